@@ -1,0 +1,149 @@
+"""A specification bound to its data. Models and results both stand on this."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.assembly.chains import design_chain
+from bayeslm.assembly.inputs import ResponseFormula, load_panel, parse_formulas, with_quoted_names
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.responses import ResponseDesign, design_response, family_of
+from bayeslm.data.columns import as_frame, as_yes_no
+from bayeslm.data.panel import Cells, Panel
+from bayeslm.data.spec import Specification
+from bayeslm.errors import InputError, counted, listing
+from bayeslm.likelihood.problem import Problem, Response
+from bayeslm.limits import check_limit
+
+
+def cell_numbers(cells: Cells, lengths: Ints) -> Ints:
+    return (np.cumsum(lengths) - lengths).astype(np.int32)[cells.subject] + cells.occasion
+
+
+class Structure:
+    def __init__(self, spec: Specification, data: Any) -> None:
+        data = as_frame(data)
+        self.spec = spec = with_quoted_names(spec, data.columns)
+        self.formulas = parse_formulas(spec)
+        for formula in self.formulas.responses:
+            family_of(formula)
+        self.data, self.panel = load_panel(spec, self.formulas, data)
+        panel = self.panel
+        self.warnings = list(panel.warnings)
+        self.weights = self._weights(panel)
+
+        built = [self._design(f, panel.rows[f.name].notna().to_numpy()) for f in self.formulas.responses]
+        if self.formulas.hazard:
+            built.append(self._design(self.formulas.hazard, self._at_risk(panel)))
+        self.designs = [design for design, _ in built]
+        self.chain, lost, self.notes = design_chain(spec, self.formulas.chain, panel, self.weights)
+        self.warnings += lost
+        self.notes += [f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding]
+        self.parameters = Parameterisation(self.designs, self.chain)
+        if spec.states > 1 and not any(d.varying.names or d.extras_by_state for d in self.designs):
+            raise InputError("Nothing differs between the states: varying has no term that the data identify.")
+        self.problem = self._problem(panel, panel.lengths, [arrays for _, arrays in built], self.weights)
+
+    def _weights(self, panel: Panel) -> Floats:
+        if self.spec.weights is None:
+            return np.ones(len(panel.subjects))
+        weights = panel.per_subject(self.spec.weights, "weights")
+        if (weights <= 0).any():
+            raise InputError(
+                f"The weights in column '{self.spec.weights}' must be positive, but are not for "
+                f"subject {listing(panel.subjects[weights <= 0])}. Remove those subjects."
+            )
+        return weights
+
+    def follow_up(self, panel: Panel) -> Ints:
+        """The last occasion at which each subject could have been seen."""
+        planned = np.full(len(panel.subjects), len(panel.occasions))
+        if self.spec.censored is None or self.spec.censored not in panel.rows:
+            return planned
+        flags = as_yes_no(panel.rows[self.spec.censored], "The censored column")
+        # The flag may be set on all of a subject's rows, or on the last alone.
+        censored = np.bincount(panel.cells.subject, flags == 1) > 0
+        return np.where(censored, panel.lengths, planned)
+
+    def _at_risk(self, panel: Panel) -> Bools:
+        """The visits after which a subject could drop out."""
+        return panel.observed & (panel.cells.occasion + 1 < self.follow_up(panel)[panel.cells.subject])
+
+    def _rows(self, formula: ResponseFormula, panel: Panel, which: Bools) -> pd.DataFrame:
+        if not formula.is_hazard:
+            return panel.frame_of_rows([formula.name, *formula.covariates], which)
+        cells = panel.cells.take(which)
+        left = cells.occasion + 1 == panel.lengths[cells.subject]
+        return panel.frame_of_rows(formula.covariates, which).assign(hazard=left.astype(float))
+
+    def _design(self, formula: ResponseFormula, which: Bools) -> tuple[ResponseDesign, Response]:
+        frame, cells = self._rows(formula, self.panel, which), self.panel.cells.take(which)
+        if formula.is_hazard and not frame["hazard"].any():
+            raise InputError("Nobody drops out, so there is no hazard to estimate. Leave hazard out.")
+        numbers = cell_numbers(cells, self.panel.lengths)
+        design, arrays, lost = design_response(formula, frame, numbers, self.weights[cells.subject])
+        self.warnings += lost
+        return design, arrays
+
+    def _problem(self, panel: Panel, lengths: Ints, responses: Sequence[Response], weights: Floats) -> Problem:
+        check_limit("array cells", int(lengths.sum()) * self.chain.space.size, "The table of occasions and states")
+        chain = self.chain.arrays(panel, lengths)
+        return Problem(self.parameters.layout, lengths, weights, tuple(responses), *chain)
+
+    def problem_on(self, panel: Panel, lengths: Ints | None = None, simulate_dropout: bool = False) -> Problem:
+        """The fitted designs on any panel.
+
+        With ``lengths``, every response gets a row at each of those occasions, with a ``y`` of NaN
+        where it was not seen. The hazard does so only under ``simulate_dropout``.
+        """
+        responses, span = [], panel.lengths if lengths is None else lengths
+        for design in self.designs:
+            formula = design.formula
+            if lengths is None or (formula.is_hazard and not simulate_dropout):
+                which = self._at_risk(panel) if formula.is_hazard else panel.rows[design.name].notna().to_numpy()
+                which = which & (panel.cells.occasion < span[panel.cells.subject])
+                frame, cells = self._rows(formula, panel, which), panel.cells.take(which)
+            else:
+                cells = Cells.up_to(lengths - formula.is_hazard)
+                frame = panel.frame_at(formula.covariates, cells)
+                if not formula.is_hazard:
+                    seen = panel.rows[design.name].array.take(panel.row_of(cells), allow_fill=True)
+                    frame[design.name] = seen
+            responses.append(design.arrays(frame, cell_numbers(cells, span)))
+        weights = self.weights if panel.subjects is self.panel.subjects else np.ones(len(span))
+        return self._problem(panel, span, responses, weights)
+
+    @property
+    def outcomes(self) -> list[ResponseDesign]:
+        """The responses, without the hazard."""
+        return self.designs[: len(self.formulas.responses)]
+
+    @property
+    def n_params(self) -> int:
+        return len(self.parameters.free)
+
+    @cached_property
+    def n_obs(self) -> int:
+        return int(self.panel.observed.sum())
+
+    def check_estimable(self) -> None:
+        """Refuse a model that can be evaluated but not fitted."""
+        for design, response in zip(self.outcomes, self.problem.responses, strict=False):
+            share = response.y / response.trials
+            if share.min() == share.max() and not (design.family.has_trials and 0 < share[0] < 1):
+                value = self.panel.rows[design.name].dropna().iloc[0]
+                raise InputError(f"The response '{design.name}' is constant ({value}), so there is nothing to fit.")
+        spec, n = self.spec, len(self.weights)
+        copies = np.repeat(np.maximum(self.weights, 1), self.problem.lengths) if spec.weights else None
+        rows = [len(r.y) if copies is None else copies[r.cells].sum() for r in self.problem.responses]
+        groups = max(spec.classes, spec.states if spec.transition is None else 1)
+        if self.n_params >= sum(rows) or groups > n:
+            raise InputError(
+                f"The data cannot carry states={spec.states}: the model has {self.n_params} "
+                f"parameters, but '{self.outcomes[0].name}' is observed in "
+                f"{counted(self.n_obs, 'row')} of {counted(n, 'subject')}. Use fewer states or terms."
+            )

@@ -1,0 +1,1 @@
+"""Files to frame, frame to panel, panel to design matrices."""

@@ -1,0 +1,148 @@
+"""Finding a user's columns, and reading their values as numbers, yes or no, or levels."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
+from bayeslm.errors import InputError, listing, name_rows, unknown
+
+YES_NO = {
+    **dict.fromkeys(("0", "0.0", "no", "n", "false", "f"), 0.0),
+    **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t"), 1.0),
+}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars"):
+        return (data.collect() if hasattr(data, "collect") else data).to_pandas()
+    raise InputError(
+        f"data must be a pandas or Polars DataFrame, not {type(data).__name__}. "
+        "bayeslm.read_data(path) reads a file."
+    )
+
+
+def loose_name(name: object) -> str:
+    """A column name without the differences of case, padding and Unicode form that files add."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The column of that name, or else the only one whose name differs in case or padding."""
+    labels = list(frame.columns)
+    found = [i for i, label in enumerate(labels) if label == name] or [
+        i for i, label in enumerate(labels) if loose_name(label) == loose_name(name)
+    ]
+    if len(found) > 1:
+        raise InputError(
+            f"{len(found)} columns could be '{name}': {listing([labels[i] for i in found])}. "
+            "Rename all but one."
+        )
+    if found:
+        return frame.iloc[:, found[0]].rename(name)
+    if name in frame.index.names and name != "line":
+        return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
+    raise unknown("column", name, labels)
+
+
+def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    columns = {name: _plain(find_column(frame, name)).array for name in names}
+    return pd.DataFrame(columns, index=frame.index, copy=False)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """The same values in the few dtypes that the rest of the package expects."""
+    if column.dtype == object:
+        kind = pd.api.types.infer_dtype(column, skipna=True)
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+            return pd.to_numeric(column)
+        if kind == "boolean":
+            return column.astype("boolean")
+        if kind in ("date", "datetime"):
+            return pd.to_datetime(column)
+    return column
+
+
+def is_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def is_ordered(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return bool(column.cat.ordered) or column.cat.categories.dtype.kind in "iuf"
+    return not is_text(column)
+
+
+def as_numbers(column: pd.Series) -> Floats:
+    """A numeric column as floats. Text is refused by value and row."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.cat.categories.dtype if column.notna().all() else object)
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    raise _not_numbers(column)
+
+
+def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
+    stray = pd.to_numeric(column.astype(str), errors="coerce").isna() & column.notna()
+    if not stray.any():
+        return InputError(
+            f"Column '{column.name}' holds numbers written as text, such as "
+            f"{column.dropna().iloc[0]!r}. Convert it to numbers.{advice}"
+        )
+    values = [repr(str(value)) for value in column[stray].unique()[:5]]
+    return InputError(
+        f"Column '{column.name}' should hold numbers, but has {listing(values, 4)} in "
+        f"{name_rows(column.index[stray])}. Correct these, or leave them empty.{advice}"
+    )
+
+
+_NUMBER_LIKE = re.compile(r"\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
+
+
+def refuse_number_like_factor(column: pd.Series) -> None:
+    """Text that is mostly numbers is a damaged number column far more often than a factor."""
+    counts = column.value_counts()
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(str(value))) for value in counts.index])
+    if counts[numeric].sum() * 2 >= counts.sum() or numeric.mean() > 0.5:
+        raise _not_numbers(column, f" If it is a factor, write C({column.name}).")
+
+
+def as_yes_no(column: pd.Series, what: str) -> Floats:
+    """0, 1, or NaN where the column is empty."""
+    if column.dtype.kind in "biuf":
+        flags = as_numbers(column)
+    else:
+        flags = column.astype(str).str.strip().str.lower().map(YES_NO).to_numpy(float)
+    if (bad := (flags != 0) & (flags != 1) & column.notna().to_numpy()).any():
+        raise InputError(
+            f"{what} must be 0 or 1, no or yes, or FALSE or TRUE, but column '{column.name}' has "
+            f"{listing(column[bad].unique(), 4)} in {name_rows(column.index[bad])}."
+        )
+    return flags
+
+
+def yes_no_labels(column: pd.Series) -> tuple[str, ...]:
+    """The user's words for 0 and 1, or nothing where the column is numeric."""
+    if column.dtype.kind in "iuf":
+        return ()
+    if column.dtype.kind == "b":
+        return ("False", "True")
+    words = {YES_NO.get(str(v).strip().lower()): str(v) for v in sorted(column.unique(), key=str)}
+    return (words.get(0.0, "no"), words.get(1.0, "yes"))
+
+
+def natural_key(value: object) -> list[Any]:
+    """Sorts 'Week 2' before 'Week 10'."""
+    parts = re.split(r"(\d+)", str(value))
+    return [[int(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], str(value)]
+
+
+def sorted_levels(column: pd.Series) -> list[Any]:
+    values = column.dropna().drop_duplicates()
+    return sorted(values, key=natural_key) if is_text(column) else values.sort_values().tolist()

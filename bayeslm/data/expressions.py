@@ -1,0 +1,155 @@
+"""What may stand inside a formula's terms. Formulas come from files, so they are not trusted."""
+
+import ast
+import re
+from typing import NamedTuple
+
+from bayeslm.errors import InputError
+
+_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
+NUMPY_FUNCTIONS = (*_ELEMENTWISE, "minimum", "maximum")
+STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cc")
+FACTORS = ("C", "factor")
+_CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "Treatment", "Sum")
+TRANSFORMS = (*FACTORS, "I", "offset", *STATEFUL, *NUMPY_FUNCTIONS)
+_CALLABLE = {*TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in NUMPY_FUNCTIONS)}
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
+_MOST_BASIS_COLUMNS = 100
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+
+
+class Expression(NamedTuple):
+    columns: tuple[str, ...]
+    function: str = ""  # the outermost call
+    argument: str = ""  # its first argument, as a formula would write it
+    basis_size: int = 1  # an upper bound, unless it is a factor
+    calls: tuple[str, ...] = ()
+    arithmetic: tuple[str, ...] = ()  # columns that must be numbers
+
+
+class _Checker:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.aliases: dict[str, str] = {}
+        self.columns: list[str] = []
+        self.arithmetic: list[str] = []
+        self.calls: list[str] = []
+        self.basis_size = 1
+
+    def refuse(self, what: str) -> InputError:
+        return InputError(
+            f"A formula cannot use {what} (in '{self.source}'). It can use columns, numbers, "
+            f"arithmetic, comparisons and {', '.join(TRANSFORMS)}."
+        )
+
+    def alias(self, match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        if re.search(r"""["'\\\n]""", match[2]):
+            raise self.refuse("quotes or backslashes in a column name inside a function")
+        name = f"_quoted{len(self.aliases)}_"
+        self.aliases[name] = match[2]
+        return name
+
+    def value(self, node: ast.expr, any_type: bool = False) -> None:
+        """A column of values, or a number."""
+        match node:
+            case ast.Name(id=name):
+                self.columns.append(self.aliases.get(name, name))
+                if not any_type:
+                    self.arithmetic.append(self.columns[-1])
+            case ast.Constant(value=int() | float()):
+                pass
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() | ast.Invert(), operand=operand):
+                self.value(operand)
+            case ast.BinOp(op=op, left=left, right=right) if isinstance(
+                op, (*_ARITHMETIC, ast.BitAnd, ast.BitOr)
+            ):
+                before = len(self.columns)
+                self.value(left)
+                self.value(right)
+                if isinstance(op, ast.Pow) and len(self.columns) == before:
+                    raise self.refuse("a power of two constants; write out its value")
+            case ast.Compare(left=left, comparators=[right], ops=[op]) if not isinstance(
+                op, ast.In | ast.NotIn | ast.Is | ast.IsNot
+            ):
+                sides = [s for s in (left, right) if not _is_string(s)]
+                for side in sides:
+                    self.value(side, any_type=len(sides) < 2)
+            case ast.Call():
+                self.call(node)
+            case _:
+                raise self.refuse(f"'{ast.unparse(node)}'")
+
+    def call(self, node: ast.Call) -> None:
+        name = ast.unparse(node.func)
+        if name not in _CALLABLE or name in _CONTRASTS:
+            raise self.refuse(f"the function {name}")
+        if not node.args or (name in STATEFUL[3:] and set(self.calls) & set(STATEFUL[3:])):
+            raise self.refuse(f"{name} in this form")
+        self.calls.append(name)
+        has_options = name in (*FACTORS, *STATEFUL)
+        n_values = 2 if name.endswith(("minimum", "maximum")) else 1
+        if not has_options and (len(node.args) != n_values or node.keywords):
+            raise self.refuse(f"{name} with other than {n_values} argument(s)")
+        for argument in node.args[:n_values]:
+            self.value(argument, any_type=name in FACTORS)
+        for option in (*node.args[n_values:], *(keyword.value for keyword in node.keywords)):
+            self.option(option, sizes=name in STATEFUL[3:])
+        for keyword in node.keywords:
+            if keyword.arg is None or keyword.arg.startswith("_"):
+                raise self.refuse(f"the argument {keyword.arg or '**'}")
+            if keyword.arg in ("df", "degree"):
+                self.size(keyword.value)
+        if name in STATEFUL[3:]:
+            for argument in node.args[1:]:
+                self.size(argument)
+
+    def option(self, node: ast.expr, sizes: bool) -> None:
+        """A literal, or a contrast built from literals."""
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in _CONTRASTS and not sizes:
+            for argument in (*node.args, *(keyword.value for keyword in node.keywords)):
+                self.option(argument, sizes)
+        elif ast.unparse(node) not in _CONTRASTS:
+            try:
+                ast.literal_eval(node)
+            except (ValueError, TypeError):
+                raise self.refuse(f"'{ast.unparse(node)}' as an option") from None
+
+    def size(self, node: ast.expr) -> None:
+        size = ast.literal_eval(node)
+        if isinstance(size, int | float):
+            if size > _MOST_BASIS_COLUMNS:
+                raise self.refuse(f"a basis of more than {_MOST_BASIS_COLUMNS} columns")
+            self.basis_size = max(self.basis_size, int(size))
+
+
+def _is_string(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def check_expression(source: str) -> Expression:
+    """Refuse everything but the listed transforms, and say what the expression uses."""
+    checker = _Checker(source)
+    if "\\" in source or any("`" in (match[1] or "") for match in _QUOTED.finditer(source)):
+        raise checker.refuse("backslashes, or backticks inside quotes")
+    try:
+        tree = ast.parse(_QUOTED.sub(checker.alias, source).strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise checker.refuse("this syntax") from None
+    checker.value(tree, any_type=isinstance(tree, ast.Name))
+    if not checker.columns:
+        raise checker.refuse("a term without a column")
+    function = argument = ""
+    if isinstance(tree, ast.Call):
+        function, argument = ast.unparse(tree.func), ast.unparse(tree.args[0])
+        for alias, name in checker.aliases.items():
+            argument = argument.replace(alias, f"`{name}`")
+    return Expression(
+        tuple(checker.columns),
+        function,
+        argument,
+        checker.basis_size,
+        tuple(checker.calls),
+        tuple(checker.arithmetic),
+    )

@@ -1,0 +1,168 @@
+"""A model's specification: plain values that a TOML file or a saved result can hold."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+from bayeslm.errors import InputError, check_choice, check_count, unknown
+from bayeslm.limits import check_limit
+
+PerResponse = str | tuple[str, ...]
+OptionalPerResponse = str | tuple[str | None, ...] | None
+
+
+class Default(str):
+    """Marks a chain formula that the user left alone, so that another option may change it."""
+
+
+ON_DROPOUT_TIME = Default("S")
+CHAIN_FORMULAS = ("membership", "initial", "transition")
+
+
+class ResponseSpec(NamedTuple):
+    formula: str
+    family: str
+    link: str | None
+    varying: str
+    dispersion: str
+    trials: str | None
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of ``LatentMarkov``, which documents them, without the data and priors."""
+
+    formula: PerResponse
+    subject: str
+    time: str
+    states: int
+    family: PerResponse = "bernoulli"
+    link: OptionalPerResponse = None
+    varying: PerResponse = "1"
+    dispersion: PerResponse = "shared"
+    trials: OptionalPerResponse = None
+    initial: str = ON_DROPOUT_TIME
+    transition: str | None = ON_DROPOUT_TIME
+    occasions: str | tuple[Any, ...] | None = None
+    dropout: str | None = None
+    weights: str | None = None
+    missing: str = "error"
+    hazard: str | None = None
+    censored: str | None = None
+    order: int = 1
+    classes: int = 1
+    membership: str = ON_DROPOUT_TIME
+    forbidden: tuple[tuple[int, int], ...] = ()
+    absorbing: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+        self._check_types()
+        self._resolve_defaults()
+        self._check_chain()
+        self._check_combinations()
+        for response in self.responses:
+            check_choice("dispersion", response.dispersion, ("shared", "state"))
+
+    @classmethod
+    def from_mapping(cls, settings: dict[str, Any]) -> "Specification":
+        names = [field.name for field in fields(cls)]
+        for name in settings:
+            if name not in names:
+                raise unknown("setting", name, names)
+        absent = [name for name in names[:4] if name not in settings]
+        if absent:
+            raise InputError(f"The model needs {', '.join(absent)}.")
+        return cls(**settings)
+
+    def to_mapping(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def responses(self) -> list[ResponseSpec]:
+        count = len(self.formula) if isinstance(self.formula, tuple) else 1
+        if not count:
+            raise InputError("The model needs at least one formula.")
+        columns = []
+        for name in ResponseSpec._fields:
+            value = getattr(self, name)
+            values = value if isinstance(value, tuple) else (value,) * count
+            if len(values) != count:
+                raise InputError(f"{name} has {len(values)} entries for {count} formula(s).")
+            for entry in values:
+                _check_text(name, entry, optional=name in ("link", "trials"))
+            columns.append(values)
+        return [ResponseSpec(*row) for row in zip(*columns, strict=True)]
+
+    def _check_types(self) -> None:
+        for name in ("subject", "time", "initial", "membership"):
+            _check_text(name, getattr(self, name))
+        for name in ("transition", "dropout", "weights", "hazard", "censored"):
+            _check_text(name, getattr(self, name), optional=True)
+        for name in ("states", "classes", "order"):
+            check_count(name, getattr(self, name))
+        check_choice("value of missing", self.missing, ("error", "drop"))
+        if self.occasions not in (None, "sequence") and not isinstance(self.occasions, tuple):
+            raise InputError(f"occasions must be 'sequence' or a list, not {self.occasions!r}.")
+        if self.subject == self.time:
+            raise InputError(f"subject and time are both '{self.time}'; they must differ.")
+
+    def _resolve_defaults(self) -> None:
+        for name in CHAIN_FORMULAS:
+            value = getattr(self, name)
+            if isinstance(value, Default):
+                # Dropout enters once: through the hazard, or else the classes, or else the chain.
+                elsewhere = self.hazard is not None or (self.classes > 1 and name != "membership")
+                object.__setattr__(self, name, "1" if elsewhere else "S")
+        if self.transition is not None and self.transition.strip().lower() == "none":
+            object.__setattr__(self, "transition", None)
+
+    def _check_chain(self) -> None:
+        check_limit("states", self.states, "The model")
+        check_choice("order", self.order, (1, 2))
+        histories = self.states * (self.states + 1) if self.order == 2 else self.states
+        check_limit("combined states", histories * self.classes, "With its classes and order, the model")
+        if not isinstance(self.absorbing, tuple):
+            object.__setattr__(self, "absorbing", (self.absorbing,))
+        if not isinstance(self.forbidden, tuple) or not all(
+            isinstance(pair, tuple) and len(pair) == 2 for pair in self.forbidden
+        ):
+            raise InputError("forbidden must be a list of (from, to) pairs, such as [(2, 1)].")
+        for state in (*self.absorbing, *(end for pair in self.forbidden for end in pair)):
+            if not isinstance(state, int) or not 1 <= state <= self.states:
+                raise InputError(
+                    f"forbidden and absorbing name states from 1 to {self.states}, not {state!r}."
+                )
+
+    def _check_combinations(self) -> None:
+        needs_moves = {
+            "order=2": self.order == 2,
+            "classes": self.classes > 1,
+            "forbidden": self.forbidden,
+            "absorbing": self.absorbing,
+        }
+        for option, used in needs_moves.items():
+            if used and (self.transition is None or self.states == 1):
+                other = "states=1" if self.states == 1 else "transition=None"
+                raise InputError(f"{option} is not supported with {other}: nobody changes state.")
+        if self.hazard is not None and self.dropout is not None:
+            raise InputError("hazard is not supported with dropout: the hazard is by occasion.")
+        if self.censored is not None and self.hazard is None:
+            raise InputError(
+                "censored is not supported without hazard. In a conditional model, put the "
+                f"column in the chain: transition='S * {self.censored}'."
+            )
+
+
+def _frozen(value: Any) -> Any:
+    """Lists and arrays as tuples, and NumPy numbers as Python's."""
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | dict):
+        return tuple(_frozen(item) for item in value)
+    is_number = getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
+    return value.item() if is_number else value
+
+
+def _check_text(name: str, value: object, optional: bool = False) -> None:
+    if not isinstance(value, str) and not (optional and value is None):
+        raise InputError(f"{name} must be text, not {value!r}.")

@@ -1,0 +1,58 @@
+"""The error and the warning that users see, and the wording they share."""
+
+import difflib
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, a file or an argument cannot be used. The message says why."""
+
+
+class FitWarning(UserWarning):
+    """Something about the data or a result needs a look before it is reported."""
+
+
+def warn_all(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, FitWarning, stacklevel=3)
+
+
+def listing(items: Collection[Any], most: int = 8) -> str:
+    """'a, b, c and 12 more'."""
+    shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def name_rows(index: Any) -> str:
+    """Name rows as the user knows them: by line in a text file, otherwise by index label."""
+    noun = "line" if index.name == "line" else "row"
+    return f"{noun}{'' if len(index) == 1 else 's'} {listing(index)}"
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
+    names = [str(item) for item in valid]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean '{close[0]}'?" if close else ""
+    return InputError(f"Unknown {kind} '{name}'.{hint} Choose from: {listing(names, 30)}.")
+
+
+def check_choice(kind: str, name: object, valid: Collection[object]) -> None:
+    if name not in list(valid):
+        raise unknown(kind, name, valid)
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

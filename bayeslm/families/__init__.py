@@ -1,0 +1,29 @@
+"""Response families. A new one is a file here and a line in ``FAMILIES``."""
+
+from importlib import import_module
+
+from bayeslm.errors import InputError, check_choice
+from bayeslm.families.base import Family
+
+# The key is both the family's name and its module's.
+FAMILIES = {
+    "bernoulli": "Bernoulli",
+    "binomial": "Binomial",
+    "poisson": "Poisson",
+    "negative_binomial": "NegativeBinomial",
+    "gaussian": "Gaussian",
+    "student_t": "StudentT",
+    "gamma": "Gamma",
+    "ordinal": "Ordinal",
+    "categorical": "Categorical",
+}
+
+
+def make_family(name: str, link: str | None = None) -> Family:
+    check_choice("family", name, FAMILIES)
+    kind: type[Family] = getattr(import_module(f"{__name__}.{name}"), FAMILIES[name])
+    if link is not None and link not in kind.links:
+        raise InputError(
+            f"The {name} family does not support the {link} link. Use: {', '.join(kind.links)}."
+        )
+    return kind(link or kind.links[0])

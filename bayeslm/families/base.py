@@ -1,0 +1,133 @@
+"""What a response family must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Bools, Floats
+from bayeslm.data.columns import as_numbers
+from bayeslm.errors import InputError, listing, name_rows
+
+
+class Density(NamedTuple):
+    """Log-densities (K, n), and their derivatives in eta (M, K, n) and in the extras (A, K, n)."""
+
+    log_density: Floats
+    d_eta: Floats
+    d_extra: Floats
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of a response given its M linear predictors and A extra parameters.
+
+    The numerical methods broadcast. ``y`` and ``trials`` are (n,), ``eta`` is (M, ..., n), and
+    ``extra`` is (A, ..., 1 or n) and unconstrained: a log standard deviation, say.
+    """
+
+    link: str
+    levels: tuple[str, ...] = ()
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]
+    extra_block: ClassVar[str] = ""
+    has_dispersion: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    has_tile_constant: ClassVar[bool] = False
+    discrete: ClassVar[bool] = True
+    # On a logit-like scale, ignoring the states shrinks the coefficients; starts allow for that.
+    attenuates: ClassVar[bool] = False
+
+    @property
+    def predictor_labels(self) -> tuple[str, ...]:
+        return ("",)
+
+    @property
+    def extra_labels(self) -> tuple[str, ...]:
+        return (self.extra_block,) if self.extra_block else ()
+
+    @property
+    def coding(self) -> str:
+        """How the user's values became numbers, where that needs saying."""
+        return ""
+
+    def learn(self, column: pd.Series) -> Self:
+        """This family, with whatever it must know of the observed responses."""
+        return replace(self)
+
+    def encode(self, column: pd.Series, trials: Floats) -> Floats:
+        """The responses as numbers. Refuses values outside the family's range."""
+        y = as_numbers(column)
+        self.refuse(column, ~np.isfinite(y), "finite numbers")
+        return y
+
+    def decode(self, y: Floats) -> Any:
+        """Numbers back in the user's coding."""
+        return y.astype(np.int64) if self.discrete else y
+
+    def refuse(self, column: pd.Series, bad: Bools, allowed: str) -> None:
+        if bad.any():
+            raise InputError(
+                f"A {self.name} response must be {allowed}, but column '{column.name}' has "
+                f"{listing(column[bad].unique(), 4)} in {name_rows(column.index[bad])}."
+            )
+
+    @abstractmethod
+    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+        """(M,) the linear predictors of an average response: link(mean y)."""
+
+    def unit(self, y: Floats) -> float:
+        """The size of a large change in the linear predictor."""
+        return 1.0
+
+    def extra_centre(self, y: Floats) -> Floats:
+        """(A,) typical extras. The search starts there, and the default prior is centred there."""
+        return np.zeros(len(self.extra_labels))
+
+    def natural_extra(self, extra: Floats) -> Floats:
+        """The extras (..., A) as they are reported."""
+        return np.exp(extra)
+
+    def free_extra(self, natural: Floats) -> Floats:
+        """The inverse of ``natural_extra``."""
+        return np.log(natural)
+
+    @abstractmethod
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density: ...
+
+    @abstractmethod
+    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+        """The log-density as a graph. ``pt`` is ``pytensor.tensor``, which is slow to import."""
+
+    @abstractmethod
+    def mean(self, eta: Floats, extra: Floats) -> Floats:
+        """(outcomes, ..., n): the mean response, or the probability of each category."""
+
+    @property
+    def outcome_labels(self) -> tuple[str, ...]:
+        return ("",)
+
+    @abstractmethod
+    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats: ...
+
+    @abstractmethod
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats: ...
+
+    def tile_kernel(self) -> Callable[..., None] | None:
+        """An optional compiled stand-in for ``density``; see ``likelihood.fused``."""
+        return None
+
+    def tile_constant(self, y: Floats) -> Floats:
+        """The part of the log-density that ``tile_kernel`` is handed instead of computing."""
+        return np.zeros_like(y)
+
+
+def no_extras(log_density: Floats, d_eta: Floats) -> Density:
+    """The density of a family with one linear predictor and no extra parameters."""
+    return Density(log_density, d_eta[None], np.empty((0, *d_eta.shape)))

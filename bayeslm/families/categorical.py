@@ -1,0 +1,90 @@
+"""Unordered categories: a multinomial logit against the first."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeslm.arrays import Floats
+from bayeslm.data.columns import sorted_levels
+from bayeslm.errors import InputError
+from bayeslm.families.base import Density, Family
+from bayeslm.limits import check_limit
+
+
+@dataclass(frozen=True)
+class Categories(Family):
+    """A family whose response is one of ``levels``, coded 0, 1, ..."""
+
+    levels: tuple[Any, ...] = ()
+    attenuates = True
+
+    @property
+    def outcome_labels(self) -> tuple[str, ...]:
+        return tuple(map(str, self.levels))
+
+    def learn(self, column: pd.Series) -> Self:
+        check_limit("response categories", column.nunique(), f"Column '{column.name}'")
+        if column.nunique() < 2:
+            raise InputError(f"The response '{column.name}' is constant: it is always {column.iloc[0]}.")
+        return replace(self, levels=tuple(sorted_levels(column)))
+
+    def encode(self, column: pd.Series, trials: Floats) -> Floats:
+        codes = pd.Index(self.levels).get_indexer(pd.Index(column))
+        self.refuse(column, codes < 0, "one of " + ", ".join(self.outcome_labels))
+        return codes.astype(float)
+
+    def decode(self, y: Floats) -> Any:
+        codes, levels = y.astype(np.int64), pd.Index(self.levels)
+        if levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
+            return levels.to_numpy()[codes]
+        return pd.Categorical.from_codes(codes, levels, ordered=self.name == "ordinal")
+
+    def shares(self, y: Floats) -> Floats:
+        return np.bincount(y.astype(np.int64), minlength=len(self.levels)) / len(y)
+
+    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        probs = self.mean(eta, extra)
+        return np.sum([p * (code <= y) for code, p in enumerate(probs)], axis=0)
+
+    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        below = np.cumsum(self.mean(eta, extra)[:-1], axis=0)
+        return (below <= rng.random(below.shape[1:])).sum(axis=0).astype(float)
+
+
+def _log_probs(eta: Floats) -> Floats:
+    return special.log_softmax(np.concatenate([np.zeros_like(eta[:1]), eta]), axis=0)
+
+
+class Categorical(Categories):
+    name = "categorical"
+    links = ("logit",)
+
+    @property
+    def predictor_labels(self) -> tuple[str, ...]:
+        return self.outcome_labels[1:]
+
+    @property
+    def coding(self) -> str:
+        return f"each category against '{self.levels[0]}'"
+
+    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+        log_shares = np.log(self.shares(y))
+        return log_shares[1:] - log_shares[0] - offset.mean()
+
+    def _indicators(self, y: Floats) -> Floats:
+        return (np.arange(len(self.levels))[:, None, None] == y).astype(float)
+
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
+        log_probs, chosen = _log_probs(eta), self._indicators(y)
+        d_eta = chosen[1:] - np.exp(log_probs[1:])
+        return Density((chosen * log_probs).sum(axis=0), d_eta, d_eta[:0])
+
+    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+        logits = pt.concatenate([pt.zeros_like(eta[:1]), eta])
+        return (pt.special.log_softmax(logits, axis=0) * self._indicators(y)).sum(axis=0)
+
+    def mean(self, eta: Floats, extra: Floats) -> Floats:
+        return np.exp(_log_probs(eta))

@@ -1,0 +1,45 @@
+"""A positive response whose variance is mean^2 / shape."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeslm.arrays import Floats
+from bayeslm.families.base import Density
+from bayeslm.families.poisson import LogLinear
+
+
+class Gamma(LogLinear):
+    name = "gamma"
+    extra_block = "shape"
+    has_dispersion = True
+    discrete = False
+
+    def encode(self, column: pd.Series, trials: Floats) -> Floats:
+        y = super().encode(column, trials)
+        self.refuse(column, y <= 0, "greater than 0")
+        return y
+
+    def extra_centre(self, y: Floats) -> Floats:
+        return -np.log([np.var(y / y.mean()) or 1.0])
+
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
+        shape, log_ratio = np.exp(extra[0]), np.log(y) - eta[0]
+        ratio = np.exp(log_ratio)
+        core = shape * (extra[0] + log_ratio - ratio)
+        d_extra = core + shape * (1 - special.digamma(shape))
+        log_density = core - np.log(y) - special.gammaln(shape)
+        return Density(log_density, (shape * (ratio - 1))[None], d_extra[None])
+
+    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+        shape, log_rate = pt.exp(extra[0]), extra[0] - eta[0]
+        return shape * log_rate + (shape - 1) * np.log(y) - pt.exp(log_rate) * y - pt.gammaln(shape)
+
+    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return special.gammainc(np.exp(extra[0]), y * np.exp(extra[0] - eta[0]))
+
+    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        draws = rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0]))
+        return np.maximum(draws, np.finfo(float).tiny)  # A small shape can underflow to 0.

@@ -1,0 +1,87 @@
+"""A continuous response with normal errors."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayeslm.arrays import Floats
+from bayeslm.families.base import Density, Family
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import exp, load, maximum, spread, store, where
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+@kernel
+def _gaussian_tiles(
+    y: Floats,
+    seen: Floats,
+    _constant: Floats,
+    extra: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    d_extra: Floats,
+) -> None:
+    precision = np.empty(len(emission))
+    for k in range(len(emission)):
+        precision[k] = math.exp(-2 * extra[k, 0])
+    for s in range(len(y)):
+        top = spread(-np.inf)
+        for k in range(len(emission)):
+            residual = (load(y, s) - load(eta, (0, k, s))) * load(seen, s)
+            square = residual * residual * precision[k]
+            log_density = where(load(seen, s), -0.5 * square - (extra[k, 0] + _LOG_ROOT_TWO_PI), 0)
+            top = maximum(top, log_density)
+            store(emission, (k, s), log_density)
+            store(eta, (0, k, s), residual * precision[k])
+            store(d_extra, (0, k, s), square - load(seen, s))
+        store(log_scale, s, top)
+        for k in range(len(emission)):
+            store(emission, (k, s), exp(load(emission, (k, s)) - top))
+
+
+class LocationScale(Family):
+    """A family whose centre is eta, in the units of the response."""
+
+    links = ("identity",)
+    has_dispersion = True
+    discrete = False
+
+    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+        return np.array([np.mean(y - offset)])
+
+    def unit(self, y: Floats) -> float:
+        return float(y.std()) or 1.0
+
+    def mean(self, eta: Floats, extra: Floats) -> Floats:
+        return eta
+
+
+class Gaussian(LocationScale):
+    name = "gaussian"
+    extra_block = "sd"
+
+    def extra_centre(self, y: Floats) -> Floats:
+        return np.log([self.unit(y)])
+
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
+        inverse_sd = np.exp(-extra[0])
+        z = (y - eta[0]) * inverse_sd
+        log_density = -0.5 * z * z - extra[0] - _LOG_ROOT_TWO_PI
+        return Density(log_density, (z * inverse_sd)[None], (z * z - 1)[None])
+
+    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+        return -0.5 * ((eta[0] - y) * pt.exp(-extra[0])) ** 2 - extra[0] - _LOG_ROOT_TWO_PI
+
+    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return special.ndtr((y - eta[0]) * np.exp(-extra[0]))
+
+    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return rng.normal(eta[0], np.exp(extra[0]))
+
+    def tile_kernel(self) -> Callable[..., None]:
+        return _gaussian_tiles

@@ -1,0 +1,83 @@
+"""Links for probabilities. Each works in logs in both tails, so extreme predictors stay exact."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayeslm.arrays import Floats
+
+
+class Tails(NamedTuple):
+    """log p, log(1 - p), and their derivatives in eta."""
+
+    log_p: Floats
+    log_q: Floats
+    d_log_p: Floats
+    d_log_q: Floats
+
+
+class Link(NamedTuple):
+    of: Callable[[Any], Any]
+    inverse: Callable[[Floats], Floats]
+    tails: Callable[[Floats], Tails]
+    symbolic: Callable[[Any, Any], tuple[Any, Any]]
+
+
+def _logit_tails(eta: Floats) -> Tails:
+    shared = np.log1p(np.exp(-np.abs(eta)))
+    log_p, log_q = np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
+    return Tails(log_p, log_q, np.exp(log_q), -np.exp(log_p))
+
+
+def _probit_tails(eta: Floats) -> Tails:
+    log_p, log_q = special.log_ndtr(eta), special.log_ndtr(-eta)
+    log_pdf = -0.5 * (eta * eta + np.log(2 * np.pi))
+    return Tails(log_p, log_q, np.exp(log_pdf - log_p), -np.exp(log_pdf - log_q))
+
+
+def _symbolic_log_ndtr(pt: Any, z: Any) -> Any:
+    # Each branch sees only its own half-line, so the unused one cannot spoil the gradient.
+    low, high = pt.switch(z < 0, z, 0.0) / np.sqrt(2), pt.switch(z < 0, 0.0, z) / np.sqrt(2)
+    return pt.switch(z < 0, pt.log(pt.erfcx(-low) / 2) - low**2, pt.log1p(-pt.erfc(high) / 2))
+
+
+# Beyond these, log p is eta, or p is 1, to double precision.
+_CLOGLOG_LOW, _CLOGLOG_HIGH = -40.0, 700.0
+
+
+def _cloglog_tails(eta: Floats) -> Tails:
+    rate = np.exp(np.minimum(eta, _CLOGLOG_HIGH))
+    inner = np.maximum(rate, np.exp(_CLOGLOG_LOW))
+    log_p = np.where(inner > 1, np.log1p(-np.exp(-np.maximum(inner, 1))), np.log(-np.expm1(-inner)))
+    log_p = np.where(eta < _CLOGLOG_LOW, eta, log_p)
+    return Tails(log_p, -rate, np.exp(eta - rate - log_p), -rate)
+
+
+def _symbolic_cloglog(pt: Any, eta: Any) -> tuple[Any, Any]:
+    inner = pt.exp(pt.clip(eta, _CLOGLOG_LOW, 6.5))
+    log_p = pt.switch(eta < _CLOGLOG_LOW, eta, pt.log1mexp(-inner))
+    return log_p, -pt.exp(pt.minimum(eta, _CLOGLOG_HIGH))
+
+
+LINKS = {
+    "logit": Link(
+        special.logit,
+        special.expit,
+        _logit_tails,
+        lambda pt, eta: (-pt.softplus(-eta), -pt.softplus(eta)),
+    ),
+    "probit": Link(
+        special.ndtri,
+        special.ndtr,
+        _probit_tails,
+        lambda pt, eta: (_symbolic_log_ndtr(pt, eta), _symbolic_log_ndtr(pt, -eta)),
+    ),
+    "cloglog": Link(
+        lambda p: np.log(-np.log1p(-p)),
+        lambda eta: -np.expm1(-np.exp(np.minimum(eta, _CLOGLOG_HIGH))),
+        _cloglog_tails,
+        _symbolic_cloglog,
+    ),
+}

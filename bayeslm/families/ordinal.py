@@ -1,0 +1,92 @@
+"""Ordered categories: P(y > c) = F(eta - cutpoint_c).
+
+The first cutpoint is 0, because the intercepts are free. The extras are the logs of the steps
+between cutpoints.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
+from bayeslm.data.columns import is_ordered
+from bayeslm.errors import InputError, listing
+from bayeslm.families.base import Density
+from bayeslm.families.categorical import Categories
+from bayeslm.families.links import LINKS
+
+
+class Ordinal(Categories):
+    name = "ordinal"
+    links = ("logit", "probit")
+    extra_block = "cutpoint"
+
+    @property
+    def extra_labels(self) -> tuple[str, ...]:
+        pairs = zip(self.levels[1:], self.levels[2:], strict=False)
+        return tuple(f"cutpoint {low}|{high}" for low, high in pairs)
+
+    @property
+    def coding(self) -> str:
+        order = " < ".join(self.outcome_labels)
+        return f"{order}, with the cutpoint {self.levels[0]}|{self.levels[1]} at 0"
+
+    def learn(self, column: pd.Series) -> Self:
+        if not is_ordered(column):
+            raise InputError(
+                f"The ordinal response '{column.name}' is text ({listing(column.unique(), 5)}), "
+                "so its order is unknown. Code it as numbers, or as an ordered pandas Categorical."
+            )
+        return super().learn(column)
+
+    def _null_cutpoints(self, y: Floats) -> Floats:
+        return LINKS[self.link].of(np.cumsum(self.shares(y))[:-1])
+
+    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+        return -self._null_cutpoints(y)[:1] - offset.mean()
+
+    def extra_centre(self, y: Floats) -> Floats:
+        return np.log(np.diff(self._null_cutpoints(y)))
+
+    def natural_extra(self, extra: Floats) -> Floats:
+        return np.cumsum(np.exp(extra), axis=-1)
+
+    def free_extra(self, natural: Floats) -> Floats:
+        return np.log(np.diff(natural, axis=-1, prepend=0.0))
+
+    def _steps_under(self, y: Floats) -> tuple[Floats, Floats]:
+        """(A, 1, n) which steps add up to the cutpoint below, and above, each response."""
+        step = np.arange(len(self.levels) - 2)[:, None, None]
+        return (step < y - 1).astype(float), (step < y).astype(float)
+
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
+        lower, upper = (under * np.exp(extra) for under in self._steps_under(y))
+        above, beyond = (LINKS[self.link].tails(eta[0] - cut.sum(axis=0)) for cut in (lower, upper))
+        lowest, highest = y == 0, y == len(self.levels) - 1
+        # p1 - p2 = p1 q2 (1 - p2 q1 / (p1 q2)), which keeps its precision in both tails.
+        log_ratio = beyond.log_p + above.log_q - above.log_p - beyond.log_q
+        log_ratio = np.where(lowest | highest, -np.inf, log_ratio)
+        rest = -np.expm1(log_ratio)
+        odds = np.exp(log_ratio) / rest
+        d_lower = ~lowest * above.d_log_p + odds * (above.d_log_p - above.d_log_q)
+        d_upper = ~highest * beyond.d_log_q + odds * (beyond.d_log_q - beyond.d_log_p)
+        log_density = ~lowest * above.log_p + ~highest * beyond.log_q + np.log(rest)
+        return Density(log_density, (d_lower + d_upper)[None], -lower * d_lower - upper * d_upper)
+
+    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+        (log_p1, log_q1), (log_p2, log_q2) = (
+            LINKS[self.link].symbolic(pt, eta[0] - (pt.exp(extra) * under).sum(axis=0))
+            if self.extra_labels
+            else LINKS[self.link].symbolic(pt, eta[0])
+            for under in self._steps_under(y)
+        )
+        has_lower, has_upper = 1.0 * (y > 0), 1.0 * (y < len(self.levels) - 1)
+        inner = has_lower * has_upper
+        log_ratio = pt.switch(inner, log_p2 + log_q1 - log_p1 - log_q2, -1.0)
+        return log_p1 * has_lower + log_q2 * has_upper + pt.log1mexp(log_ratio) * inner
+
+    def mean(self, eta: Floats, extra: Floats) -> Floats:
+        cutpoints = [0.0, *np.cumsum(np.exp(extra), axis=0)]
+        above = np.stack([LINKS[self.link].inverse(eta[0] - cut) for cut in cutpoints])
+        return -np.diff(above, axis=0, prepend=1.0, append=0.0)

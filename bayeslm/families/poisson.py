@@ -1,0 +1,86 @@
+"""Counts whose variance equals their mean."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeslm.arrays import Floats
+from bayeslm.errors import InputError
+from bayeslm.families.base import Density, Family, no_extras
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import exp, load, maximum, spread, store, where
+
+
+@kernel
+def _poisson_tiles(
+    y: Floats,
+    seen: Floats,
+    constant: Floats,
+    _extra: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    _d_extra: Floats,
+) -> None:
+    for s in range(len(y)):
+        top = spread(-np.inf)
+        for k in range(len(emission)):
+            rate = exp(load(eta, (0, k, s)))
+            log_density = where(load(seen, s), load(y, s) * load(eta, (0, k, s)) - rate, 0.0)
+            top = maximum(top, log_density)
+            store(emission, (k, s), log_density)
+            store(eta, (0, k, s), where(load(seen, s), load(y, s) - rate, 0.0))
+        store(log_scale, s, top + load(constant, s))
+        for k in range(len(emission)):
+            store(emission, (k, s), exp(load(emission, (k, s)) - top))
+
+
+class LogLinear(Family):
+    """A family whose mean is exp(eta)."""
+
+    links = ("log",)
+
+    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+        return np.array([np.log(y.sum() or 0.5) - special.logsumexp(offset)])
+
+    def mean(self, eta: Floats, extra: Floats) -> Floats:
+        return np.exp(eta)
+
+
+class Counts(LogLinear):
+    def encode(self, column: pd.Series, trials: Floats) -> Floats:
+        y = super().encode(column, trials)
+        self.refuse(column, (y < 0) | (y % 1 != 0), "a whole number of at least 0")
+        return y
+
+    def draw_counts(self, rng: np.random.Generator, rate: Floats) -> Floats:
+        if not (rate < 1e18).all():
+            raise InputError(f"These parameters give a mean count of {rate.max():.3g}: too large.")
+        return rng.poisson(rate).astype(float)
+
+
+class Poisson(Counts):
+    name = "poisson"
+    has_tile_constant = True
+
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
+        rate = np.exp(eta[0])
+        return no_extras(y * eta[0] - rate + self.tile_constant(y), y - rate)
+
+    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+        return y * eta[0] - pt.exp(eta[0]) + self.tile_constant(y)
+
+    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return np.where(y < 0, 0.0, special.gammaincc(y + 1, np.exp(eta[0])))
+
+    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return self.draw_counts(rng, np.exp(eta[0]))
+
+    def tile_kernel(self) -> Callable[..., None]:
+        return _poisson_tiles
+
+    def tile_constant(self, y: Floats) -> Floats:
+        return -special.gammaln(y + 1)

@@ -1,0 +1,1 @@
+"""Estimation: priors, optimisers, EM, NUTS and the bootstrap."""

@@ -1,0 +1,1 @@
+"""The likelihood, its decoders and its simulator: arrays in, arrays out."""

@@ -1,0 +1,107 @@
+"""The fused engine: value and gradient from one forward-backward pass over tiles of subjects."""
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.likelihood import logspace, recursions
+from bayeslm.likelihood.logspace import Expectations
+from bayeslm.likelihood.problem import Problem, ranges
+from bayeslm.likelihood.tiles import build_chunk, slots, split_subjects
+from bayeslm.likelihood.workspace import Buffers, Workspace
+
+# Cells times combined states. Large enough to hide the Python between kernels, small enough for cache.
+CHUNK_SIZE = 100_000
+
+
+class FusedLikelihood:
+    """``f(values) -> (log-likelihood, gradient)``. Safe to call from several threads.
+
+    Chunks are fixed by the data and summed in order, so ``threads`` never changes a result.
+    """
+
+    def __init__(self, problem: Problem, threads: int = 1) -> None:
+        self.problem = problem
+        runs = split_subjects(problem, max(CHUNK_SIZE // problem.space.size, 1))
+        self._chunks = [build_chunk(problem, subjects) for subjects in runs]
+        self.threads = threads
+        self._local = threading.local()
+
+    def _workspaces(self, values: Floats) -> list[Workspace]:
+        local = self._local
+        if not hasattr(local, "workspaces"):
+            local.buffers = Buffers(self.problem.layout)
+            families = [response.family for response in self.problem.responses]
+            local.workspaces = [Workspace(chunk, families, local.buffers) for chunk in self._chunks]
+        local.buffers.values[:] = values
+        workspaces: list[Workspace] = local.workspaces
+        return workspaces
+
+    def _evaluate(self, work: Workspace) -> tuple[float, Floats]:
+        loglik = work.smooth()
+        if math.isfinite(loglik):
+            return loglik, work.gradient()
+        return logspace.value_and_gradient(self.problem.take(work.chunk.subjects), work.buffers.values)
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads)
+
+    def __call__(self, values: Floats) -> tuple[float, Floats]:
+        n_chunks = len(self._chunks)
+        if n_chunks == 1:
+            return self._evaluate(self._workspaces(values)[0])
+
+        def run(indices: Ints) -> list[tuple[float, Floats]]:
+            workspaces = self._workspaces(values)
+            return [self._evaluate(workspaces[index]) for index in indices]
+
+        if self.threads > 1 and n_chunks >= 2 * self.threads:
+            shares = np.array_split(np.arange(n_chunks), min(n_chunks, 4 * self.threads))
+            parts = [part for share in self._pool.map(run, shares) for part in share]
+        else:
+            parts = run(np.arange(n_chunks))
+        return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
+
+    def subject_loglik(self, values: Floats) -> Floats:
+        """Each subject's own log-likelihood, unweighted."""
+        loglik = np.empty(len(self.problem.lengths))
+        for work in self._workspaces(values):
+            subjects = work.chunk.subjects
+            if math.isfinite(work.smooth()):
+                loglik[subjects] = work.tile_loglik.ravel()[: len(subjects)]
+            else:
+                part = self.problem.take(subjects)
+                loglik[subjects] = recursions.forward(logspace.trellis(part, values))[1]
+        return loglik
+
+    @cached_property
+    def _origins(self) -> list[tuple[Ints, Ints, Ints, Ints]]:
+        """For each chunk: its cells' slots, those cells, and its two kinds of patterns."""
+        problem, origins = self.problem, []
+        for chunk in self._chunks:
+            lengths = problem.lengths[chunk.subjects]
+            cells = ranges(problem.starts[chunk.subjects], lengths)
+            starts = np.unique(problem.initial_pattern[chunk.subjects])
+            origins.append((slots(lengths)[1], cells, starts, np.unique(problem.transition_pattern[cells])))
+        return origins
+
+    def expectations(self, values: Floats) -> Expectations:
+        chain, K = self.problem.chain, self.problem.space.size
+        smoothed, loglik = np.empty((K, self.problem.n_cells)), 0.0
+        starts = np.zeros((len(chain.initial.design), 1, K))
+        moves = np.zeros((len(chain.transition.design), K, K))
+        for work, origin in zip(self._workspaces(values), self._origins, strict=True):
+            places, cells, start_ids, move_ids = origin
+            part = Expectations(work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves)
+            if not math.isfinite(part.loglik):
+                part = logspace.expectations(self.problem.take(work.chunk.subjects), values)
+            loglik += part.loglik
+            smoothed[:, cells] = part.smoothed
+            starts[start_ids] += part.starts
+            moves[move_ids] += part.moves
+        return Expectations(loglik, smoothed, starts, moves)

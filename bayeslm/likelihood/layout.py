@@ -1,0 +1,72 @@
+"""Where each block of parameters lies in the flat vector that the likelihood takes.
+
+That vector, ``values`` throughout the package, is in the user's units with centred covariates.
+It holds a logit for every state, with no reference, so that no state is special.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+
+
+class ResponseParameters(NamedTuple):
+    coef: Any  # (M, shared terms)
+    state_coef: Any  # (J, M, varying terms)
+    class_coef: Any  # (classes, M), or (0, M) without classes
+    extra: Any  # (J or 1, A)
+
+
+class Parameters(NamedTuple):
+    responses: list[ResponseParameters]
+    membership: Any  # (1, classes, terms)
+    initial: Any  # (1, J, terms)
+    transition: Any  # (H, J, terms)
+
+    @classmethod
+    def of(cls, blocks: Sequence[Any]) -> "Parameters":
+        responses = [ResponseParameters(*blocks[i : i + 4]) for i in range(0, len(blocks) - 3, 4)]
+        return cls(responses, *blocks[-3:])
+
+    @property
+    def blocks(self) -> list[Any]:
+        return [*(block for response in self.responses for block in response), *self[1:]]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Optimisers and samplers work on ``(values - shift) / scale``, which is of order one."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    shift: Floats
+    scale: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.shift)
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+
+    def split(self, values: Any) -> Parameters:
+        """Views of (..., size) as blocks."""
+        batch = values.shape[:-1]
+        pairs = zip(self.slices, self.shapes, strict=True)
+        return Parameters.of([values[..., part].reshape(*batch, *shape) for part, shape in pairs])
+
+    @cached_property
+    def positions(self) -> Parameters:
+        return self.split(np.arange(self.size))
+
+    def standardise(self, values: Floats) -> Floats:
+        return (values - self.shift) / self.scale
+
+    def restore(self, standard: Floats) -> Floats:
+        return standard * self.scale + self.shift

@@ -1,0 +1,1 @@
+"""Compilation helpers shared by the families and the likelihood."""

@@ -1,0 +1,227 @@
+"""A Numba type that holds one number for each of ``WIDTH`` subjects.
+
+Kernels written with it read as scalar code and always compile to SIMD instructions. LLVM's own
+loop vectoriser gives up on the forward recursion, and has no vector ``exp`` or ``log`` to call.
+Arrays passed to ``load`` and ``store`` are C-contiguous float64 with a last axis of ``WIDTH``.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from bayeslm.arrays import Floats
+
+WIDTH = 32
+_REALS = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + size].reshape(shape)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _REALS)
+
+
+def _real(value: float) -> Any:
+    return ir.Constant(_REALS, [value] * WIDTH)
+
+
+def _bits(value: int) -> Any:
+    return ir.Constant(_BITS, [value] * WIDTH)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _lanes:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(ir.Constant(_REALS, ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+    )
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code generation for ``emit(builder, *vectors)``, with scalar arguments broadcast."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    return generate
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
+    generate = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    for operands in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
+        lower_builtin(symbol, *operands)(generate)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, "i" + _name), _instruction)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    array = context.make_array(array_type)(context, builder, args[0])
+    if isinstance(index_type, types.BaseTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True))
+    else:
+        given = [(args[1], index_type)]
+    indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+    shape = cgutils.unpack_tuple(builder, array.shape)
+    row = indices[0]
+    for extent, index in zip(shape[1:-1], indices[1:], strict=True):
+        row = builder.add(builder.mul(row, extent), index)
+    return builder.gep(builder.bitcast(array.data, _REALS.as_pointer()), [row])
+
+
+@intrinsic
+def load(_typing: Any, array: Any, index: Any) -> Any:
+    """``array[index]``, where the index covers every axis but the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return (_lanes(array, index), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """``array[index] = value``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _as_vector(context, builder, args[2], signature.args[2])
+        builder.store(vector, _address(context, builder, signature, args), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def spread(_typing: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return _lanes(value), _lowering(lambda _, vector: vector)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    """The larger of the two; NaN where ``b`` is NaN."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@intrinsic
+def maximum(_typing: Any, a: Any, b: Any) -> Any:
+    return _lanes(a, b), _lowering(_larger)
+
+
+@intrinsic
+def where(_typing: Any, flag: Any, a: Any, b: Any) -> Any:
+    """``a`` where ``flag`` is positive, otherwise ``b``."""
+    return _lanes(flag, a, b), _lowering(
+        lambda builder, f, x, y: builder.select(builder.fcmp_ordered(">", f, _real(0)), x, y)
+    )
+
+
+@intrinsic
+def all_between(_typing: Any, value: Any, low: Any, high: Any) -> Any:
+    """Whether every lane lies strictly between the bounds. NaN does not."""
+
+    def emit(builder: Any, x: Any, below: Any, above: Any) -> Any:
+        inside = builder.and_(
+            builder.fcmp_ordered(">", x, below), builder.fcmp_ordered("<", x, above)
+        )
+        mask = ir.IntType(WIDTH)
+        return builder.icmp_signed("==", builder.bitcast(inside, mask), mask(-1))
+
+    return types.boolean(value, low, high), _lowering(emit)
+
+
+@intrinsic
+def total(_typing: Any, value: Any) -> Any:
+    """The sum over lanes."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        width = WIDTH
+        while width > 1:
+            width //= 2
+            picks = ir.VectorType(ir.IntType(32), width)
+            low, high = (
+                builder.shuffle_vector(x, x, ir.Constant(picks, list(range(start, start + width))))
+                for start in (0, width)
+            )
+            x = builder.fadd(low, high)
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    return types.float64(value), _lowering(emit)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    result = _real(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = _multiply_add(builder, result, x, _real(coefficient))
+    return result
+
+
+def _emit_exp(builder: Any, x: Any) -> Any:
+    # x = k ln 2 + r. At these bounds 2^k has the bit pattern of 0 and of infinity.
+    x = _larger(builder, _real(-709.0), x)
+    x = builder.select(builder.fcmp_ordered("<", _real(710.0), x), _real(710.0), x)
+    rounder = _real(1.5 * 2.0**52 + 1023)
+    rounded = _multiply_add(builder, x, _real(1 / math.log(2)), rounder)
+    k = builder.fsub(rounded, rounder)
+    r = _multiply_add(builder, k, _real(-_LN2_LOW), _multiply_add(builder, k, _real(-_LN2_HIGH), x))
+    power = builder.bitcast(builder.shl(builder.bitcast(rounded, _BITS), _bits(52)), _REALS)
+    return builder.fmul(_polynomial(builder, r, [1 / math.factorial(n) for n in range(13)]), power)
+
+
+def _emit_log(builder: Any, x: Any) -> Any:
+    # x = 2^k m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
+    raw = builder.bitcast(x, _BITS)
+    k = builder.ashr(builder.sub(raw, _bits(0x3FE6A09E667F3BCD)), _bits(52))
+    m = builder.bitcast(builder.sub(raw, builder.shl(k, _bits(52))), _REALS)
+    z = builder.fdiv(builder.fsub(m, _real(1)), builder.fadd(m, _real(1)))
+    series = _polynomial(builder, builder.fmul(z, z), [2 / (2 * n + 1) for n in range(10)])
+    return _multiply_add(
+        builder, builder.sitofp(k, _REALS), _real(math.log(2)), builder.fmul(z, series)
+    )
+
+
+@intrinsic
+def exp(_typing: Any, value: Any) -> Any:
+    """Correct to rounding for |x| < 708; 0 below -709 and infinite above 709.5."""
+    return _lanes(value), _lowering(_emit_exp)
+
+
+@intrinsic
+def log(_typing: Any, value: Any) -> Any:
+    """For positive, finite, normal numbers only."""
+    return _lanes(value), _lowering(_emit_log)

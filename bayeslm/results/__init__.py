@@ -1,0 +1,1 @@
+"""What estimation returns, and how it is shown and stored."""
