@@ -91,9 +91,14 @@ class Parameterisation:
         outcomes = [r for r in self.responses if not r.formula.is_hazard]
         return response.name if response.formula.is_hazard or len(outcomes) > 1 else ""
 
+    def stem(self, response: ResponseDesign) -> str:
+        """What the names of this response's blocks begin with."""
+        owner = self._prefix(response)
+        return f"{owner}_".replace("/", "_") if owner else ""
+
     def _response_blocks(self, response: ResponseDesign, at: ResponseParameters) -> list[Block]:
         owner, family, J = self._prefix(response), response.family, self.space.n_states
-        stem = f"{owner}_".replace("/", "_") if owner else ""
+        stem = self.stem(response)
 
         def terms(names: list[str], predictors: tuple[str, ...] = family.predictor_labels) -> list[str]:
             heads = [f"{owner or response.name}[{m}]" if m else owner for m in predictors]

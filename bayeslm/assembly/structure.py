@@ -1,6 +1,7 @@
 """A specification bound to its data. Models and results both stand on this."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from bayeslm.assembly.responses import ResponseDesign, design_response, family_o
 from bayeslm.data.columns import as_frame, as_yes_no
 from bayeslm.data.panel import Cells, Panel
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, counted, listing
+from bayeslm.errors import InputError, counted, listing, warn_all
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.limits import check_limit
 
@@ -93,6 +94,16 @@ class Structure:
         check_limit("array cells", int(lengths.sum()) * self.chain.space.size, "The table of occasions and states")
         chain = self.chain.arrays(panel, lengths)
         return Problem(self.parameters.layout, lengths, weights, tuple(responses), *chain)
+
+    def new_panel(self, data: Any) -> Panel:
+        """Other subjects' data, on this model's occasions."""
+        occasions = "sequence" if self.panel.in_sequence else tuple(self.panel.occasions)
+        spec = replace(self.spec, occasions=occasions, weights=None)
+        panel = load_panel(spec, self.formulas, data)[1]
+        warn_all(panel.warnings)
+        if panel.in_sequence and len(panel.occasions) < len(self.panel.occasions):
+            return replace(panel, occasions=self.panel.occasions)
+        return panel
 
     def problem_on(self, panel: Panel, lengths: Ints | None = None, simulate_dropout: bool = False) -> Problem:
         """The fitted designs on any panel.

@@ -28,6 +28,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def snapshot(data: Any) -> pd.DataFrame:
+    """A frame that the user's later edits cannot reach. From pandas 3, that takes no copy."""
+    return as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
 def loose_name(name: object) -> str:
     """A column name without the differences of case, padding and Unicode form that files add."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
@@ -52,8 +57,8 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    columns = {name: _plain(find_column(frame, name)).array for name in names}
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+    columns = {name: _plain(find_column(frame, name)).reset_index(drop=True) for name in names}
+    return pd.DataFrame(columns, copy=False).set_axis(frame.index)
 
 
 def _plain(column: pd.Series) -> pd.Series:

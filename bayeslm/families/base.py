@@ -88,6 +88,14 @@ class Family(ABC):
         """(A,) typical extras. The search starts there, and the default prior is centred there."""
         return np.zeros(len(self.extra_labels))
 
+    def residual_scale(self, extra: Floats) -> float:
+        """How far apart states can plausibly lie on the linear predictor, given the GLM's extras."""
+        return 1.0
+
+    def log_spread(self, extra: Floats) -> Floats:
+        """For a continuous family: the log of its spread, up to a constant, from extras (..., A)."""
+        return extra[..., 0]
+
     def natural_extra(self, extra: Floats) -> Floats:
         """The extras (..., A) as they are reported."""
         return np.exp(extra)

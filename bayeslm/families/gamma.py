@@ -25,6 +25,12 @@ class Gamma(LogLinear):
     def extra_centre(self, y: Floats) -> Floats:
         return -np.log([np.var(y / y.mean()) or 1.0])
 
+    def residual_scale(self, extra: Floats) -> float:
+        return min(float(np.exp(self.log_spread(extra))), 1.0)
+
+    def log_spread(self, extra: Floats) -> Floats:
+        return -extra[..., 0] / 2
+
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         shape, log_ratio = np.exp(extra[0]), np.log(y) - eta[0]
         ratio = np.exp(log_ratio)

@@ -57,6 +57,9 @@ class LocationScale(Family):
     def unit(self, y: Floats) -> float:
         return float(y.std()) or 1.0
 
+    def residual_scale(self, extra: Floats) -> float:
+        return float(np.exp(extra[0]))
+
     def mean(self, eta: Floats, extra: Floats) -> Floats:
         return eta
 

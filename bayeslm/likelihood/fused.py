@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -78,6 +79,14 @@ class FusedLikelihood:
                 part = self.problem.take(subjects)
                 loglik[subjects] = recursions.forward(logspace.trellis(part, values))[1]
         return loglik
+
+    def smoothed_chunks(self, values: Floats) -> Iterator[Floats]:
+        """Weighted smoothed probabilities (K, cells) in no particular order, with zeros among them."""
+        for work in self._workspaces(values):
+            if math.isfinite(work.smooth()):
+                yield work.smoothed.reshape(len(work.smoothed), -1)
+            else:
+                yield logspace.expectations(self.problem.take(work.chunk.subjects), values).smoothed
 
     @cached_property
     def _origins(self) -> list[tuple[Ints, Ints, Ints, Ints]]:

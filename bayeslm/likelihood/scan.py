@@ -1,5 +1,6 @@
 """The scan engine, which defines the likelihood: the forward algorithm as one ``pytensor.scan``."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayeslm.arrays import Floats
 from bayeslm.likelihood.chain import Logits
-from bayeslm.likelihood.layout import Parameters, ResponseParameters
+from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.limits import check_limit
@@ -88,10 +89,19 @@ def _combined_chain(problem: Problem, params: Parameters) -> tuple[Any, Any]:
     return start + np.where(history < space.n_states, 0.0, _NEVER), matrix
 
 
-def subject_loglik(problem: Problem, params: Parameters) -> Any:
+def _split(layout: Layout, values: Any) -> Parameters:
+    blocks = [
+        values[part].reshape(shape) if part.stop > part.start else pt.as_tensor(np.zeros(shape))
+        for part, shape in zip(layout.slices, layout.shapes, strict=True)
+    ]
+    return Parameters.of(blocks)
+
+
+def subject_loglik(problem: Problem, values: Any) -> Any:
     """The graph of each subject's unweighted log-likelihood. Its size does not grow with n."""
     n, T, K = len(problem.lengths), int(problem.lengths.max()), problem.space.size
     check_limit("array cells", n * T * K * K, "The scan engine's grid", "Use engine='fused'.")
+    params = _split(problem.layout, values)
     subject = np.repeat(np.arange(n), problem.lengths)
     slot = (np.arange(problem.n_cells) - problem.starts[subject]) * n + subject
 
@@ -112,18 +122,16 @@ def subject_loglik(problem: Problem, params: Parameters) -> Any:
 
 
 def compile_scan(problem: Problem) -> Callable[[Floats], tuple[float, Floats]]:
-    """``f(values) -> (log-likelihood, gradient)``. Not safe to share between threads."""
-    layout = problem.layout
-    values = pt.vector("values", shape=(layout.size,), dtype="float64")
-    blocks = [
-        values[part].reshape(shape) if part.stop > part.start else pt.as_tensor(np.zeros(shape))
-        for part, shape in zip(layout.slices, layout.shapes, strict=True)
-    ]
-    loglik = (subject_loglik(problem, Parameters.of(blocks)) * problem.weights).sum()
+    """``f(values) -> (log-likelihood, gradient)``. Calls from several threads take turns."""
+    values = pt.vector("values", shape=(problem.layout.size,), dtype="float64")
+    loglik = (subject_loglik(problem, values) * problem.weights).sum()
     compiled = pytensor.function([values], [loglik, pytensor.grad(loglik, values)])
 
+    lock = threading.Lock()
+
     def evaluate(point: Floats) -> tuple[float, Floats]:
-        value, gradient = compiled(point)
+        with lock:
+            value, gradient = compiled(point)
         return float(value), gradient
 
     return evaluate

@@ -1,0 +1,68 @@
+"""The chain's probabilities for each dropout time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.assembly.structure import Structure
+
+_MOST_GROUPS = 30
+
+
+def dropout_groups(dropout_time: Any) -> tuple[Ints, Any]:
+    """Each subject's group, and its S. Many distinct values become fifths, named by their medians."""
+    labels, groups = np.unique(dropout_time, return_inverse=True)
+    if len(labels) > _MOST_GROUPS:
+        edges = np.quantile(dropout_time, [0.2, 0.4, 0.6, 0.8])
+        groups = np.unique(np.searchsorted(edges, dropout_time), return_inverse=True)[1]
+        labels = pd.Series(dropout_time).groupby(groups).median().to_numpy()
+    return groups, labels
+
+
+def _averager(groups: Ints, patterns: Ints, weights: Floats, n_patterns: int) -> tuple[Any, Ints]:
+    """The matrix that averages patterns within groups, and the groups that have any."""
+    totals = np.bincount(groups, weights)
+    present = np.flatnonzero(totals)
+    matrix = sparse.csr_array((weights / totals[groups], (groups, patterns)), shape=(len(totals), n_patterns))[present]
+    return (matrix.toarray() if n_patterns < 1000 else matrix), present
+
+
+class ChainByDropout:
+    """With covariates in the chain, these are averages over the subjects who share an S."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.problem = problem = structure.problem
+        self.parameters = structure.parameters
+        groups, labels = dropout_groups(structure.panel.dropout_time)
+        n_starts, n_moves = len(problem.chain.initial.design), len(problem.chain.transition.design)
+        self._starts, present = _averager(groups, problem.initial_pattern, problem.weights, n_starts)
+        self.coords: dict[str, dict[str, list[Any]]] = {}
+        by_start = {"S": labels[present].tolist()}
+        if problem.space.n_classes > 1:
+            self.coords["membership_probs"] = by_start | {"class": self.parameters.classes}
+        if problem.space.n_states > 1:
+            self.coords["initial_probs"] = by_start | {"state": self.parameters.states}
+        if problem.space.moves.sum(axis=1).max() > 1:
+            moves = problem.lengths - 1
+            patterns = np.delete(problem.transition_pattern, problem.starts[:-1])
+            self._moves, present = _averager(np.repeat(groups, moves), patterns, np.repeat(problem.weights, moves), n_moves)
+            self.coords["transition_probs"] = {
+                "transition_S": labels[present].tolist(),
+                "from_state": self.parameters.histories,
+                "to_state": self.parameters.states,
+            }
+
+    def probs(self, name: str, values: Floats) -> Floats:
+        """One of the arrays in ``coords``."""
+        role = name.removesuffix("_probs")
+        probs = getattr(self.problem.chain, role).probs(getattr(self.problem.layout.split(values), role))
+        averager = self._moves if role == "transition" else self._starts
+        shape = [len(labels) for labels in self.coords[name].values()]
+        return np.reshape(averager @ probs.reshape(len(probs), -1), shape)
+
+    def index(self, name: str) -> pd.MultiIndex:
+        coords = self.coords[name]
+        return pd.MultiIndex.from_product(list(coords.values()), names=["S", *list(coords)[1:]])

@@ -1,0 +1,87 @@
+"""New data sets drawn from the model, on the design of the real one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.panel import Cells
+from bayeslm.errors import InputError
+from bayeslm.likelihood.problem import Problem, ranges
+from bayeslm.likelihood.simulation import draw_path, draw_responses
+
+
+class Replicator(NamedTuple):
+    """A conditional model keeps each subject's visits. A joint model draws the dropout too."""
+
+    template: Problem
+    draws_dropout: bool
+
+    @classmethod
+    def of(cls, structure: Structure) -> "Replicator":
+        if structure.spec.hazard is None:
+            return cls(structure.problem, False)
+        planned = structure.follow_up(structure.panel)
+        return cls(structure.problem_on(structure.panel, planned, simulate_dropout=True), True)
+
+    def unweighted(self) -> "Replicator":
+        """With a subject of weight w as w subjects, who then get responses of their own."""
+        weights = self.template.weights
+        if (weights == 1).all():
+            return self
+        if (weights % 1 != 0).any():
+            raise InputError("Replicating the data is not supported with weights that are not whole numbers.")
+        copies = self.template.take(np.repeat(np.arange(len(weights)), weights.astype(np.int64)))
+        return self._replace(template=replace(copies, weights=np.ones(len(copies.lengths))))
+
+    def draw(self, values: Floats, rng: np.random.Generator) -> tuple[Problem, Ints]:
+        """A data set, and the combined states behind it."""
+        template = self.template
+        path = draw_path(template, values, rng, given_data=False)
+        problem = template.with_responses(draw_responses(template, values, path, rng))
+        if not self.draws_dropout:
+            return problem, path
+        hazard, lengths = problem.responses[-1], problem.lengths.copy()
+        exits = Cells.up_to(problem.lengths).take(hazard.cells[hazard.y == 1])
+        np.minimum.at(lengths, exits.subject, exits.occasion + 1)
+        return problem.take(np.arange(len(lengths)), lengths), path[ranges(problem.starts[:-1], lengths)]
+
+
+def response_columns(structure: Structure, problem: Problem, cells: Ints) -> dict[str, pd.Series]:
+    """A problem's responses at some of its cells, in the user's coding."""
+    return {
+        design.name: pd.Series(design.family.decode(response.y), index=response.cells).reindex(cells).reset_index(drop=True)
+        for design, response in zip(structure.outcomes, problem.responses, strict=False)
+    }
+
+
+def state_columns(structure: Structure, path: Ints) -> dict[str, Ints]:
+    space = structure.chain.space
+    classes = {"class": (space.class_of + 1).astype(np.int8)[path]} if space.n_classes > 1 else {}
+    return {"state": (space.state_of + 1).astype(np.int8)[path], **classes}
+
+
+def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generator) -> pd.DataFrame:
+    """Ids, times, covariates, new responses and the true states. The model can be fitted to it."""
+    panel, spec = structure.panel, structure.spec
+    problem, path = Replicator.of(structure).draw(values, rng)
+    visits = np.unique(np.concatenate([response.cells for response in problem.responses]))
+    cells = Cells.up_to(problem.lengths).take(visits)
+    responses = response_columns(structure, problem, visits)
+    others = [name for name in panel.rows if name not in (spec.subject, spec.time, *responses)]
+    if spec.hazard is None:
+        rows = panel.row_of(cells)
+        columns = {name: panel.rows[name].array[rows] for name in others}
+    else:
+        known = [name for name in others if name != spec.censored]
+        columns = {name: column.array for name, column in panel.frame_at(known, cells).items()}
+        if spec.censored:
+            planned = structure.follow_up(panel)
+            ended = (problem.lengths == planned) & (planned < len(panel.occasions))
+            columns[spec.censored] = ended[cells.subject].astype(np.int8)
+    columns |= responses
+    states = state_columns(structure, path[visits])
+    return panel.tidy(cells, columns | {f"{n}_" if n in columns else n: v for n, v in states.items()})

@@ -1,0 +1,57 @@
+"""Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+
+def _major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """Datasets by group, as the container that the installed ArviZ takes."""
+    if _major("arviz") >= 1:
+        import xarray
+
+        return xarray.DataTree.from_dict(groups)
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def group(idata: Any, name: str) -> Any:
+    """One group of either container, as a Dataset."""
+    found = idata[name]
+    return found.to_dataset() if hasattr(found, "children") else found
+
+
+def gradient_methods(pullback: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    """An Op's reverse-mode rule, under the name that the installed PyTensor calls."""
+    return {"pullback" if _major("pytensor") >= 3 else "L_op": pullback}
+
+
+def pymc_nuts_arguments() -> dict[str, Any]:
+    """Makes ``pm.sample`` use PyMC's own sampler; PyMC 6 prefers nutpie where it is installed."""
+    return {"nuts_sampler": "pymc"}
+
+
+def loo_summary(result: Any) -> dict[str, float]:
+    """elpd, its standard error and the effective number of parameters, from ``az.loo``."""
+    if _major("arviz") >= 1:
+        return {"elpd": float(result.elpd), "se": float(result.se), "p": float(result.p)}
+    return {"elpd": float(result.elpd_loo), "se": float(result.se), "p": float(result.p_loo)}
+
+
+def pareto_smooth(log_weights: Any) -> tuple[Any, Any]:
+    """Normalised, smoothed log-weights along the last axis, and each row's Pareto k."""
+    if _major("arviz") >= 1:
+        from arviz_stats.base import array_stats
+
+        # This one takes log-likelihoods, and negates them.
+        smoothed, k = array_stats.psislw(-log_weights, r_eff=1.0)
+        return smoothed, k
+    import arviz
+
+    smoothed, k = arviz.psislw(log_weights)
+    return smoothed, k

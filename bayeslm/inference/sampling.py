@@ -1,0 +1,78 @@
+"""One posterior sample: find the modes, run the chains, and make the labels agree."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.structure import Structure
+from bayeslm.inference.modes import chain_starts, draw_shares, good_modes
+from bayeslm.inference.nuts import NutsSettings, run_nutpie, run_pymc
+from bayeslm.inference.relabel import relabel
+from bayeslm.inference.search import Settings, search
+from bayeslm.inference.starts import default_starts
+from bayeslm.inference.target import NormalPrior, Prior, Target, make_prior
+from bayeslm.parallel import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    theta: Floats  # (chains, draws, parameters)
+    log_prior: Floats  # (chains, draws), up to a constant
+    statistics: dict[str, Any]
+    modes_theta: Floats
+    modes: dict[str, list[float]]  # log_posterior, mass, draws
+    labelling: str
+
+
+def _log_prior(parameters: Parameterisation, prior: Prior, points: Floats) -> Floats:
+    if not isinstance(prior, NormalPrior):
+        return np.array([prior.log_density(point) for point in points])
+    # The common level of a row of logits never meets the data; leaving it in would only add noise.
+    centred = points.copy()
+    for logits, allowed in zip(parameters.layout.split(centred)[1:], parameters.allowed, strict=True):
+        logits *= allowed[..., None]
+        logits -= allowed[..., None] * logits.sum(axis=-2, keepdims=True) / allowed.sum(axis=1)[:, None, None]
+    return -0.5 * centred**2 @ prior.precision
+
+
+def sample_posterior(
+    structure: Structure, custom: dict[str, Any], engine: str, settings: NutsSettings, starts: int | None
+) -> Sample:
+    parameters, problem = structure.parameters, structure.problem
+    prior = make_prior(parameters, custom, jacobian=True)
+    threads = max(settings.cores // settings.chains, 1)
+    fused = Target(problem, prior, threads=threads)
+    target = fused if engine == "fused" else Target(problem, prior, engine)
+    n_starts = max(default_starts(parameters) // 2, 1) if starts is None else starts
+    with one_blas_thread():
+        optima = search(parameters, fused, Settings("map", n_starts, settings.seed, workers=1, progress=settings.progress))
+        modes = good_modes(fused, optima)
+        points = chain_starts(fused, modes, settings.chains, settings.seed)
+        if settings.sampler == "nutpie":
+            target(points[0])  # Compile here, where an error or Ctrl-C can be seen.
+            trace = run_nutpie(target, points, settings)
+        else:
+            trace = run_pymc(parameters, target, custom, points, settings)
+
+        flat = trace.points.reshape(-1, prior.size)
+        draws = np.array([prior.values(point) for point in flat])
+        labelling = "The priors tell the states apart, so their labels are left as sampled."
+        if prior.exchangeable:
+            draws, labelling = relabel(parameters, problem, draws)
+    shape = trace.points.shape[:2]
+    table = {
+        "log_posterior": [mode.height for mode in modes],
+        "mass": [float(mode.mass) for mode in modes],
+        "draws": draw_shares(parameters, modes, draws).tolist() if len(modes) > 1 else [1.0],
+    }
+    return Sample(
+        parameters.theta(draws).reshape(*shape, -1),
+        _log_prior(parameters, prior, flat).reshape(shape),
+        trace.statistics,
+        parameters.theta(np.array([mode.values for mode in modes])),
+        table,
+        labelling,
+    )

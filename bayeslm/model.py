@@ -1,0 +1,259 @@
+"""The front door: a model bound to its data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.replicas import simulate_frame
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.columns import snapshot
+from bayeslm.data.spec import ON_DROPOUT_TIME, Specification
+from bayeslm.errors import InputError, check_choice, check_count, warn_all
+from bayeslm.inference.estimation import METHODS, estimate
+from bayeslm.inference.nuts import NutsSettings
+from bayeslm.inference.priors import Priors
+from bayeslm.inference.sampling import sample_posterior
+from bayeslm.inference.search import Settings
+from bayeslm.inference.starts import default_starts
+from bayeslm.inference.target import ENGINES, make_likelihood, make_prior
+from bayeslm.parallel import Workers, local_cores
+from bayeslm.results import decoding
+from bayeslm.results.base import Provenance
+from bayeslm.results.describe import model_lines, model_title
+from bayeslm.results.fit import Fit
+from bayeslm.results.posterior import Posterior
+from bayeslm.seeds import resolve_seed, stream
+
+
+class LatentMarkov:
+    """A GLM whose random effects follow a hidden Markov chain that depends on the dropout time S.
+
+    Parameters
+    ----------
+    formula
+        ``"response ~ terms"``, or a list of them for several responses on one chain. ``family``,
+        ``link``, ``varying``, ``dispersion`` and ``trials`` then take one value or a list.
+    data
+        A pandas or Polars frame in long format.
+    subject, time
+        The columns that identify a visit.
+    states
+        The number of hidden states, J. One state is a plain GLM.
+    family, link
+        The response distribution, and its link if not the usual one.
+    varying
+        The terms whose coefficients differ by state.
+    dispersion
+        ``"shared"``, or ``"state"`` for one in each state.
+    trials
+        The column with the number of trials of a binomial response.
+    initial, transition
+        Formulas for the logits of the first state and of each move. ``transition=None`` keeps each
+        subject in one state. With ``hazard`` or ``classes``, the default is ``"1"``.
+    occasions
+        The planned times in order, or ``"sequence"`` to number each subject's visits.
+    dropout
+        A column to use as S, in place of the position of the last response.
+    weights
+        A column that says how many times each subject counts.
+    missing
+        ``"drop"`` treats a visit with a missing covariate as unobserved. By default it is an error.
+    hazard, censored
+        A formula for the dropout hazard, whose intercept differs by state: the joint model.
+        ``censored`` is a yes-or-no column that marks follow-up that ended by design.
+    order
+        2 lets a move depend on the last two states.
+    classes, membership
+        The number of time-constant classes that shift the intercept, and their formula.
+    forbidden, absorbing
+        (from, to) moves that cannot happen, and states that cannot be left.
+    priors
+        PyMC distributions by block, such as ``{"coef": pm.Normal.dist(0, 1)}``.
+    """
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        data: Any,
+        *,
+        subject: str,
+        time: str,
+        states: int,
+        family: str | Sequence[str] = "bernoulli",
+        link: str | Sequence[str | None] | None = None,
+        varying: str | Sequence[str] = "1",
+        dispersion: str | Sequence[str] = "shared",
+        trials: str | Sequence[str | None] | None = None,
+        initial: str = ON_DROPOUT_TIME,
+        transition: str | None = ON_DROPOUT_TIME,
+        occasions: str | Sequence[Any] | None = None,
+        dropout: str | None = None,
+        weights: str | None = None,
+        missing: str = "error",
+        hazard: str | None = None,
+        censored: str | None = None,
+        order: int = 1,
+        classes: int = 1,
+        membership: str = ON_DROPOUT_TIME,
+        forbidden: Sequence[tuple[int, int]] = (),
+        absorbing: Sequence[int] = (),
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name != "self"}
+        settings = {name: value for name, value in self._arguments.items() if name not in ("data", "priors")}
+        self._arguments["data"] = data = snapshot(data)
+        self._structure = Structure(Specification(**settings), data)
+        self._priors = Priors(self._structure.parameters, priors)
+        warn_all(self._structure.warnings)
+
+    def replace(self, **changes: Any) -> "LatentMarkov":
+        """A new model with some arguments changed."""
+        for name in changes:
+            check_choice("argument", name, self._arguments)
+        return LatentMarkov(**(self._arguments | changes))
+
+    @property
+    def structure(self) -> Structure:
+        return self._structure
+
+    @property
+    def priors(self) -> Priors:
+        return self._priors
+
+    @property
+    def n_params(self) -> int:
+        return self._structure.n_params
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The elements of ``theta``, in order."""
+        return list(self._structure.parameters.theta_names)
+
+    @property
+    def dropout_time(self) -> pd.Series:
+        """S for each subject."""
+        panel = self._structure.panel
+        return pd.Series(panel.dropout_time, index=panel.subjects.rename(panel.subject), name="S", copy=True)
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
+        from bayeslm.inference.pymc_model import build_pymc_model
+
+        return build_pymc_model(self._structure.parameters, self._structure.problem, self._priors.custom)
+
+    def pack(self, params: Any) -> Floats:
+        """``theta`` from a dict of reported values, by block or by parameter name."""
+        return self._structure.parameters.pack(params)
+
+    def _values(self, params: Any) -> Floats:
+        return self._structure.parameters.values(self.pack(params))
+
+    def log_likelihood_function(self, engine: str = "fused") -> Callable[[Any], tuple[float, Floats]]:
+        """``f(theta) -> (log-likelihood, gradient)``, with ``theta`` as in ``parameter_names``."""
+        likelihood = make_likelihood(self._structure.problem, engine)
+        jacobian = self._structure.parameters.values(np.eye(self.n_params))
+
+        def evaluate(theta: Any) -> tuple[float, Floats]:
+            if len(theta) != len(jacobian):
+                raise InputError(f"theta must have {len(jacobian)} elements, not {len(theta)}.")
+            value, gradient = likelihood(np.dot(theta, jacobian))
+            return value, jacobian.dot(gradient)
+
+        return evaluate
+
+    def _provenance(self, method: str, seed: int, settings: dict[str, Any]) -> Provenance:
+        bayesian = method in ("map", "nuts")
+        priors = self._priors.to_frame().to_numpy().tolist() if bayesian else []
+        custom = {"custom_priors": list(self._priors.custom)} if bayesian else {}
+        return Provenance.now(method, seed, settings | custom, priors)
+
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        starts: int | None = None,
+        start: Any = None,
+        seed: int | None = None,
+        engine: str = "fused",
+        finish: bool = True,
+        workers: Workers = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Search for the best maximum from many random starts.
+
+        ``method`` is ``"ml"`` (flat priors), ``"map"`` (under ``priors``) or ``"em"`` (the paper's
+        algorithm; ``finish=False`` stops it at the paper's tolerance). ``start`` is a point of your
+        own, or a list of them, tried as well; with ``starts=0``, alone. ``workers`` is a number of
+        processes or a Dask client.
+        """
+        if method == "nuts":
+            raise InputError("fit() finds a point estimate. For NUTS, call sample().")
+        check_choice("method", method, METHODS)
+        check_choice("engine", engine, ENGINES)
+        several = isinstance(start, list) and not all(map(np.isscalar, start))
+        given = tuple(map(self._values, start if several else [] if start is None else [start]))
+        starts = default_starts(self._structure.parameters) if starts is None else starts
+        check_count("starts", starts, least=0 if given else 1)
+        self._structure.check_estimable()
+        settings = Settings(method, int(starts), resolve_seed(seed), finish, given, workers, progress)
+        found = estimate(self._structure, self._priors.custom, engine, settings)
+        if self._priors.custom and method != "map":
+            found.warnings.append(f"method='{method}' ignores the priors. Try method='map' or sample().")
+        warn_all(found.warnings)
+        found = replace(found, warnings=self._structure.warnings + found.warnings)
+        provenance = self._provenance(method, settings.seed, {"starts": settings.starts, "engine": engine, "finish": finish})
+        return Fit(self._structure, provenance, found, self._priors.custom)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        target_accept: float = 0.9,
+        engine: str = "fused",
+        sampler: str = "nutpie",
+        starts: int | None = None,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> Posterior:
+        """Sample the posterior with NUTS. Chains begin at the good modes that ``starts`` climbs find."""
+        check_choice("engine", engine, ENGINES)
+        if starts is not None:
+            check_count("starts", starts)
+        settings = NutsSettings(draws, tune, chains, target_accept, sampler, resolve_seed(seed), local_cores(workers), progress)
+        settings.check(self.n_params)
+        self._structure.check_estimable()
+        sample = sample_posterior(self._structure, self._priors.custom, engine, settings, starts)
+        recorded = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept, "engine": engine, "sampler": sampler}
+        posterior = Posterior(self._structure, self._provenance("nuts", settings.seed, recorded), sample)
+        warn_all(posterior.warnings[len(self._structure.warnings) :])
+        return posterior
+
+    def sample_prior(self, draws: int = 500, seed: int | None = None) -> Any:
+        """Parameters and responses drawn from the priors alone, as ArviZ takes them."""
+        from bayeslm.results.idata import prior_predictive
+
+        check_count("draws", draws)
+        rng = stream(seed)
+        values = make_prior(self._structure.parameters, self._priors.custom).draw(draws, rng)
+        return prior_predictive(self._structure, values, rng)
+
+    def simulate(self, params: Any, seed: int | None = None) -> pd.DataFrame:
+        """New responses, with their true states, on this design. ``params`` is as for ``pack``."""
+        return simulate_frame(self._structure, self._values(params), stream(seed))
+
+    def decode(self, params: Any, method: str = "local") -> pd.DataFrame:
+        """As ``Fit.decode``, at parameters of your choice."""
+        structure, values = self._structure, self._values(params)
+        return decoding.decode(structure, structure.panel, structure.problem, values[None], values, method)
+
+    def __repr__(self) -> str:
+        return "\n".join([model_title(self._structure), *model_lines(self._structure)])

@@ -1,0 +1,291 @@
+"""What a point estimate and a posterior have in common."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.by_dropout import ChainByDropout
+from bayeslm.assembly.replicas import simulate_frame
+from bayeslm.assembly.structure import Structure
+from bayeslm.errors import check_choice, check_count, check_level
+from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.results import decoding
+from bayeslm.results.criteria import classification_index, information_criteria
+from bayeslm.results.describe import model_lines, model_title
+from bayeslm.results.netcdf import write_result
+from bayeslm.results.summary import Summary, Table, number
+from bayeslm.seeds import stream
+
+Quantity = Callable[[Floats], Floats]  # of ``values``
+
+
+class Interval(NamedTuple):
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a result was made."""
+
+    method: str
+    seed: int
+    settings: dict[str, Any]
+    priors: list[list[str]]  # block, term, prior; empty under flat priors
+    versions: dict[str, str]
+
+    @classmethod
+    def now(cls, method: str, seed: int, settings: dict[str, Any], priors: list[list[str]]) -> "Provenance":
+        packages = ("bayeslm", "numpy", "scipy", "numba", "pandas", "formulaic", "pymc", "nutpie", "arviz")
+        return cls(method, seed, settings, priors, {name: version(name) for name in packages})
+
+
+class Result(ABC):
+    structure: Structure
+    provenance: Provenance
+    warnings: list[str]
+    converged: bool
+    theta: Floats
+    """The estimate, or the posterior mean, as ``log_likelihood_function`` takes it."""
+
+    @abstractmethod
+    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity") -> Interval:
+        """Any function of the parameters. ``scale`` names where a normal interval is symmetric."""
+
+    @abstractmethod
+    def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
+        """Draws that carry the uncertainty about the parameters."""
+
+    @abstractmethod
+    def decoding_values(self, draws: int | None = None) -> Floats:
+        """What decoders average over: the estimate, or posterior draws."""
+
+    @abstractmethod
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What a file holds besides the model and its data: plain values, and arrays."""
+
+    @abstractmethod
+    def _method_line(self) -> str: ...
+
+    def _closing_tables(self) -> list[Table]:
+        return []
+
+    @property
+    def method(self) -> str:
+        return self.provenance.method
+
+    @property
+    def seed(self) -> int:
+        return self.provenance.seed
+
+    @property
+    def n_params(self) -> int:
+        return self.structure.n_params
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.structure.panel.subjects)
+
+    @property
+    def n_obs(self) -> int:
+        return self.structure.n_obs
+
+    @property
+    def values(self) -> Floats:
+        return self.structure.parameters.values(self.theta)
+
+    @cached_property
+    def _loglik_and_index(self) -> tuple[float, float]:
+        likelihood = FusedLikelihood(self.structure.problem)
+        return likelihood(self.values)[0], classification_index(likelihood, self.decoding_values())
+
+    @property
+    def loglik(self) -> float:
+        """At the estimate, or at the posterior mean."""
+        return self._loglik_and_index[0]
+
+    @property
+    def H(self) -> float:
+        """The paper's index of how sharply the states are classified, from 0 to 1."""
+        return self._loglik_and_index[1]
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        return information_criteria(self.loglik, self.n_params, float(self.structure.weights.sum()))
+
+    def estimates(self, level: float = 0.95) -> pd.DataFrame:
+        """Every parameter: its block, estimate, standard error and interval."""
+        check_level(level)
+        parameters = self.structure.parameters
+        blocks = parameters.block_of[parameters.free]
+        scale = ["log" if parameters.blocks[name].kind == "extra" else "identity" for name in blocks]
+        found = self.interval(lambda values: parameters.reported(values)[parameters.free], level, scale)
+        return pd.DataFrame({"block": blocks, **found._asdict()}, index=pd.Index(parameters.labels, name="parameter"))
+
+    @cached_property
+    def _estimates(self) -> pd.DataFrame:
+        return self.estimates()
+
+    def _of_kind(self, kind: str) -> pd.DataFrame:
+        names = [block.name for block in self.structure.parameters.blocks.values() if block.kind == kind]
+        return self._estimates[self._estimates["block"].isin(names)]
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients that all states share: the paper's beta."""
+        return self._of_kind("coef")["estimate"].rename("coef").rename_axis("term")
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors of ``coef``, or posterior sds. NaN where there is none."""
+        return self._of_kind("coef")["se"].rename_axis("term")
+
+    @property
+    def state_coef(self) -> pd.DataFrame:
+        """The coefficients of each state: the paper's u, with the overall intercept added."""
+        parameters = self.structure.parameters
+        reported = parameters.reported(self.values)
+        columns = {
+            term: column
+            for block in parameters.blocks.values()
+            if block.kind == "state_coef"
+            for term, column in zip(list(block.coords.values())[1], reported[block.positions].T, strict=True)
+        }
+        return pd.DataFrame(columns, index=pd.Index(parameters.states, name="state"))
+
+    @cached_property
+    def by_dropout(self) -> ChainByDropout:
+        return ChainByDropout(self.structure)
+
+    def probabilities(self, which: str = "initial", level: float = 0.95) -> pd.DataFrame:
+        """The 'initial', 'transition' or 'membership' probabilities for each S, with intervals."""
+        check_level(level)
+        chain, name = self.by_dropout, f"{which}_probs"
+        check_choice("set of probabilities", which, [key.removesuffix("_probs") for key in chain.coords])
+        found = self.interval(lambda values: chain.probs(name, values).ravel(), level, "logit")
+        return pd.DataFrame(found._asdict(), index=chain.index(name)).reset_index()
+
+    def _wide_probabilities(self, which: str) -> pd.DataFrame:
+        chain, name = self.by_dropout, f"{which}_probs"
+        if name not in chain.coords:
+            states = self.structure.parameters.states
+            return pd.DataFrame(np.eye(len(states)), index=pd.Index(states, name="from_state"), columns=states)
+        mean = np.mean([chain.probs(name, values) for values in self.decoding_values()], axis=0)
+        return pd.Series(mean.ravel(), index=chain.index(name)).unstack(sort=False)
+
+    @property
+    def initial_probs(self) -> pd.DataFrame:
+        """P(first state), a row for each S."""
+        return self._wide_probabilities("initial")
+
+    @property
+    def transition_probs(self) -> pd.DataFrame:
+        """P(next state), a row for each S and current state. The identity if nobody moves."""
+        return self._wide_probabilities("transition")
+
+    def decode(self, method: str = "local", data: Any = None) -> pd.DataFrame:
+        """A state for every occasion up to dropout, with the probability of each.
+
+        'local' picks the likeliest state given all of a subject's data, 'filtered' given the data
+        so far, and 'viterbi' the likeliest whole path. ``data`` holds other subjects to decode.
+        """
+        structure = self.structure
+        panel = structure.panel if data is None else structure.new_panel(data)
+        problem = structure.problem if data is None else structure.problem_on(panel)
+        return decoding.decode(structure, panel, problem, self.decoding_values(), self.values, method)
+
+    def sample_states(self, draws: int = 100, seed: int | None = None) -> pd.DataFrame:
+        """Whole paths, by forward filtering and backward sampling: one for each subject and draw."""
+        check_count("draws", draws)
+        return decoding.paths_frame(self.structure, self.decoding_values(draws), stream(seed))
+
+    def _shares(self, at_attrition: bool, draws: int, level: float, seed: int | None) -> pd.DataFrame:
+        check_count("draws", draws)
+        check_level(level)
+        rng = stream(self.seed if seed is None else seed, 6)
+        return decoding.state_shares(self.structure, self.decoding_values(draws), rng, at_attrition, level)
+
+    def occupancy(self, draws: int = 500, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+        """The share of the subjects still in the study who are in each state, by occasion."""
+        return self._shares(False, draws, level, seed)
+
+    def state_at_attrition(self, draws: int = 500, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+        """The share of subjects in each state at their last visit, by S."""
+        return self._shares(True, draws, level, seed)
+
+    def simulate(self, seed: int | None = None) -> pd.DataFrame:
+        """A new data set on the same design, at the estimate or at a posterior draw."""
+        rng, draws = stream(seed), self.decoding_values()
+        return simulate_frame(self.structure, draws[rng.integers(len(draws))], rng)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, which includes the columns of the data that the model uses."""
+        write_result(path, self.structure, self.provenance, *self.stored())
+
+    def _parameter_table(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return rows.drop(columns="block").rename(columns={"lower": "2.5%", "upper": "97.5%"}).reset_index()
+
+    def estimate_tables(self) -> list[Table]:
+        titles = {"coef": "Coefficients", "state_coef": "State coefficients", "class_coef": "Class shifts (the last class is the reference)", "extra": "Other parameters of the response"}
+        groups = {title: self._of_kind(kind) for kind, title in titles.items()}
+        return [Table(title, self._parameter_table(rows)) for title, rows in groups.items() if len(rows)]
+
+    def chain_tables(self) -> list[Table]:
+        tables = []
+        for name in self.by_dropout.coords:
+            which = name.removesuffix("_probs")
+            head = {"initial": "state", "transition": "to", "membership": "class"}[which]
+            wide = self._wide_probabilities(which).add_prefix(f"{head} ").reset_index()
+            if not getattr(self.structure.chain, which).covariates:
+                wide = wide[wide["S"] == wide["S"].iloc[0]].drop(columns="S")
+            title = f"{which.capitalize()} probabilities" + " by dropout time S" * ("S" in wide)
+            tables.append(Table(title, wide.rename(columns={"from_state": "from"}), 3))
+        return tables
+
+    def fit_lines(self) -> list[str]:
+        criteria = "  ".join(f"{name} {number(value, 2)}" for name, value in self.criteria.items())
+        sharpness = "" if math.isnan(self.H) else f"; H = {self.H:.3f}"
+        where = " at the posterior mean" * (self.method == "nuts")
+        return [self._method_line(), f"Log-likelihood{where} {self.loglik:.4f}; {self.n_params} parameters{sharpness}", criteria]
+
+    def summary(self) -> Summary:
+        """Print it, or leave it as the last line of a notebook cell."""
+        tables = [*self.estimate_tables(), *self.chain_tables(), *self._closing_tables()]
+        return Summary(model_title(self.structure), model_lines(self.structure) + self.fit_lines(), tables, self.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that ``--json`` prints."""
+
+        def plain(figures: Any) -> dict[str, float | None]:
+            return {str(name): float(value) if math.isfinite(value) else None for name, value in figures.items()}
+
+        return {
+            **plain({"loglik": self.loglik}),
+            "n_params": self.n_params,
+            "n_subjects": self.n_subjects,
+            "n_obs": self.n_obs,
+            "coef": plain(self.coef),
+            "se": plain(self.se),
+            "criteria": plain(self.criteria),
+            **plain({"H": self.H}),
+            "converged": self.converged,
+            "warnings": list(self.warnings),
+            "method": self.method,
+            "seed": self.seed,
+            "notes": list(self.structure.notes),
+            "estimates": {name: plain(row) for name, row in self._estimates.drop(columns="block").iterrows()},
+        }
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {model_title(self.structure)}, method {self.method}; see .summary()>"

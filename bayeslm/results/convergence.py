@@ -1,0 +1,89 @@
+"""MCMC diagnostics, and the plain warnings that they lead to."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.errors import counted, listing
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+SECOND_MODE = 0.05  # of the mass or of the draws
+
+
+def diagnose(draws: Any, names: list[str]) -> pd.DataFrame:
+    """R-hat and effective sample sizes for draws (chains, draws, quantities). NaN for a constant."""
+    import arviz as az
+    import xarray as xr
+
+    varies = np.ptp(draws, axis=(0, 1)) > 1e-13 * np.abs(draws).max(axis=(0, 1))
+    table = pd.DataFrame(np.nan, index=pd.Index(names, name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"])
+    kept = draws[..., varies]
+    if len(kept) == 1:  # One chain is judged by its halves.
+        half = kept.shape[1] // 2
+        kept = np.stack([kept[0, :half], kept[0, -half:]])
+    data = xr.Dataset({"x": (("chain", "draw", "quantity"), kept)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        figures = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail")
+    table.loc[varies] = np.column_stack([figure["x"].to_numpy() for figure in figures])
+    return table
+
+
+def sampler_warnings(table: pd.DataFrame, statistics: dict[str, Any], target_accept: float) -> list[str]:
+    found = []
+    unmixed = table["r_hat"][table["r_hat"] > MAX_RHAT].sort_values(ascending=False)
+    if len(unmixed):
+        found.append(
+            f"The chains disagree: R-hat is up to {unmixed.iloc[0]:.3f}, above {MAX_RHAT}, for "
+            f"{listing(unmixed.index, 4)}. Do not report these yet. Try more draws and tune, fewer "
+            "states, or tighter priors."
+        )
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
+    if ess.iloc[0] < MIN_ESS:
+        found.append(
+            f"The effective sample size is as low as {ess.iloc[0]:.0f}, under {MIN_ESS}, for "
+            f"{listing(ess.index[ess < MIN_ESS], 4)}, so their intervals are rough. Try more draws."
+        )
+    if divergences := int(statistics["diverging"].sum()):
+        found.append(
+            f"The sampler had {counted(divergences, 'divergence')}, so it may have missed part of the "
+            f"posterior. Try target_accept={(1 + target_accept) / 2:.3g}, fewer states, or tighter priors."
+        )
+    if np.mean(statistics.get("reached_max_treedepth", 0)) > 0.05:
+        found.append(
+            "The sampler often reached its longest trajectory, which makes it slow. Look for "
+            "nearly collinear terms, or try fewer states."
+        )
+    return found
+
+
+def mode_warnings(modes: pd.DataFrame, sd: pd.Series) -> list[str]:
+    """``sd`` holds the posterior sds of the parameters in ``modes``."""
+    rivals = modes[(modes["mass"] > SECOND_MODE) | (modes["draws"] > SECOND_MODE)]
+    shown = sd.index.intersection(rivals.columns[3:])
+    if len(rivals) < 2:
+        return []
+    apart = (rivals[shown].max() - rivals[shown].min()) / sd[shown]
+    example = ""
+    if len(apart):
+        example = f" They put {apart.idxmax()} at {' and '.join(f'{v:.3g}' for v in rivals[apart.idxmax()])}."
+    return [
+        f"The posterior has {len(rivals)} modes that relabelling does not merge.{example} Means and "
+        "intervals mix them, in proportions that are reliable only if R-hat is good. Look at "
+        "modes and report each, or try another number of states."
+    ]
+
+
+def pareto_warnings(k: Any, subjects: pd.Index, n_draws: int) -> list[str]:
+    limit = min(1 - 1 / np.log10(max(n_draws, 100)), 0.7)
+    high = np.isfinite(k) & (k > limit)
+    if not high.any():
+        return []
+    return [
+        f"Pareto k is above {limit:.2g} for {counted(int(high.sum()), 'subject')} "
+        f"({listing(subjects[high], 5)}): each sways the fit, and LOO is unreliable for them. Check "
+        "their data, try a heavier-tailed family, or compare models by BIC."
+    ]

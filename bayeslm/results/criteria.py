@@ -1,0 +1,34 @@
+"""Information criteria, and the paper's index of classification."""
+
+import math
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.likelihood.fused import FusedLikelihood
+
+CRITERIA = ("AIC", "AIC3", "AICc", "AICu", "BIC")
+
+
+def information_criteria(loglik: float, k: int, n: float) -> dict[str, float]:
+    """For k parameters and n subjects. AICc and AICu are NaN unless n > k + 1."""
+    aic, room = -2 * loglik + 2 * k, n - k - 1 if n > k + 1 else math.nan
+    aicc = aic + 2 * k * (k + 1) / room
+    figures = aic, aic + k, aicc, aicc + n * math.log(n / room), -2 * loglik + k * math.log(n)
+    return dict(zip(CRITERIA, figures, strict=True))
+
+
+def classification_index(likelihood: FusedLikelihood, draws: Floats) -> float:
+    """H: 0 when the data say nothing about the states, 1 when they fix them. NaN for one state."""
+    space = likelihood.problem.space
+    if space.n_states == 1:
+        return math.nan
+    if len(draws) == 1:
+        parts = likelihood.smoothed_chunks(draws[0])
+    else:
+        parts = iter([sum(likelihood.expectations(values).smoothed for values in draws)])
+    certain = mass = 0.0
+    for part in parts:
+        by_state = space.by_state(np.transpose(part))
+        certain, mass = certain + by_state.max(axis=1).sum(), mass + by_state.sum()
+    return float((certain / mass - 1 / space.n_states) / (1 - 1 / space.n_states))

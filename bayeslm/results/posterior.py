@@ -1,0 +1,202 @@
+"""A sample from the posterior."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm import compat
+from bayeslm.arrays import Floats
+from bayeslm.assembly.ordering import ascending
+from bayeslm.assembly.structure import Structure
+from bayeslm.errors import InputError, counted
+from bayeslm.inference.doubts import empty_states
+from bayeslm.inference.sampling import Sample
+from bayeslm.inference.search import collapsed, state_shares
+from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.limits import check_limit
+from bayeslm.results import convergence
+from bayeslm.results.base import Interval, Provenance, Quantity, Result
+from bayeslm.results.fit import coefficient_table
+from bayeslm.results.summary import Table
+
+DECODING_DRAWS = 1000
+# Draws times subjects. Beyond this, log-likelihoods by subject are computed only on request.
+EAGER_LOGLIK = 50_000_000
+
+
+class Posterior(Result):
+    """What ``LatentMarkov.sample`` returns. Estimates are posterior means, with equal-tailed intervals."""
+
+    def __init__(self, structure: Structure, provenance: Provenance, sample: Sample) -> None:
+        self.structure, self.provenance, self.sample = structure, provenance, sample
+        self.theta = sample.theta.mean(axis=(0, 1))
+        self.chain_values = structure.parameters.values(sample.theta)
+        self.draws = self.chain_values.reshape(-1, self.chain_values.shape[-1])
+
+    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity") -> Interval:
+        draws = np.array([quantity(values) for values in self.draws])
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper)
+
+    def decoding_values(self, draws: int | None = None) -> Floats:
+        count = draws or min(len(self.draws), DECODING_DRAWS)
+        return self.draws[np.arange(count) * len(self.draws) // count]
+
+    def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
+        return self.decoding_values(draws)
+
+    @cached_property
+    def _parameter_group(self) -> Any:
+        from bayeslm.results.idata import parameter_group
+
+        return parameter_group(self.structure.parameters, self.by_dropout, self.chain_values)
+
+    @cached_property
+    def _subject_loglik(self) -> Any:
+        from bayeslm.results.idata import subject_loglik
+
+        check_limit("array cells", len(self.draws) * self.n_subjects, "The table of log-likelihoods by subject", "Sample fewer draws.")
+        return subject_loglik(self.structure, self.chain_values)
+
+    @property
+    def _loglik_is_small(self) -> bool:
+        return len(self.draws) * self.n_subjects <= EAGER_LOGLIK
+
+    def to_idata(self, log_likelihood: bool = True) -> Any:
+        """A new ArviZ container, with or without the log-likelihood by subject."""
+        from bayeslm.results import idata
+
+        structure = self.structure
+        groups = {
+            "posterior": self._parameter_group.copy(),
+            "sample_stats": idata.statistics_group(self.sample.statistics),
+            "observed_data": idata.response_group(structure, [r.y for r in structure.problem.responses]),
+            "constant_data": idata.constant_group(structure),
+        }
+        return compat.inference_data(groups | ({"log_likelihood": self._subject_loglik.copy()} if log_likelihood else {}))
+
+    @cached_property
+    def idata(self) -> Any:
+        """What ArviZ takes. For a very large panel, ``to_idata()`` adds the log-likelihood."""
+        return self.to_idata(self._loglik_is_small)
+
+    @cached_property
+    def _loo(self) -> Any:
+        import arviz as az
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Its warning about k is among ours, in plainer words.
+            # Averaged over quantities, with none that is constant.
+            efficiency = float(self.diagnostics["ess_bulk"].mean()) / len(self.draws)
+            return az.loo(self.to_idata(), pointwise=True, reff=efficiency)
+
+    def loo(self) -> Any:
+        """ArviZ's leave-one-subject-out cross-validation."""
+        if self.structure.spec.weights is not None:
+            raise InputError("loo is not supported with weights: it would leave out all copies of a subject.")
+        return self._loo
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and bulk and tail effective sample sizes, for parameters and chain probabilities."""
+        parameters = self.structure.parameters
+        parts, names = [parameters.reported(self.chain_values)[..., parameters.free]], list(parameters.labels)
+        for name in self.by_dropout.coords:
+            draws = self._parameter_group[name].to_numpy()
+            parts.append(draws.reshape(*draws.shape[:2], -1))
+            names += [f"{name}[S={key[0]}, {'->'.join(map(str, key[1:]))}]" for key in self.by_dropout.index(name)]
+        return convergence.diagnose(np.concatenate(parts, axis=-1), names)
+
+    @property
+    def max_rhat(self) -> float:
+        return float(self.diagnostics["r_hat"].max())
+
+    @property
+    def min_ess(self) -> float:
+        """The smallest bulk effective sample size."""
+        return float(self.diagnostics["ess_bulk"].min())
+
+    @property
+    def divergences(self) -> int:
+        return int(self.sample.statistics["diverging"].sum())
+
+    @property
+    def converged(self) -> bool:  # type: ignore[override]
+        return self.max_rhat <= convergence.MAX_RHAT and self.divergences == 0
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The modes that the chains started from: their approximate mass, and share of the draws."""
+        return coefficient_table(self.structure, self.sample.modes_theta, dict(self.sample.modes))
+
+    @cached_property
+    def warnings(self) -> list[str]:  # type: ignore[override]
+        structure, parameters = self.structure, self.structure.parameters
+        found = [*structure.warnings, *convergence.mode_warnings(self.modes, self._estimates["se"])]
+        found += convergence.sampler_warnings(self.diagnostics, self.sample.statistics, self.provenance.settings["target_accept"])
+        likelihood, some = FusedLikelihood(structure.problem), self.decoding_values(50)
+        found += empty_states(parameters, np.mean([state_shares(likelihood, values) for values in some], axis=0))
+        if any(collapsed(parameters, values) for values in some):
+            found.append(
+                "A state collapsed onto tied values: its spread is next to 0. Try "
+                "dispersion='shared', fewer states, or a prior that keeps it away from 0."
+            )
+        if not ascending(parameters, self.values[None])[1][0]:
+            found.append(
+                "The states are not in ascending order of intercept, which is how forbidden and "
+                "absorbing number them. Check that they name the states you mean."
+            )
+        if self._loglik_is_small and structure.spec.weights is None and self.n_subjects > 1:
+            found += convergence.pareto_warnings(self._loo.pareto_k.to_numpy(), structure.panel.subjects, len(self.draws))
+        return found
+
+    def _method_line(self) -> str:
+        chains, draws = self.sample.theta.shape[:2]
+        return (
+            f"NUTS: {counted(chains, 'chain')} of {draws:,} draws; R-hat <= {self.max_rhat:.3f}; bulk ESS >= "
+            f"{self.min_ess:.0f}; {counted(self.divergences, 'divergence')}; seed {self.seed}"
+        )
+
+    def fit_lines(self) -> list[str]:
+        return super().fit_lines() + [self.sample.labelling] * bool(self.sample.labelling)
+
+    def _parameter_table(self, rows: pd.DataFrame) -> pd.DataFrame:
+        table = super()._parameter_table(rows).rename(columns={"estimate": "mean", "se": "sd"})
+        own = self.diagnostics.loc[rows.index]
+        return table.assign(r_hat=own["r_hat"].to_numpy(), ess=own["ess_bulk"].fillna(0).to_numpy().round().astype(int))
+
+    def _closing_tables(self) -> list[Table]:
+        modes = self.modes
+        return [Table("Posterior modes", modes.iloc[:, : 3 + min(len(self.coef), 5)], 3)] * (len(modes) > 1)
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {"max_rhat": self.max_rhat, "min_ess": self.min_ess}
+        finite = {name: value if np.isfinite(value) else None for name, value in figures.items()}
+        return super().to_dict() | finite | {"divergences": self.divergences}
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        sample = self.sample
+        plain = {
+            "kind": "posterior",
+            "warnings": self.warnings,
+            "modes": sample.modes,
+            "labelling": sample.labelling,
+            "diagnosed": self.diagnostics.index.tolist(),
+        }
+        arrays = {"theta": sample.theta, "log_prior": sample.log_prior, "modes_theta": sample.modes_theta}
+        arrays["diagnostics"] = self.diagnostics.to_numpy()
+        return plain, arrays | {f"stat_{name}": array for name, array in sample.statistics.items()}
+
+    @classmethod
+    def restore(cls, structure: Structure, provenance: Provenance, plain: dict[str, Any], arrays: dict[str, Any]) -> "Posterior":
+        statistics = {name.removeprefix("stat_"): array for name, array in arrays.items() if name.startswith("stat_")}
+        sample = Sample(arrays["theta"], arrays["log_prior"], statistics, arrays["modes_theta"], plain["modes"], plain["labelling"])
+        posterior = cls(structure, provenance, sample)
+        # As they were when it was saved, whichever ArviZ is installed now.
+        index = pd.Index(plain["diagnosed"], name="parameter")
+        posterior.diagnostics = pd.DataFrame(arrays["diagnostics"], index, ["r_hat", "ess_bulk", "ess_tail"])
+        posterior.warnings = plain["warnings"]
+        return posterior

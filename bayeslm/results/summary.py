@@ -1,0 +1,101 @@
+"""Titled tables and sentences that print well in a terminal and in Jupyter. Users' text stays text."""
+
+import html
+import io
+import math
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+NONE = "–"
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: object) -> str:
+    """Control characters spelled out, so that a column name cannot drive the terminal."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return NONE
+    if isinstance(value, bool | Integral) or not isinstance(value, Real):
+        return printable(value)
+    size = abs(float(value))
+    if size >= 1e9 or (digits >= 4 and 0 < size < 1e-3):
+        return f"{value:.2e}"
+    return f"{value:.{digits}f}"
+
+
+class Table(NamedTuple):
+    """The frame's columns are shown, its index is not."""
+
+    title: str
+    frame: pd.DataFrame
+    digits: int = 4
+
+    @property
+    def header(self) -> list[str]:
+        return [printable(name) for name in self.frame.columns]
+
+    @property
+    def numeric(self) -> list[bool]:
+        return [dtype.kind in "iuf" for dtype in self.frame.dtypes]
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [[number(value, self.digits) for value in row] for row in self.frame.itertuples(index=False)]
+
+    def html(self) -> str:
+        def row(tag: str, cells: list[str]) -> str:
+            pairs = zip(cells, self.numeric, strict=True)
+            styled = (f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>' for cell, right in pairs)
+            return f"<tr>{''.join(styled)}</tr>"
+
+        body = "".join(row("td", cells) for cells in self.rows)
+        return f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    title: str
+    lines: list[str]
+    tables: list[Table]
+    warnings: list[str]
+
+    def __rich_console__(self, _console: Any, _options: Any) -> Iterator[Any]:
+        from rich import box
+        from rich.table import Table as Grid
+        from rich.text import Text
+
+        yield Text(printable(self.title), style="bold")
+        yield from (Text(printable(line)) for line in self.lines)
+        for table in self.tables:
+            grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+            for name, right in zip(table.header, table.numeric, strict=True):
+                grid.add_column(Text(name), justify="right" if right else "left", overflow="fold")
+            for cells in table.rows:
+                grid.add_row(*map(Text, cells))
+            yield from (Text(), Text(printable(table.title), style="bold"), grid)
+        for warning in self.warnings:
+            yield from (Text(), Text.assemble(("Warning: ", "bold yellow"), printable(warning)))
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        page, width = io.StringIO(), max(shutil.get_terminal_size((100, 24)).columns, 80)
+        Console(file=page, width=width, color_system=None, force_jupyter=False).print(self)
+        return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+    def _repr_html_(self) -> str:
+        # MathJax would otherwise typeset a name with dollar signs in it.
+        parts = ['<div class="tex2jax_ignore mathjax_ignore">', f"<h4>{html.escape(self.title)}</h4>"]
+        parts.append(f"<p>{'<br>'.join(map(html.escape, self.lines))}</p>")
+        parts += [f"<h5>{html.escape(table.title)}</h5>{table.html()}" for table in self.tables]
+        parts += [f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings]
+        return "".join(parts) + "</div>"
