@@ -1,5 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import warnings
+from importlib import import_module
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
@@ -9,15 +11,20 @@ def _major(package: str) -> int:
     return int(version(package).split(".")[0])
 
 
+def arviz() -> Any:
+    """ArviZ, without the notice of its next version that 0.23 prints on import."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return import_module("arviz")
+
+
 def inference_data(groups: dict[str, Any]) -> Any:
     """Datasets by group, as the container that the installed ArviZ takes."""
     if _major("arviz") >= 1:
         import xarray
 
         return xarray.DataTree.from_dict(groups)
-    import arviz
-
-    return arviz.InferenceData(**groups)
+    return arviz().InferenceData(**groups)
 
 
 def group(idata: Any, name: str) -> Any:
@@ -51,7 +58,5 @@ def pareto_smooth(log_weights: Any) -> tuple[Any, Any]:
         # This one takes log-likelihoods, and negates them.
         smoothed, k = array_stats.psislw(-log_weights, r_eff=1.0)
         return smoothed, k
-    import arviz
-
-    smoothed, k = arviz.psislw(log_weights)
+    smoothed, k = arviz().psislw(log_weights)
     return smoothed, k

@@ -1,10 +1,13 @@
 """The error and the warning that users see, and the wording they share."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral
 from typing import Any
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class InputError(ValueError):
@@ -18,6 +21,11 @@ class FitWarning(UserWarning):
 def warn_all(sentences: Iterable[str]) -> None:
     for sentence in sentences:
         warnings.warn(sentence, FitWarning, stacklevel=3)
+
+
+def printable(text: object) -> str:
+    """Control characters spelled out, so that a column name cannot drive the terminal."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def listing(items: Collection[Any], most: int = 8) -> str:

@@ -11,6 +11,7 @@ from bayeslm.data.columns import as_frame, is_text, select_columns
 from bayeslm.data.formulas import Terms, parse_formula, parse_terms, quote_names
 from bayeslm.data.panel import Panel, build_panel
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
+from bayeslm.data.wide import lengthen
 from bayeslm.errors import InputError, counted, listing, name_rows
 
 
@@ -137,8 +138,9 @@ def _refuse_shadowed_s(data: pd.DataFrame, spec: Specification, formulas: Formul
 
 def load_panel(spec: Specification, formulas: Formulas, data: Any) -> tuple[pd.DataFrame, Panel]:
     """The columns that the model uses, as given, and the panel made from them."""
-    data = as_frame(data)
-    given = frame = blank_as_missing(select_columns(data, used_columns(spec, formulas)))
+    names, responses = used_columns(spec, formulas), formulas.response_names
+    data, notes = lengthen(as_frame(data), spec.time, responses, [n for n in names if n not in responses])
+    given = frame = blank_as_missing(select_columns(data, names))
     if not len(frame):
         raise InputError("The data have no rows.")
     dropped: list[Any] = []
@@ -169,4 +171,12 @@ def load_panel(spec: Specification, formulas: Formulas, data: Any) -> tuple[pd.D
             f"({given.index.name or 'row'} {listing(dropped)}). S is counted without them."
         )
     _refuse_shadowed_s(data, spec, formulas, panel)
+    panel.notes.extend(notes)
     return given, panel
+
+
+def check_inputs(spec: Specification, data: pd.DataFrame) -> None:
+    """The checks that need no model, on a frame small enough that doing them twice costs nothing."""
+    if len(data) < 100_000:
+        spec = with_quoted_names(spec, data.columns)
+        load_panel(spec, parse_formulas(spec), data)

@@ -43,6 +43,7 @@ class Structure:
         self.designs = [design for design, _ in built]
         self.chain, lost, self.notes = design_chain(spec, self.formulas.chain, panel, self.weights)
         self.warnings += lost
+        self.notes += panel.notes
         self.notes += [f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding]
         self.parameters = Parameterisation(self.designs, self.chain)
         if spec.states > 1 and not any(d.varying.names or d.extras_by_state for d in self.designs):

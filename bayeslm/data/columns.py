@@ -15,6 +15,7 @@ YES_NO = {
     **dict.fromkeys(("0", "0.0", "no", "n", "false", "f"), 0.0),
     **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t"), 1.0),
 }
+_PLAIN_NUMBER = r"\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?\s*"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -36,6 +37,10 @@ def snapshot(data: Any) -> pd.DataFrame:
 def loose_name(name: object) -> str:
     """A column name without the differences of case, padding and Unicode form that files add."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    return loose_name(name) in map(loose_name, frame.columns) or name in frame.index.names
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -94,8 +99,16 @@ def as_numbers(column: pd.Series) -> Floats:
 
 
 def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
-    stray = pd.to_numeric(column.astype(str), errors="coerce").isna() & column.notna()
+    text = column.astype(str)
+    stray = ~text.str.fullmatch(_PLAIN_NUMBER).astype(bool) & column.notna()
     if not stray.any():
+        marked = text[text.str.contains("[.,]") & column.notna()]
+        if len(marked) and pd.to_numeric(marked, errors="coerce").isna().any() or column.index.name == "line" and len(marked):
+            examples = pd.concat([marked[marked.str.contains(mark, regex=False)][:1] for mark in ",."])
+            return InputError(
+                f"The decimal mark in column '{column.name}' is unclear: it has {listing(examples)} in "
+                f"{name_rows(examples.index)}. Use one mark, and name it with decimal (--decimal).{advice}"
+            )
         return InputError(
             f"Column '{column.name}' holds numbers written as text, such as "
             f"{column.dropna().iloc[0]!r}. Convert it to numbers.{advice}"
@@ -103,7 +116,7 @@ def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
     values = [repr(str(value)) for value in column[stray].unique()[:5]]
     return InputError(
         f"Column '{column.name}' should hold numbers, but has {listing(values, 4)} in "
-        f"{name_rows(column.index[stray])}. Correct these, or leave them empty.{advice}"
+        f"{name_rows(column.index[stray])}. Correct these, or if they mean missing, leave them empty (--na-values).{advice}"
     )
 
 
@@ -116,6 +129,19 @@ def refuse_number_like_factor(column: pd.Series) -> None:
     numeric = np.array([bool(_NUMBER_LIKE.fullmatch(str(value))) for value in counts.index])
     if counts[numeric].sum() * 2 >= counts.sum() or numeric.mean() > 0.5:
         raise _not_numbers(column, f" If it is a factor, write C({column.name}).")
+
+
+def refuse_near_duplicate_levels(column: pd.Series) -> None:
+    spellings: dict[str, Any] = {}
+    for level in column.dropna().unique():
+        first = spellings.setdefault(loose_name(level), level)
+        if first != level:
+            rarer = min((first, level), key=lambda spelling: (column == spelling).sum())
+            raise InputError(
+                f"Column '{column.name}' has both {first!r} and {level!r}, which differ only in case "
+                f"or spacing ({rarer!r} is in {name_rows(column.index[column == rarer])}). Use one "
+                f"spelling, or write C({column.name}) if they are different levels."
+            )
 
 
 def as_yes_no(column: pd.Series, what: str) -> Floats:

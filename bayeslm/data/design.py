@@ -13,7 +13,7 @@ from formulaic.formula import SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
 from bayeslm.arrays import Floats
-from bayeslm.data.columns import as_numbers, is_text, refuse_number_like_factor, sorted_levels
+from bayeslm.data.columns import as_numbers, is_text, refuse_near_duplicate_levels, refuse_number_like_factor, sorted_levels
 from bayeslm.data.expressions import FACTORS, NUMPY_FUNCTIONS, Expression
 from bayeslm.data.formulas import Terms, parse_terms
 from bayeslm.errors import InputError, listing, name_rows
@@ -66,6 +66,7 @@ def _check_columns(terms: Terms, frame: pd.DataFrame) -> None:
                 as_numbers(frame[name])
             elif source == name and is_text(frame[name]):
                 refuse_number_like_factor(frame[name])
+                refuse_near_duplicate_levels(frame[name])
     counts = {source: _level_count(factor, frame) for source, factor in terms.factors.items()}
     width = sum(math.prod(counts.get(f.expr, 1) for f in term.factors) for term in terms.terms)
     check_limit("parameters", width, f"The formula '{terms.text}'")

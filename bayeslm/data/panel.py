@@ -44,6 +44,7 @@ class Panel:
     lengths: Ints  # position of each subject's last observed response
     dropout: str | None = None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
     def dropout_time(self) -> Any:

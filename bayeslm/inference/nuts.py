@@ -1,6 +1,6 @@
 """Running NUTS, through nutpie or PyMC, from dispersed good modes."""
 
-import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -99,6 +99,7 @@ def _launch(target: Target, start: Floats, chain: int, settings: NutsSettings, d
 
 
 def run_nutpie(target: Target, starts: list[Floats], settings: NutsSettings) -> Trace:
+    compat.arviz()
     done, length = [0] * len(starts), settings.draws + settings.tune
     waiting, running, traces = list(enumerate(starts)), dict[int, Any](), dict[int, Any]()
     with progress_bar("Sampling" if settings.progress else None, len(starts) * length) as update:
@@ -107,10 +108,11 @@ def run_nutpie(target: Target, starts: list[Floats], settings: NutsSettings) -> 
                 while waiting and len(running) < settings.cores:
                     chain, start = waiting.pop(0)
                     running[chain] = _launch(target, start, chain, settings, done)
-                time.sleep(0.02)
+                for chain in list(running):
+                    with suppress(TimeoutError):
+                        traces[chain] = running[chain].wait(timeout=0.05)
+                        del running[chain]
                 update(sum(done))
-                for chain in [c for c, sampler in running.items() if done[c] >= length or sampler.is_finished]:
-                    traces[chain] = running.pop(chain).wait()
         finally:
             for sampler in running.values():
                 sampler.cancel()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeslm import compat
 from bayeslm.errors import counted, listing
 
 MAX_RHAT = 1.01
@@ -15,9 +16,9 @@ SECOND_MODE = 0.05  # of the mass or of the draws
 
 def diagnose(draws: Any, names: list[str]) -> pd.DataFrame:
     """R-hat and effective sample sizes for draws (chains, draws, quantities). NaN for a constant."""
-    import arviz as az
     import xarray as xr
 
+    az = compat.arviz()
     varies = np.ptp(draws, axis=(0, 1)) > 1e-13 * np.abs(draws).max(axis=(0, 1))
     table = pd.DataFrame(np.nan, index=pd.Index(names, name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"])
     kept = draws[..., varies]

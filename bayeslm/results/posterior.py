@@ -85,8 +85,7 @@ class Posterior(Result):
 
     @cached_property
     def _loo(self) -> Any:
-        import arviz as az
-
+        az = compat.arviz()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Its warning about k is among ours, in plainer words.
             # Averaged over quantities, with none that is constant.

@@ -3,7 +3,6 @@
 import html
 import io
 import math
-import re
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,13 +11,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayeslm.errors import printable
+
 NONE = "–"
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-
-
-def printable(text: object) -> str:
-    """Control characters spelled out, so that a column name cannot drive the terminal."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def number(value: Any, digits: int = 4) -> str:

@@ -1,0 +1,60 @@
+"""The ``bayeslm`` command. A command's module imports the library only when the command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from bayeslm.errors import FitWarning, InputError, printable
+
+COMMANDS = ("demo", "fit", "decode", "simulate")
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    # PyTensor's advice on BLAS is beside the point for matrices this small.
+    if issubclass(category, FitWarning) or "BLAS" not in str(message):
+        print(f"Warning: {printable(message)}", file=sys.stderr)
+
+
+def _run(tokens: list[str]) -> int:
+    import cyclopts
+
+    app = cyclopts.App(
+        name="bayeslm",
+        help="Latent Markov models for longitudinal data with non-ignorable dropout.",
+        version=lambda: import_module("bayeslm").__version__,
+        default_parameter=cyclopts.Parameter(negative=(), show_default=False),
+        help_format="plaintext",
+        result_action="return_value",
+    )
+    for position, name in enumerate(COMMANDS):
+        if tokens[:1] == [name] or not set(tokens[:1]) & set(COMMANDS):
+            app.command(getattr(import_module(f"bayeslm.cli.{name}"), name), sort_key=position)
+    try:
+        app(tokens, exit_on_error=False, print_error=False)
+    except cyclopts.CycloptsError as error:
+        raise InputError(f"{' '.join(str(error).split())} See bayeslm --help.") from None
+    sys.stdout.flush()
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("default", FitWarning)
+        try:
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
+        except BrokenPipeError:  # The reader, such as head, has seen enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (InputError, OSError) as error:
+            print(f"Error: {printable(error)}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return 130

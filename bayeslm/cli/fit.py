@@ -1,0 +1,50 @@
+from pathlib import Path
+
+from bayeslm.cli import options as flags
+from bayeslm.cli.job import Job
+from bayeslm.cli.output import check_outputs, note, show, show_json
+from bayeslm.errors import InputError
+
+
+def fit(
+    source: flags.Source,
+    /,
+    *,
+    states: flags.States = None,
+    json: flags.Json = False,
+    out: Path | None = None,
+    bootstrap: int | None = None,
+    model: flags.ModelOptions = flags.NO_MODEL,
+    run: flags.RunOptions = flags.NO_RUN,
+    file: flags.FileOptions = flags.NO_FILE,
+) -> None:
+    """Fit a model and print its summary.
+
+    Parameters
+    ----------
+    out
+        Save the result in this NetCDF file (.nc).
+    bootstrap
+        Add a parametric bootstrap with this many replicates.
+    """
+    job = Job.of(source, states, model, run, file)
+    if bootstrap is not None and job.run.get("method") == "nuts":
+        raise InputError("--bootstrap is not supported with method nuts.")
+    check_outputs(out, inputs=(source, job.reading["data"]))
+    result = job.result()
+    if out is not None:
+        result.save(out)
+        note(f"Saved {out}.")
+    if not json:
+        show(result.summary())
+    content = result.to_dict()
+    if bootstrap is not None:
+        with job.estimation() as options:
+            resampled = result.bootstrap(bootstrap, seed=result.seed, workers=options["workers"])  # type: ignore[attr-defined]
+        content["bootstrap"] = {"replicates": bootstrap, "failed": resampled.n_failed, "se": resampled.se.to_dict()}
+        content["warnings"] += resampled.warnings
+        if not json:
+            print()
+            show(resampled.summary())
+    if json:
+        show_json(content)

@@ -1,0 +1,54 @@
+"""Printing. Results go to standard output; warnings and progress go to standard error."""
+
+import json
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bayeslm.errors import printable
+
+
+def check_outputs(*paths: Path | None, inputs: tuple[Path | None, ...] = ()) -> None:
+    from bayeslm.data.writing import check_writable
+    from bayeslm.errors import InputError
+
+    for path in filter(None, paths):
+        check_writable(path)
+        if any(path.resolve() == source.resolve() for source in filter(None, inputs)):
+            raise InputError(f"{path} is an input of this command, and would be overwritten.")
+
+
+def show(summary: Any) -> None:
+    from rich.console import Console
+
+    # Its warnings went to standard error as they arose.
+    Console(width=None if sys.stdout.isatty() else 120).print(replace(summary, warnings=[]))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_json(content: dict[str, Any]) -> None:
+    print(json.dumps(_finite(content), indent=2, default=str))
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def deliver(frame: Any, out: Path | None) -> None:
+    from bayeslm.data.writing import csv_text, write_csv
+
+    if out is None:
+        text = csv_text(frame)
+        sys.stdout.write("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text)
+    else:
+        write_csv(frame, out)
+        note(f"Wrote {len(frame):,} rows to {out}.")

@@ -1,0 +1,1 @@
+"""The paper's printed values, simulation designs, tables and figures."""

@@ -1,0 +1,41 @@
+"""The paper's models of the skin cancer trial, and a simulated stand-in for its data."""
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.chains import CHAINS
+from bayeslm.model import LatentMarkov
+from bayeslm.paper import printed
+from bayeslm.seeds import stream
+
+FORMULA = "cancer ~ " + " + ".join(printed.TERMS)
+
+
+def skin_model(data: pd.DataFrame, chain: str, states: int) -> LatentMarkov:
+    return LatentMarkov(FORMULA, data, subject="id", time="year", states=states, **CHAINS[chain])
+
+
+def long_layout(lengths: np.ndarray, time: str) -> pd.DataFrame:
+    """Columns ``id`` and ``time``, both counted from 1."""
+    ids = pd.Series(np.repeat(np.arange(1, len(lengths) + 1), lengths))
+    return pd.DataFrame({"id": ids, time: ids.groupby(ids).cumcount() + 1})
+
+
+def simulated_trial(seed: int = 0) -> pd.DataFrame:
+    """A trial with the paper's size, dropout and covariate moments, drawn from its printed M1."""
+    rng, remaining = stream(seed), np.array(printed.SUBJECTS_BY_OCCASION)
+    n = remaining[0]
+    lengths = rng.permutation(np.repeat(np.arange(1, 6), -np.diff(remaining, append=0)))
+    mean, sd = ({name: rows[k][0] for name, rows in printed.DESCRIPTIVES.items()} for k in (0, 1))
+    # Everyone entered with at least one earlier cancer.
+    more, variance = mean["exposure"] - 1, sd["exposure"] ** 2
+    covariates = pd.DataFrame(
+        {
+            "age": rng.normal(mean["age"], sd["age"], n).round().astype(int),
+            "exposure": 1 + rng.negative_binomial(more**2 / (variance - more), more / variance, n),
+            **{name: rng.binomial(1, mean[name], n) for name in ("skin", "gender", "treatment")},
+        },
+        index=np.arange(1, n + 1),
+    )
+    design = long_layout(lengths, "year").join(covariates, on="id").assign(cancer=0)
+    return skin_model(design, "M1", 3).simulate(printed.M1_PARAMETERS, seed).drop(columns="state")
