@@ -13,10 +13,23 @@ _HOMES = {
     "Posterior": "results.posterior",
     "load": "results.loading",
     "read_data": "data.reading",
+    "select": "analysis.selection",
+    "compare": "analysis.selection",
+    "predictive_check": "analysis.checks",
+    "prior_sensitivity": "analysis.power_scaling",
+    "pseudo_residuals": "analysis.residuals",
+    "predict": "analysis.prediction",
+    "marginal_means": "analysis.effects",
+    "contrasts": "analysis.effects",
+    "impute": "analysis.imputation",
+    "tipping_point": "analysis.imputation",
+    "pool": "analysis.pooling",
+    "sensitivity": "analysis.sensitivity_analysis",
+    "write_report": "report.page",
     "InputError": "errors",
     "FitWarning": "errors",
 }
-_MODULES = ("datasets",)
+_MODULES = ("datasets", "paper", "plots")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:

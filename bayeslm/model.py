@@ -21,7 +21,7 @@ from bayeslm.inference.sampling import sample_posterior
 from bayeslm.inference.search import Settings
 from bayeslm.inference.starts import default_starts
 from bayeslm.inference.target import ENGINES, make_likelihood, make_prior
-from bayeslm.parallel import Workers, local_cores
+from bayeslm.parallel import Workers
 from bayeslm.results import decoding
 from bayeslm.results.base import Provenance
 from bayeslm.results.describe import model_lines, model_title
@@ -221,20 +221,25 @@ class LatentMarkov:
         engine: str = "fused",
         sampler: str = "nutpie",
         starts: int | None = None,
-        workers: int | None = None,
+        workers: Workers = None,
         progress: bool = True,
+        diagnose: bool = True,
     ) -> Posterior:
-        """Sample the posterior with NUTS. Chains begin at the good modes that ``starts`` climbs find."""
+        """Sample the posterior with NUTS. Chains begin at the good modes that ``starts`` climbs find.
+
+        ``diagnose=False`` puts off the diagnostics until they are asked for, for simulation studies.
+        """
         check_choice("engine", engine, ENGINES)
         if starts is not None:
             check_count("starts", starts)
-        settings = NutsSettings(draws, tune, chains, target_accept, sampler, resolve_seed(seed), local_cores(workers), progress)
+        settings = NutsSettings(draws, tune, chains, target_accept, sampler, resolve_seed(seed), workers, progress)
         settings.check(self.n_params)
         self._structure.check_estimable()
         sample = sample_posterior(self._structure, self._priors.custom, engine, settings, starts)
         recorded = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept, "engine": engine, "sampler": sampler}
         posterior = Posterior(self._structure, self._provenance("nuts", settings.seed, recorded), sample)
-        warn_all(posterior.warnings[len(self._structure.warnings) :])
+        if diagnose:
+            warn_all(posterior.warnings[len(self._structure.warnings) :])
         return posterior
 
     def sample_prior(self, draws: int = 500, seed: int | None = None) -> Any:

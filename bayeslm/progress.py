@@ -1,5 +1,11 @@
 """A progress bar on standard error, shown only where someone is watching."""
 
+import mmap
+import struct
+import tempfile
+import threading
+from pathlib import Path
+from typing import NamedTuple
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -20,3 +26,43 @@ def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None
                 yield lambda done: bar.update(task, completed=done)
             return
     yield lambda done: None
+
+
+class SharedCounter(NamedTuple):
+    """Counts that other processes of this machine can advance, kept in a small file."""
+
+    path: Path | None
+
+    def ticker(self, slot: int) -> Callable[[], None]:
+        if self.path is None or not self.path.exists():
+            return lambda: None
+        with self.path.open("r+b") as file:
+            counts = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
+
+        def tick() -> None:
+            counts[slot] += 1
+
+        return tick
+
+
+@contextmanager
+def shared_progress(label: str | None, slots: int, each: int) -> Iterator[SharedCounter]:
+    """One bar for ``slots`` tasks of ``each`` steps."""
+    if label is None:
+        yield SharedCounter(None)
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress_bar(label, slots * each) as update:
+        path, finished = Path(folder) / "counts", threading.Event()
+        path.write_bytes(bytes(8 * slots))
+
+        def watch() -> None:
+            while not finished.wait(0.25):
+                update(sum(struct.unpack(f"{slots}q", path.read_bytes())))
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield SharedCounter(path)
+        finally:
+            finished.set()
+            watcher.join()

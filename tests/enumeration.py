@@ -79,25 +79,24 @@ class Enumeration:
         remembered = ",".join(map(str, history[-options.get("order", 1) :]))
         return self.choice(f"transition[{remembered}->{{}}]", row, state, choices)
 
-    def occasion(self, row, state, group):
+    def occasion(self, before, row, state, group):
         seen = [name for name in self.families if not np.isnan(row[name])]
         probability = np.prod([self.density(name, row, state, group) for name in seen])
-        if self.options.get("hazard") and seen and row["t"] < self.T:
-            leaves = row["t"] == row["S"]
-            if not (leaves and row.get("ended")):
-                hazard = special.expit(self.eta("hazard~", row, state, group))
-                probability *= hazard if leaves else 1 - hazard
+        if self.options.get("hazard") and before and not all(np.isnan(before[name]) for name in self.families):
+            hazard = special.expit(self.eta("hazard~", before, state, group))
+            probability *= hazard if row["t"] > row["S"] else 1 - hazard
         return probability
 
     def joint(self, subject, upto=None):
         """P(class, path, responses) for every class and path, over the first ``upto`` occasions."""
         own = self.frame[self.frame.id == subject].sort_values("t")
         S = own.t[own[list(self.families)].notna().any(axis=1)].max()
-        rows = own[own.t <= (upto or S)].assign(S=S).to_dict("records")
+        leaves = bool(self.options.get("hazard")) and not np.any(own.get("ended"))
+        rows = own[own.t <= (upto or S + leaves)].assign(S=S).to_dict("records")
         states, groups = list(range(1, self.J + 1)), list(range(1, self.options.get("classes", 1) + 1))
         table = {}
         for group in groups:
-            emit = [{j: self.occasion(row, j, group) for j in states} for row in rows]
+            emit = [{j: self.occasion(before, row, j, group) for j in states} for before, row in zip([None, *rows], rows, strict=False)]
             for path in itertools.product(states, repeat=len(rows)):
                 p = self.choice("membership[{}]", rows[0], group, groups)
                 p *= self.choice("initial[{}]", rows[0], path[0], states)

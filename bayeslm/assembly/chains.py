@@ -88,6 +88,8 @@ class ChainDesign:
     membership: LogitDesign
     initial: LogitDesign
     transition: LogitDesign
+    # With a chain for each S, subjects seen once have none. Beyond their visit they take the next S's.
+    least_s: int | None = None
 
     @property
     def parts(self) -> tuple[LogitDesign, LogitDesign, LogitDesign]:
@@ -106,6 +108,8 @@ class ChainDesign:
         covariates = list(dict.fromkeys(self.membership.covariates + self.initial.covariates))
         starts, initial_pattern = distinct_rows(panel.frame_at(covariates, first))
         moves, move_pattern = distinct_rows(panel.frame_at(self.transition.covariates, later))
+        if self.least_s is not None:
+            moves = moves.assign(S=np.maximum(moves["S"], self.least_s))
         transition_pattern = np.insert(move_pattern, np.cumsum(lengths - 1) - (lengths - 1), 0)
         frames = starts, starts, moves
         logits = [self.logits(part, frame) for part, frame in zip(self.parts, frames, strict=True)]
@@ -113,20 +117,21 @@ class ChainDesign:
 
 
 def design_chain(
-    spec: Specification, formulas: dict[str, Terms], panel: Panel, weights: Floats
+    spec: Specification, formulas: dict[str, Terms], panel: Panel, span: Ints, weights: Floats
 ) -> tuple[ChainDesign, list[str], list[str]]:
     """The design, warnings about it, and notes."""
-    first, later = _first_and_later_cells(panel.lengths)
+    first, later = _first_and_later_cells(span)
     longest, warnings, notes = panel.lengths.max(), [], []
     if longest <= spec.order and (spec.order > 1 or spec.classes > 1):
         raise InputError(f"order=2 and classes need longer sequences: nobody is seen at occasion {spec.order + 1}.")
-    parts = []
+    parts, least_s = [], None
     for role, terms in formulas.items():
         cells, shares = first, weights
         if role == "transition" and longest > 1:
-            cells, shares = later, (weights / np.maximum(panel.lengths - 1, 1))[later.subject]
+            cells, shares = later, (weights / np.maximum(span - 1, 1))[later.subject]
             by_level = any(f.function in FACTORS and "S" in f.columns for f in terms.factors.values())
             if by_level and panel.lengths.min() == 1 and spec.dropout is None:
+                least_s = int(panel.lengths[panel.lengths > 1].min())
                 notes.append("Subjects with S = 1 make no transition, so that level has no transition terms.")
         elif role == "transition" and terms.terms:
             terms = parse_terms("0", role)
@@ -137,4 +142,4 @@ def design_chain(
         part, lost = _learn(role, terms, panel, cells, shares)
         parts.append(part)
         warnings += lost
-    return ChainDesign(state_space(spec, longest > 1), *parts), warnings, notes
+    return ChainDesign(state_space(spec, longest > 1), parts[0], parts[1], parts[2], least_s), warnings, notes

@@ -44,10 +44,21 @@ class Replicator(NamedTuple):
         problem = template.with_responses(draw_responses(template, values, path, rng))
         if not self.draws_dropout:
             return problem, path
-        hazard, lengths = problem.responses[-1], problem.lengths.copy()
-        exits = Cells.up_to(problem.lengths).take(hazard.cells[hazard.y == 1])
-        np.minimum.at(lengths, exits.subject, exits.occasion + 1)
-        return problem.take(np.arange(len(lengths)), lengths), path[ranges(problem.starts[:-1], lengths)]
+        *outcomes, hazard = problem.responses
+        exits, lengths = hazard.cells[hazard.y == 1], problem.lengths.copy()
+        missed = Cells.up_to(problem.lengths).take(exits)
+        np.minimum.at(lengths, missed.subject, missed.occasion + 1)
+        for response in outcomes:  # The template has a row at every cell.
+            response.y[exits] = np.nan
+        return problem.observed().take(np.arange(len(lengths)), lengths), path[ranges(problem.starts[:-1], lengths)]
+
+
+def last_visits(problem: Problem, n_outcomes: int) -> Ints:
+    """S for each subject of a replica."""
+    lengths = problem.lengths.copy()
+    for hazard in problem.responses[n_outcomes:]:
+        lengths[np.searchsorted(problem.starts, hazard.cells[hazard.y == 1], side="right") - 1] -= 1
+    return lengths
 
 
 def response_columns(structure: Structure, problem: Problem, cells: Ints) -> dict[str, pd.Series]:
@@ -68,7 +79,8 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
     """Ids, times, covariates, new responses and the true states. The model can be fitted to it."""
     panel, spec = structure.panel, structure.spec
     problem, path = Replicator.of(structure).draw(values, rng)
-    visits = np.unique(np.concatenate([response.cells for response in problem.responses]))
+    n_outcomes = len(structure.outcomes)
+    visits = np.unique(np.concatenate([response.cells for response in problem.responses[:n_outcomes]]))
     cells = Cells.up_to(problem.lengths).take(visits)
     responses = response_columns(structure, problem, visits)
     others = [name for name in panel.rows if name not in (spec.subject, spec.time, *responses)]
@@ -80,7 +92,7 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
         columns = {name: column.array for name, column in panel.frame_at(known, cells).items()}
         if spec.censored:
             planned = structure.follow_up(panel)
-            ended = (problem.lengths == planned) & (planned < len(panel.occasions))
+            ended = (last_visits(problem, n_outcomes) == planned) & (planned < len(panel.occasions))
             columns[spec.censored] = ended[cells.subject].astype(np.int8)
     columns |= responses
     states = state_columns(structure, path[visits])

@@ -35,20 +35,20 @@ class Structure:
         self.data, self.panel = load_panel(spec, self.formulas, data)
         panel = self.panel
         self.warnings = list(panel.warnings)
-        self.weights = self._weights(panel)
+        self.weights, span = self._weights(panel), self.span(panel)
 
         built = [self._design(f, panel.rows[f.name].notna().to_numpy()) for f in self.formulas.responses]
         if self.formulas.hazard:
             built.append(self._design(self.formulas.hazard, self._at_risk(panel)))
         self.designs = [design for design, _ in built]
-        self.chain, lost, self.notes = design_chain(spec, self.formulas.chain, panel, self.weights)
+        self.chain, lost, self.notes = design_chain(spec, self.formulas.chain, panel, span, self.weights)
         self.warnings += lost
         self.notes += panel.notes
         self.notes += [f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding]
         self.parameters = Parameterisation(self.designs, self.chain)
         if spec.states > 1 and not any(d.varying.names or d.extras_by_state for d in self.designs):
             raise InputError("Nothing differs between the states: varying has no term that the data identify.")
-        self.problem = self._problem(panel, panel.lengths, [arrays for _, arrays in built], self.weights)
+        self.problem = self._problem(panel, span, [arrays for _, arrays in built], self.weights)
 
     def _weights(self, panel: Panel) -> Floats:
         if self.spec.weights is None:
@@ -63,7 +63,7 @@ class Structure:
 
     def follow_up(self, panel: Panel) -> Ints:
         """The last occasion at which each subject could have been seen."""
-        planned = np.full(len(panel.subjects), len(panel.occasions))
+        planned = np.full(len(panel.subjects), len(self.panel.occasions))
         if self.spec.censored is None or self.spec.censored not in panel.rows:
             return planned
         flags = as_yes_no(panel.rows[self.spec.censored], "The censored column")
@@ -71,8 +71,16 @@ class Structure:
         censored = np.bincount(panel.cells.subject, flags == 1) > 0
         return np.where(censored, panel.lengths, planned)
 
+    def span(self, panel: Panel) -> Ints:
+        """How many occasions the chain runs for.
+
+        The hazard depends on the state at the occasion that is missed, so under it a dropout's
+        chain runs one step past their last visit.
+        """
+        return panel.lengths + (panel.lengths < self.follow_up(panel)) if self.spec.hazard else panel.lengths
+
     def _at_risk(self, panel: Panel) -> Bools:
-        """The visits after which a subject could drop out."""
+        """The visits after which a subject could drop out. They give the hazard its covariates."""
         return panel.observed & (panel.cells.occasion + 1 < self.follow_up(panel)[panel.cells.subject])
 
     def _rows(self, formula: ResponseFormula, panel: Panel, which: Bools) -> pd.DataFrame:
@@ -86,7 +94,7 @@ class Structure:
         frame, cells = self._rows(formula, self.panel, which), self.panel.cells.take(which)
         if formula.is_hazard and not frame["hazard"].any():
             raise InputError("Nobody drops out, so there is no hazard to estimate. Leave hazard out.")
-        numbers = cell_numbers(cells, self.panel.lengths)
+        numbers = cell_numbers(cells, self.span(self.panel)) + formula.is_hazard
         design, arrays, lost = design_response(formula, frame, numbers, self.weights[cells.subject])
         self.warnings += lost
         return design, arrays
@@ -112,12 +120,11 @@ class Structure:
         With ``lengths``, every response gets a row at each of those occasions, with a ``y`` of NaN
         where it was not seen. The hazard does so only under ``simulate_dropout``.
         """
-        responses, span = [], panel.lengths if lengths is None else lengths
+        responses, span = [], self.span(panel) if lengths is None else lengths
         for design in self.designs:
             formula = design.formula
             if lengths is None or (formula.is_hazard and not simulate_dropout):
                 which = self._at_risk(panel) if formula.is_hazard else panel.rows[design.name].notna().to_numpy()
-                which = which & (panel.cells.occasion < span[panel.cells.subject])
                 frame, cells = self._rows(formula, panel, which), panel.cells.take(which)
             else:
                 cells = Cells.up_to(lengths - formula.is_hazard)
@@ -125,7 +132,7 @@ class Structure:
                 if not formula.is_hazard:
                     seen = panel.rows[design.name].array.take(panel.row_of(cells), allow_fill=True)
                     frame[design.name] = seen
-            responses.append(design.arrays(frame, cell_numbers(cells, span)))
+            responses.append(design.arrays(frame, cell_numbers(cells, span) + formula.is_hazard))
         weights = self.weights if panel.subjects is self.panel.subjects else np.ones(len(span))
         return self._problem(panel, span, responses, weights)
 

@@ -54,6 +54,10 @@ class Panel:
         values = self.per_subject(self.dropout, "dropout")
         return values.astype(np.int64) if (values % 1 == 0).all() else values
 
+    @property
+    def occasion_name(self) -> str:
+        return "occasion" if self.in_sequence else self.time
+
     def per_subject(self, name: str, role: str) -> Floats:
         """A column of numbers that has one value for each subject."""
         values = pd.Series(as_numbers(self.rows[name]), index=self.rows.index)
@@ -102,9 +106,8 @@ class Panel:
             values["S"] = self.dropout_time[cells.subject]
         return pd.DataFrame(values, index=index, copy=False)
 
-    def _column_at(self, name: str, cells: Cells, rows: Ints) -> Any:
-        if name == self.time and not self.in_sequence:
-            return self.occasions.take(cells.occasion).array
+    def _sources(self, name: str, cells: Cells, rows: Ints) -> Ints:
+        """For each cell, a row that holds the column's value there, or -1."""
         column = self.rows[name]
         known = column.notna().to_numpy()
         source = np.where(known[rows], rows, -1)
@@ -113,9 +116,20 @@ class Panel:
                 break
             example = np.full(max(groups.max(), wanted.max()) + 1, -1)
             example[groups[known]] = np.flatnonzero(known)
-            if (column.array[example[groups[known]]] == column.array[known]).all():
+            # One value in each group is no evidence that the column is constant within groups.
+            repeated = known.sum() > (example >= 0).sum() or known.all()
+            if repeated and (column.array[example[groups[known]]] == column.array[known]).all():
                 source = np.where(source >= 0, source, example[wanted])
                 break
+        return source
+
+    def column_where_known(self, name: str, cells: Cells) -> Any:
+        return self.rows[name].array.take(self._sources(name, cells, self.row_of(cells)), allow_fill=True)
+
+    def _column_at(self, name: str, cells: Cells, rows: Ints) -> Any:
+        if name == self.time and not self.in_sequence:
+            return self.occasions.take(cells.occasion).array
+        source = self._sources(name, cells, rows)
         if (source < 0).any():
             lost = cells.take(source < 0)
             pairs = zip(self.subjects[lost.subject[:3]], self.occasions[lost.occasion[:3]], strict=True)
@@ -124,7 +138,7 @@ class Panel:
                 f"without a response, such as {'; '.join(f'subject {s} at {t}' for s, t in pairs)}. "
                 "Give its value there in rows with an empty response."
             )
-        return column.array[source]
+        return self.rows[name].array[source]
 
     def keys(self, cells: Cells) -> dict[str, Any]:
         """The user's own ids and times."""

@@ -10,7 +10,8 @@ from scipy import special
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, Family
 from bayeslm.numerics.jit import kernel
-from bayeslm.numerics.lanes import exp, load, maximum, spread, store, where
+from bayeslm.numerics.lanes import load, store, where
+from bayeslm.numerics.scaling import exponentiate
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -26,22 +27,16 @@ def _gaussian_tiles(
     log_scale: Floats,
     d_extra: Floats,
 ) -> None:
-    precision = np.empty(len(emission))
     for k in range(len(emission)):
-        precision[k] = math.exp(-2 * extra[k, 0])
-    for s in range(len(y)):
-        top = spread(-np.inf)
-        for k in range(len(emission)):
+        precision = math.exp(-2 * extra[k, 0])
+        for s in range(len(y)):
             residual = (load(y, s) - load(eta, (0, k, s))) * load(seen, s)
-            square = residual * residual * precision[k]
+            square = residual * residual * precision
             log_density = where(load(seen, s), -0.5 * square - (extra[k, 0] + _LOG_ROOT_TWO_PI), 0)
-            top = maximum(top, log_density)
             store(emission, (k, s), log_density)
-            store(eta, (0, k, s), residual * precision[k])
+            store(eta, (0, k, s), residual * precision)
             store(d_extra, (0, k, s), square - load(seen, s))
-        store(log_scale, s, top)
-        for k in range(len(emission)):
-            store(emission, (k, s), exp(load(emission, (k, s)) - top))
+    exponentiate(emission, seen, log_scale)
 
 
 class LocationScale(Family):

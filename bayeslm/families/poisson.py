@@ -11,7 +11,8 @@ from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family, no_extras
 from bayeslm.numerics.jit import kernel
-from bayeslm.numerics.lanes import exp, load, maximum, spread, store, where
+from bayeslm.numerics.lanes import exp, load, store, where
+from bayeslm.numerics.scaling import exponentiate
 
 
 @kernel
@@ -26,16 +27,11 @@ def _poisson_tiles(
     _d_extra: Floats,
 ) -> None:
     for s in range(len(y)):
-        top = spread(-np.inf)
         for k in range(len(emission)):
             rate = exp(load(eta, (0, k, s)))
-            log_density = where(load(seen, s), load(y, s) * load(eta, (0, k, s)) - rate, 0.0)
-            top = maximum(top, log_density)
-            store(emission, (k, s), log_density)
+            store(emission, (k, s), load(y, s) * load(eta, (0, k, s)) - rate + load(constant, s))
             store(eta, (0, k, s), where(load(seen, s), load(y, s) - rate, 0.0))
-        store(log_scale, s, top + load(constant, s))
-        for k in range(len(emission)):
-            store(emission, (k, s), exp(load(emission, (k, s)) - top))
+    exponentiate(emission, seen, log_scale)
 
 
 class LogLinear(Family):

@@ -9,7 +9,7 @@ from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.inference.optimise import curvature
 from bayeslm.inference.search import Optimum
-from bayeslm.inference.target import Target
+from bayeslm.inference.target import Prior, Target
 from bayeslm.seeds import stream
 
 _MOST_MODES = 6
@@ -47,6 +47,25 @@ def chain_starts(target: Target, modes: list[Mode], chains: int, seed: int) -> l
             step /= 2
         starts.append(centre + step)
     return starts
+
+
+def pooled_root(modes: list[Mode]) -> Floats:
+    """A square root of the modes' average covariance."""
+    eigenvalues, axes = np.linalg.eigh(sum(mode.mass * mode.root @ mode.root.T for mode in modes))
+    return axes * np.sqrt(eigenvalues) @ axes.T
+
+
+def separation(parameters: Parameterisation, prior: Prior, mode: Mode, other: Mode) -> float:
+    """The largest difference between two modes in a response parameter, in their own sds."""
+    responses = slice(parameters.layout.slices[-3].start)
+
+    def variance(one: Mode) -> Floats:
+        point = prior.point(one.values)
+        steps = [prior.values(point + 1e-4 * axis) - prior.values(point) for axis in one.root.T]
+        return np.sum(np.square(steps), axis=0) / 1e-8
+
+    sd = np.sqrt((variance(mode) + variance(other)) / 2)
+    return float((np.abs(mode.values - other.values) / sd)[responses].max())
 
 
 def draw_shares(parameters: Parameterisation, modes: list[Mode], draws: Floats) -> Floats:

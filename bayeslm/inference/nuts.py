@@ -1,7 +1,7 @@
 """Running NUTS, through nutpie or PyMC, from dispersed good modes."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+import timeit
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +10,15 @@ from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import InputError, check_choice, check_count
+from bayeslm.inference.modes import Mode, pooled_root
 from bayeslm.inference.target import Target
 from bayeslm.limits import check_limit
-from bayeslm.progress import progress_bar
+from bayeslm.progress import SharedCounter, shared_progress
+from bayeslm.parallel import Workers, local_cores, run_all
 from bayeslm.seeds import stream
 
 SAMPLERS = ("nutpie", "pymc")
+_TYPICAL_STEPS, _WORTH_PROCESSES = 15, 12.0  # leapfrog steps in a draw; seconds in all
 # Sampler statistics under ArviZ's names, and what else the two samplers call them.
 _STATISTICS = {
     "diverging": (),
@@ -37,7 +40,7 @@ class NutsSettings:
     target_accept: float
     sampler: str
     seed: int
-    cores: int
+    workers: Workers
     progress: bool
 
     def check(self, n_params: int) -> None:
@@ -65,66 +68,87 @@ def _statistics(idata: Any) -> dict[str, Any]:
     }
 
 
-def _launch(target: Target, start: Floats, chain: int, settings: NutsSettings, done: list[int]) -> Any:
-    """One chain as a sampler of its own, because nutpie cannot be told which chain starts where."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+@dataclass(frozen=True, eq=False)
+class _NutpieChain:
+    """One chain as a sampler of its own, because nutpie cannot be told which chain starts where.
 
-    def record(point: Floats) -> dict[str, Floats]:
-        done[chain] += 1
-        return {"point": np.array(point)}
+    It runs on ``root``^-1 times the point, where the posterior is nearly uncorrelated.
+    """
 
-    size = len(start)
-    model = from_pyfunc(
-        size,
-        lambda: target,
-        lambda *_: record,
-        [np.dtype("float64")],
-        [(size,)],
-        ["point"],
-        make_initial_point_fn=lambda _: start.copy(),
-    )
-    return nutpie.sample(
-        model,
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=1,
-        cores=1,
-        seed=int(stream(settings.seed, 5, chain).integers(2**63)),
-        target_accept=settings.target_accept,
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,
-    )
+    target: Target
+    root: Floats
+    least_depth: int
+    settings: NutsSettings
+    counter: SharedCounter
 
+    def __call__(self, numbered_start: tuple[int, Floats]) -> Trace:
+        compat.arviz()
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
 
-def run_nutpie(target: Target, starts: list[Floats], settings: NutsSettings) -> Trace:
-    compat.arviz()
-    done, length = [0] * len(starts), settings.draws + settings.tune
-    waiting, running, traces = list(enumerate(starts)), dict[int, Any](), dict[int, Any]()
-    with progress_bar("Sampling" if settings.progress else None, len(starts) * length) as update:
+        (chain, start), root, target, settings = numbered_start, self.root, self.target, self.settings
+        target(start)  # Compile here, where an error or Ctrl-C can be seen.
+        tick = self.counter.ticker(chain)
+
+        def log_density(white: Floats) -> tuple[float, Floats]:
+            value, gradient = target(root.dot(white))
+            return value, gradient.dot(root)
+
+        def record(white: Floats) -> dict[str, Floats]:
+            tick()
+            return {"point": root.dot(white)}
+
+        model = from_pyfunc(
+            len(start),
+            lambda: log_density,
+            lambda *_: record,
+            [np.dtype("float64")],
+            [start.shape],
+            ["point"],
+            make_initial_point_fn=lambda _: np.linalg.solve(root, start),
+        )
+        # On Ctrl-C a blocking call returns the draws so far, as if all were well.
+        sampler = nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=1,
+            cores=1,
+            seed=int(stream(settings.seed, 5, chain).integers(2**63)),
+            target_accept=settings.target_accept,
+            mindepth=self.least_depth,
+            save_warmup=False,
+            progress_bar=False,
+            blocking=False,
+        )
         try:
-            while waiting or running:
-                while waiting and len(running) < settings.cores:
-                    chain, start = waiting.pop(0)
-                    running[chain] = _launch(target, start, chain, settings, done)
-                for chain in list(running):
-                    with suppress(TimeoutError):
-                        traces[chain] = running[chain].wait(timeout=0.05)
-                        del running[chain]
-                update(sum(done))
-        finally:
-            for sampler in running.values():
-                sampler.cancel()
-    ordered = [traces[chain] for chain in range(len(starts))]
-    points = np.concatenate([compat.group(trace, "posterior")["point"].to_numpy() for trace in ordered])
-    statistics = [_statistics(trace) for trace in ordered]
-    return Trace(points, {name: np.concatenate([s[name] for s in statistics]) for name in statistics[0]})
+            idata = sampler.wait()
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
+        return Trace(compat.group(idata, "posterior")["point"].to_numpy(), _statistics(idata))
+
+
+def run_nutpie(target: Target, starts: list[Floats], modes: list[Mode], settings: NutsSettings) -> Trace:
+    """Chains run in processes, not threads: in threads they would fight over the GIL."""
+    # Short trajectories turn back before they cross from one mode to the next.
+    least_depth = 5 if len(modes) > 1 else 0
+    length, workers = settings.draws + settings.tune, settings.workers
+    if workers is None:
+        target(starts[0])
+        seconds = min(timeit.repeat(lambda: target(starts[0]), number=1, repeat=5))
+        evaluations = _TYPICAL_STEPS * length * len(starts)
+        workers = local_cores(None) if target.is_cheap_to_copy and seconds * evaluations > _WORTH_PROCESSES else 1
+    with shared_progress("Sampling" if settings.progress else None, len(starts), length) as counter:
+        traces = run_all(_NutpieChain(target, pooled_root(modes), least_depth, replace(settings, workers=1), counter), list(enumerate(starts)), workers)
+    statistics = {name: np.concatenate([t.statistics[name] for t in traces]) for name in traces[0].statistics}
+    return Trace(np.concatenate([trace.points for trace in traces]), statistics)
 
 
 def run_pymc(
     parameters: Parameterisation, target: Target, custom: dict[str, Any], starts: list[Floats], settings: NutsSettings
 ) -> Trace:
+    compat.arviz()
     import pymc as pm
 
     from bayeslm.inference.custom_prior import CustomPrior
@@ -137,7 +161,7 @@ def run_pymc(
         tune=settings.tune,
         chains=settings.chains,
         # The fused engine's buffers cannot be sent to another process.
-        cores=settings.cores if target.engine == "scan" else 1,
+        cores=local_cores(settings.workers) if target.engine == "scan" else 1,
         initvals=[coordinates.random_variables(target.prior.values(start)) for start in starts],
         init="adapt_diag",
         target_accept=settings.target_accept,

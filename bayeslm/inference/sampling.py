@@ -8,13 +8,13 @@ import numpy as np
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.modes import chain_starts, draw_shares, good_modes
+from bayeslm.inference.modes import chain_starts, draw_shares, good_modes, separation
 from bayeslm.inference.nuts import NutsSettings, run_nutpie, run_pymc
 from bayeslm.inference.relabel import relabel
 from bayeslm.inference.search import Settings, search
 from bayeslm.inference.starts import default_starts
 from bayeslm.inference.target import NormalPrior, Prior, Target, make_prior
-from bayeslm.parallel import one_blas_thread
+from bayeslm.parallel import local_cores, one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Sample:
     log_prior: Floats  # (chains, draws), up to a constant
     statistics: dict[str, Any]
     modes_theta: Floats
-    modes: dict[str, list[float]]  # log_posterior, mass, draws
+    modes: dict[str, list[float]]  # log_posterior, mass, draws, distance
     labelling: str
 
 
@@ -43,17 +43,15 @@ def sample_posterior(
 ) -> Sample:
     parameters, problem = structure.parameters, structure.problem
     prior = make_prior(parameters, custom, jacobian=True)
-    threads = max(settings.cores // settings.chains, 1)
-    fused = Target(problem, prior, threads=threads)
+    fused = Target(problem, prior, threads=local_cores(settings.workers))
     target = fused if engine == "fused" else Target(problem, prior, engine)
     n_starts = max(default_starts(parameters) // 2, 1) if starts is None else starts
     with one_blas_thread():
-        optima = search(parameters, fused, Settings("map", n_starts, settings.seed, workers=1, progress=settings.progress))
+        optima = search(parameters, fused, Settings("map", n_starts, settings.seed, workers=settings.workers, progress=settings.progress))
         modes = good_modes(fused, optima)
         points = chain_starts(fused, modes, settings.chains, settings.seed)
         if settings.sampler == "nutpie":
-            target(points[0])  # Compile here, where an error or Ctrl-C can be seen.
-            trace = run_nutpie(target, points, settings)
+            trace = run_nutpie(target, points, modes, settings)
         else:
             trace = run_pymc(parameters, target, custom, points, settings)
 
@@ -67,6 +65,7 @@ def sample_posterior(
         "log_posterior": [mode.height for mode in modes],
         "mass": [float(mode.mass) for mode in modes],
         "draws": draw_shares(parameters, modes, draws).tolist() if len(modes) > 1 else [1.0],
+        "distance": [separation(parameters, prior, mode, modes[0]) for mode in modes],
     }
     return Sample(
         parameters.theta(draws).reshape(*shape, -1),

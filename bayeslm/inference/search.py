@@ -101,9 +101,7 @@ def _climb_all(target: Target, em_tolerance: float | None, starts: list[Floats])
 
 def _run(target: Target, starts: list[Floats], settings: Settings, em_tolerance: float | None = None) -> list[Summit]:
     tasks = [starts[i : i + _STARTS_PER_TASK] for i in range(0, len(starts), _STARTS_PER_TASK)]
-    # Another process would have to compile the scan, or the user's priors, all over again.
-    compiled = target.engine == "scan" or not isinstance(target.prior, NormalPrior)
-    workers = 1 if compiled and settings.workers is None else settings.workers
+    workers = 1 if settings.workers is None and not target.is_cheap_to_copy else settings.workers
     label = f"Climbing from {len(starts)} starts" if settings.progress else None
     batches = run_all(partial(_climb_all, target, em_tolerance), tasks, workers, label)
     return [summit for batch in batches for summit in batch]

@@ -114,6 +114,11 @@ class Target:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         return self.prior.add(point, *self.likelihood(self.prior.values(point)))
 
+    @property
+    def is_cheap_to_copy(self) -> bool:
+        """Another process would have to compile the scan, or a user's priors, all over again."""
+        return self.engine == "fused" and isinstance(self.prior, NormalPrior)
+
     def with_prior(self, prior: Prior) -> "Target":
         """The same engine, which may have been slow to build, under another prior."""
         other = replace(self, prior=prior)

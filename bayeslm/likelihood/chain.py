@@ -55,6 +55,20 @@ def add_logit_score(design: Floats, probs: Floats, counts: Floats, score: Floats
                     score[row, j, d] += residual * design[p, d]
 
 
+@kernel
+def add_logit_objective(design: Floats, coef: Floats, allowed: Bools, counts: Floats, table: Floats, score: Floats) -> float:
+    """The multinomial log-likelihood of the counts. Adds its score, and uses ``table`` as scratch."""
+    fill_probs(design, coef, allowed, True, table)
+    value = 0.0
+    for p in range(table.shape[0]):
+        for row in range(table.shape[1]):
+            for j in range(table.shape[2]):
+                value += counts[p, row, j] * table[p, row, j] if allowed[row, j] else 0.0
+                table[p, row, j] = math.exp(table[p, row, j])
+    add_logit_score(design, table, counts, score)
+    return value
+
+
 @dataclass(frozen=True, eq=False)
 class Logits:
     """One multinomial regression, on the distinct rows of its design: its *patterns*."""

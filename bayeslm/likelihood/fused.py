@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,15 @@ from bayeslm.likelihood.workspace import Buffers, Workspace
 CHUNK_SIZE = 100_000
 
 
+class Origin(NamedTuple):
+    """Where a chunk's parts lie in the whole problem."""
+
+    slots: Ints  # of its cells in the tiles
+    cells: Ints
+    starts: Ints  # its initial patterns
+    moves: Ints  # its transition patterns
+
+
 class FusedLikelihood:
     """``f(values) -> (log-likelihood, gradient)``. Safe to call from several threads.
 
@@ -30,16 +40,17 @@ class FusedLikelihood:
         runs = split_subjects(problem, max(CHUNK_SIZE // problem.space.size, 1))
         self._chunks = [build_chunk(problem, subjects) for subjects in runs]
         self.threads = threads
-        self._local = threading.local()
+        # Not threading.local, which forgets everything between calls from nutpie's native threads.
+        self._by_thread: dict[int, list[Workspace]] = {}
 
-    def _workspaces(self, values: Floats) -> list[Workspace]:
-        local = self._local
-        if not hasattr(local, "workspaces"):
-            local.buffers = Buffers(self.problem.layout)
-            families = [response.family for response in self.problem.responses]
-            local.workspaces = [Workspace(chunk, families, local.buffers) for chunk in self._chunks]
-        local.buffers.values[:] = values
-        workspaces: list[Workspace] = local.workspaces
+    def workspaces(self, values: Floats) -> list[Workspace]:
+        """This thread's workspaces, loaded with ``values``."""
+        thread = threading.get_ident()
+        if thread not in self._by_thread:
+            buffers, families = Buffers(self.problem.layout), [r.family for r in self.problem.responses]
+            self._by_thread[thread] = [Workspace(chunk, families, buffers) for chunk in self._chunks]
+        workspaces = self._by_thread[thread]
+        workspaces[0].buffers.values[:] = values
         return workspaces
 
     def _evaluate(self, work: Workspace) -> tuple[float, Floats]:
@@ -55,10 +66,10 @@ class FusedLikelihood:
     def __call__(self, values: Floats) -> tuple[float, Floats]:
         n_chunks = len(self._chunks)
         if n_chunks == 1:
-            return self._evaluate(self._workspaces(values)[0])
+            return self._evaluate(self.workspaces(values)[0])
 
         def run(indices: Ints) -> list[tuple[float, Floats]]:
-            workspaces = self._workspaces(values)
+            workspaces = self.workspaces(values)
             return [self._evaluate(workspaces[index]) for index in indices]
 
         if self.threads > 1 and n_chunks >= 2 * self.threads:
@@ -71,7 +82,7 @@ class FusedLikelihood:
     def subject_loglik(self, values: Floats) -> Floats:
         """Each subject's own log-likelihood, unweighted."""
         loglik = np.empty(len(self.problem.lengths))
-        for work in self._workspaces(values):
+        for work in self.workspaces(values):
             subjects = work.chunk.subjects
             if math.isfinite(work.smooth()):
                 loglik[subjects] = work.tile_loglik.ravel()[: len(subjects)]
@@ -82,21 +93,20 @@ class FusedLikelihood:
 
     def smoothed_chunks(self, values: Floats) -> Iterator[Floats]:
         """Weighted smoothed probabilities (K, cells) in no particular order, with zeros among them."""
-        for work in self._workspaces(values):
+        for work in self.workspaces(values):
             if math.isfinite(work.smooth()):
                 yield work.smoothed.reshape(len(work.smoothed), -1)
             else:
                 yield logspace.expectations(self.problem.take(work.chunk.subjects), values).smoothed
 
     @cached_property
-    def _origins(self) -> list[tuple[Ints, Ints, Ints, Ints]]:
-        """For each chunk: its cells' slots, those cells, and its two kinds of patterns."""
+    def origins(self) -> list[Origin]:
         problem, origins = self.problem, []
         for chunk in self._chunks:
             lengths = problem.lengths[chunk.subjects]
             cells = ranges(problem.starts[chunk.subjects], lengths)
             starts = np.unique(problem.initial_pattern[chunk.subjects])
-            origins.append((slots(lengths)[1], cells, starts, np.unique(problem.transition_pattern[cells])))
+            origins.append(Origin(slots(lengths)[1], cells, starts, np.unique(problem.transition_pattern[cells])))
         return origins
 
     def expectations(self, values: Floats) -> Expectations:
@@ -104,7 +114,7 @@ class FusedLikelihood:
         smoothed, loglik = np.empty((K, self.problem.n_cells)), 0.0
         starts = np.zeros((len(chain.initial.design), 1, K))
         moves = np.zeros((len(chain.transition.design), K, K))
-        for work, origin in zip(self._workspaces(values), self._origins, strict=True):
+        for work, origin in zip(self.workspaces(values), self.origins, strict=True):
             places, cells, start_ids, move_ids = origin
             part = Expectations(work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves)
             if not math.isfinite(part.loglik):

@@ -10,10 +10,8 @@ from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import (
     WIDTH,
     all_between,
-    exp,
     load,
     log,
-    maximum,
     spread,
     store,
     total,
@@ -92,16 +90,16 @@ def coefficient_scores(
 
 
 @kernel
-def exponentiate(density: Floats, seen: Floats, log_scale: Floats) -> None:
-    """Turn log-densities (K, steps, WIDTH) into ratios to the largest, and keep its log."""
-    for s in range(density.shape[1]):
-        present = load(seen, s)
-        top = load(density, (0, s))
-        for k in range(1, len(density)):
-            top = maximum(top, load(density, (k, s)))
-        store(log_scale, s, where(present, top, 0.0))
-        for k in range(len(density)):
-            store(density, (k, s), where(present, exp(load(density, (k, s)) - top), 1.0))
+def expected_log(smoothed: Floats, emission: Floats, log_scale: Floats) -> float:
+    """The sum of smoothed times log-density."""
+    value = spread(0.0)
+    for k in range(len(emission)):
+        for s in range(emission.shape[1]):
+            ratio = load(emission, (k, s))
+            # The last term carries a NaN through, which the vector log does not.
+            log_density = log(ratio + 1e-300) + load(log_scale, s) + 0.0 * ratio
+            value += load(smoothed, (k, s)) * log_density
+    return total(value)
 
 
 @inlined

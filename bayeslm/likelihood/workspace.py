@@ -17,6 +17,7 @@ from bayeslm.likelihood.problem import add_collapsed, expand
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.likelihood.tiles import Chunk, TiledResponse
 from bayeslm.numerics.lanes import WIDTH, aligned
+from bayeslm.numerics.scaling import exponentiate
 
 
 class Buffers:
@@ -81,7 +82,7 @@ class _ResponsePass:
         self.emission[...] = density.log_density.reshape(self.emission.shape)
         for out, derivative in ((eta, density.d_eta), (self.d_extra, density.d_extra)):
             out[...] = np.where(tiled.seen, derivative.reshape(out.shape), 0.0)
-        kernels.exponentiate(self.emission, tiled.seen, self.log_scale)
+        exponentiate(self.emission, tiled.seen, self.log_scale)
 
     def add_score(self, smoothed: Floats) -> None:
         tiled = self.tiled

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.chains import CHAINS
+from bayeslm.data.panel import Cells
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
 from bayeslm.seeds import stream
@@ -13,12 +14,6 @@ FORMULA = "cancer ~ " + " + ".join(printed.TERMS)
 
 def skin_model(data: pd.DataFrame, chain: str, states: int) -> LatentMarkov:
     return LatentMarkov(FORMULA, data, subject="id", time="year", states=states, **CHAINS[chain])
-
-
-def long_layout(lengths: np.ndarray, time: str) -> pd.DataFrame:
-    """Columns ``id`` and ``time``, both counted from 1."""
-    ids = pd.Series(np.repeat(np.arange(1, len(lengths) + 1), lengths))
-    return pd.DataFrame({"id": ids, time: ids.groupby(ids).cumcount() + 1})
 
 
 def simulated_trial(seed: int = 0) -> pd.DataFrame:
@@ -37,5 +32,6 @@ def simulated_trial(seed: int = 0) -> pd.DataFrame:
         },
         index=np.arange(1, n + 1),
     )
-    design = long_layout(lengths, "year").join(covariates, on="id").assign(cancer=0)
+    cells = Cells.up_to(lengths)
+    design = pd.DataFrame({"id": cells.subject + 1, "year": cells.occasion + 1}).join(covariates, on="id").assign(cancer=0)
     return skin_model(design, "M1", 3).simulate(printed.M1_PARAMETERS, seed).drop(columns="state")

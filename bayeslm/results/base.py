@@ -60,8 +60,11 @@ class Result(ABC):
     """The estimate, or the posterior mean, as ``log_likelihood_function`` takes it."""
 
     @abstractmethod
-    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity") -> Interval:
-        """Any function of the parameters. ``scale`` names where a normal interval is symmetric."""
+    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False) -> Interval:
+        """Any function of the parameters. ``scale`` names where a normal interval is symmetric.
+
+        A posterior evaluates a ``costly`` one on a thinned set of draws.
+        """
 
     @abstractmethod
     def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
@@ -108,7 +111,8 @@ class Result(ABC):
     @cached_property
     def _loglik_and_index(self) -> tuple[float, float]:
         likelihood = FusedLikelihood(self.structure.problem)
-        return likelihood(self.values)[0], classification_index(likelihood, self.decoding_values())
+        visited = decoding.in_study(self.structure.panel, self.structure.problem)
+        return likelihood(self.values)[0], classification_index(likelihood, self.decoding_values(), visited)
 
     @property
     def loglik(self) -> float:

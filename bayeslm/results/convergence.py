@@ -11,6 +11,7 @@ from bayeslm.errors import counted, listing
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+DISTINCT = 3.0  # sds between two modes
 SECOND_MODE = 0.05  # of the mass or of the draws
 
 
@@ -61,11 +62,12 @@ def sampler_warnings(table: pd.DataFrame, statistics: dict[str, Any], target_acc
     return found
 
 
-def mode_warnings(modes: pd.DataFrame, sd: pd.Series) -> list[str]:
+def mode_warnings(modes: pd.DataFrame, sd: pd.Series, mixed: bool) -> list[str]:
     """``sd`` holds the posterior sds of the parameters in ``modes``."""
     rivals = modes[(modes["mass"] > SECOND_MODE) | (modes["draws"] > SECOND_MODE)]
-    shown = sd.index.intersection(rivals.columns[3:])
-    if len(rivals) < 2:
+    shown = sd.index.intersection(rivals.columns[4:])
+    # Modes that nearly coincide, and that the chains move between freely, are one for every purpose.
+    if len(rivals) < 2 or (mixed and rivals["distance"].max() < DISTINCT):
         return []
     apart = (rivals[shown].max() - rivals[shown].min()) / sd[shown]
     example = ""

@@ -1,6 +1,7 @@
 """Information criteria, and the paper's index of classification."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +19,15 @@ def information_criteria(loglik: float, k: int, n: float) -> dict[str, float]:
     return dict(zip(CRITERIA, figures, strict=True))
 
 
-def classification_index(likelihood: FusedLikelihood, draws: Floats) -> float:
+def classification_index(likelihood: FusedLikelihood, draws: Floats, cells: Any) -> float:
     """H: 0 when the data say nothing about the states, 1 when they fix them. NaN for one state."""
     space = likelihood.problem.space
     if space.n_states == 1:
         return math.nan
-    if len(draws) == 1:
+    if len(draws) == 1 and isinstance(cells, slice):
         parts = likelihood.smoothed_chunks(draws[0])
     else:
-        parts = iter([sum(likelihood.expectations(values).smoothed for values in draws)])
+        parts = iter([sum(likelihood.expectations(values).smoothed[:, cells] for values in draws)])
     certain = mass = 0.0
     for part in parts:
         by_state = space.by_state(np.transpose(part))

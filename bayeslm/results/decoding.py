@@ -14,10 +14,15 @@ from bayeslm.data.panel import Cells, Panel
 from bayeslm.errors import check_choice
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused import FusedLikelihood
-from bayeslm.likelihood.problem import Problem
+from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.limits import check_limit
 
 DECODERS = ("local", "filtered", "viterbi")
+
+
+def in_study(panel: Panel, problem: Problem) -> Any:
+    """An index of the problem's cells up to each subject's last visit."""
+    return slice(None) if panel.lengths.sum() == problem.n_cells else ranges(problem.starts[:-1], panel.lengths)
 
 
 def _pieces(problem: Problem) -> list[Problem]:
@@ -44,10 +49,11 @@ def decode(
         parts.append(_probabilities(part, draws, method == "filtered"))
         if method == "viterbi":
             paths.append(recursions.viterbi(logspace.trellis(part, centre)))
-    probs = np.concatenate(parts)
+    kept = in_study(panel, problem)
+    probs = np.concatenate(parts)[kept]
     by_state, by_class = space.by_state(probs), space.by_class(probs)
-    best = np.concatenate(paths) if paths else by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
-    cells, observed = Cells.up_to(panel.lengths), np.zeros(problem.n_cells, bool)
+    best = np.concatenate(paths)[kept] if paths else by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
+    cells, observed = Cells.up_to(panel.lengths), np.zeros(len(probs), bool)
     observed[cell_numbers(panel.cells.take(panel.observed), panel.lengths)] = True
     columns: dict[str, Any] = {"S": panel.dropout_time[cells.subject], "observed": observed}
     columns |= state_columns(structure, best)
@@ -72,10 +78,11 @@ def paths_frame(structure: Structure, draws: Floats, rng: np.random.Generator) -
     problem, panel = structure.problem, structure.panel
     # A row takes several times the memory of a number.
     check_limit("array cells", 4 * len(draws) * problem.n_cells, "The frame of sampled paths", "Ask for fewer draws, or use occupancy().")
-    states = state_columns(structure, np.concatenate(list(sampled_paths(problem, draws, rng))))
+    kept = in_study(panel, problem)
+    states = state_columns(structure, np.concatenate([path[kept] for path in sampled_paths(problem, draws, rng)]))
     frame = panel.tidy(Cells.up_to(panel.lengths), {"draw": 0} | dict.fromkeys(states, 0))
-    repeat = np.tile(np.arange(problem.n_cells, dtype=np.int32), len(draws))
-    numbers = np.repeat(np.arange(1, len(draws) + 1, dtype=np.int32), problem.n_cells)
+    repeat = np.tile(np.arange(len(frame), dtype=np.int32), len(draws))
+    numbers = np.repeat(np.arange(1, len(draws) + 1, dtype=np.int32), len(frame))
     columns = [frame[name].array[repeat] for name in frame.columns[:2]] + [numbers, *states.values()]
     return pd.DataFrame(dict(zip(frame.columns, columns, strict=True)), copy=False)
 
@@ -86,12 +93,12 @@ def state_shares(
     """The share of subjects in each state, by occasion or at the last visit by S, over sampled paths."""
     problem, panel, J = structure.problem, structure.panel, structure.spec.states
     if at_attrition:
-        cells, weights = problem.starts[1:] - 1, problem.weights
+        cells, weights = problem.starts[:-1] + panel.lengths - 1, problem.weights
         (groups, labels), name = dropout_groups(panel.dropout_time), "S"
     else:
-        cells, weights = np.arange(problem.n_cells), np.repeat(problem.weights, problem.lengths)
+        cells, weights = in_study(panel, problem), np.repeat(problem.weights, panel.lengths)
         groups, labels = Cells.up_to(panel.lengths).occasion, panel.occasions[: panel.lengths.max()]
-        name = "occasion" if panel.in_sequence else panel.time
+        name = panel.occasion_name
     sizes = np.repeat(np.bincount(groups, weights), J)
     counts = np.array(
         [

@@ -51,7 +51,7 @@ class Fit(Result):
         self.structure, self.provenance, self._estimate, self._custom = structure, provenance, estimate, custom
         self.theta, self.converged, self.warnings = estimate.theta, estimate.converged, estimate.warnings
 
-    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity") -> Interval:
+    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False) -> Interval:
         to_values = self.structure.parameters.values
         se = self._estimate.information.standard_errors(lambda theta: quantity(to_values(theta)), self.theta)
         return normal_interval(quantity(self.values), se, level, scale)

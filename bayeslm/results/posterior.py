@@ -36,8 +36,11 @@ class Posterior(Result):
         self.chain_values = structure.parameters.values(sample.theta)
         self.draws = self.chain_values.reshape(-1, self.chain_values.shape[-1])
 
-    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity") -> Interval:
-        draws = np.array([quantity(values) for values in self.draws])
+    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False) -> Interval:
+        points = self.decoding_values() if costly else self.draws
+        size = np.size(quantity(points[0]))
+        check_limit("array cells", len(points) * size, "The table of draws", "Ask about fewer subjects at a time.")
+        draws = np.array([quantity(values) for values in points])
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper)
 
@@ -134,7 +137,7 @@ class Posterior(Result):
     @cached_property
     def warnings(self) -> list[str]:  # type: ignore[override]
         structure, parameters = self.structure, self.structure.parameters
-        found = [*structure.warnings, *convergence.mode_warnings(self.modes, self._estimates["se"])]
+        found = [*structure.warnings, *convergence.mode_warnings(self.modes, self._estimates["se"], self.max_rhat <= convergence.MAX_RHAT)]
         found += convergence.sampler_warnings(self.diagnostics, self.sample.statistics, self.provenance.settings["target_accept"])
         likelihood, some = FusedLikelihood(structure.problem), self.decoding_values(50)
         found += empty_states(parameters, np.mean([state_shares(likelihood, values) for values in some], axis=0))
@@ -169,7 +172,7 @@ class Posterior(Result):
 
     def _closing_tables(self) -> list[Table]:
         modes = self.modes
-        return [Table("Posterior modes", modes.iloc[:, : 3 + min(len(self.coef), 5)], 3)] * (len(modes) > 1)
+        return [Table("Posterior modes", modes.iloc[:, : 4 + min(len(self.coef), 5)], 3)] * (len(modes) > 1)
 
     def to_dict(self) -> dict[str, Any]:
         figures = {"max_rhat": self.max_rhat, "min_ess": self.min_ess}

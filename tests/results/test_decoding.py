@@ -38,7 +38,7 @@ def test_decoders_match_enumeration(case):
     columns = [f"p_{j + 1}" for j in range(naive.J)]
     for subject, rows in local.groupby("id"):
         table = naive.joint(subject)
-        assert tuple(viterbi.state[rows.index]) == max(table, key=table.get)[1]
+        assert tuple(viterbi.state[rows.index]) == max(table, key=table.get)[1][: len(rows)]
         for t, index in enumerate(rows.index):
             smoothed = marginal(table, t, naive.J)
             np.testing.assert_allclose(local.loc[index, columns].astype(float), smoothed, atol=1e-12)
@@ -52,7 +52,9 @@ def test_sampled_paths_follow_the_joint_distribution(case):
     values, draws = built.structure.parameters.values(theta), 6000
     sampled = paths_frame(built.structure, np.tile(values, (draws, 1)), np.random.default_rng(1))
     for subject, rows in sampled.groupby("id"):
-        table = naive.joint(subject)
+        table = Counter()
+        for (group, path), p in naive.joint(subject).items():
+            table[group, path[: len(rows) // draws]] += p
         paths = map(tuple, rows.state.to_numpy().reshape(draws, -1))
         groups = rows["class"].to_numpy().reshape(draws, -1)[:, 0] if "class" in rows else [1] * draws
         seen = Counter(zip(groups, paths, strict=True))

@@ -1,0 +1,76 @@
+"""Expected responses of individual subjects: in gaps, after dropout, in the future, or for new subjects."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.grid import Grid, Outcome, extended_occasions, with_values
+from bayeslm.arrays import Floats
+from bayeslm.assembly.inputs import blank_as_missing
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.columns import as_frame, has_column, select_columns
+from bayeslm.data.panel import Panel, build_panel
+from bayeslm.errors import InputError, check_level, listing
+from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.results.base import Result
+
+
+def _new_subjects(structure: Structure, data: Any, occasions: pd.Index) -> Panel:
+    """A panel in which subjects need have no response."""
+    spec, formulas, data = structure.spec, structure.formulas, as_frame(data)
+    if not len(data):
+        raise InputError("The new data have no rows.")
+    uses_s = "S" in formulas.covariates
+    dropout = (spec.dropout or ("S" if "S" in data.columns else None)) if uses_s else None
+    optional = [name for name in (*formulas.response_names, spec.censored) if name and has_column(data, name)]
+    needed = [name for name in formulas.covariates if name != "S"] + [dropout] * bool(dropout)
+    frame = blank_as_missing(select_columns(data, dict.fromkeys([spec.subject, spec.time, *needed, *optional])))
+    frame = frame.assign(**{name: np.nan for name in formulas.response_names if name not in frame})
+    listed = "sequence" if structure.panel.in_sequence else list(occasions)
+    panel = build_panel(frame, spec.subject, spec.time, np.ones(len(frame), bool), listed, dropout)
+
+    observed = panel.rows[formulas.response_names].notna().any(axis=1).to_numpy()
+    lengths = np.zeros_like(panel.lengths)
+    lengths[panel.cells.subject[observed]] = panel.cells.occasion[observed] + 1
+    if uses_s and dropout is None and not lengths.all():
+        raise InputError(
+            f"The model conditions on the dropout time, which is unknown for subject "
+            f"{listing(panel.subjects[lengths == 0], 4)} with no response. Give it in a column S, "
+            "or use marginal_means, which averages over it."
+        )
+    longest = max(occasions, panel.occasions, key=len)
+    return replace(panel, occasions=longest, observed=observed, lengths=lengths)
+
+
+def predict(
+    result: Result,
+    data: Any = None,
+    *,
+    times: Sequence[Any] = (),
+    at: Mapping[str, Any] | None = None,
+    response: str | None = None,
+    category: Any = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Each subject's expected response at every occasion, given the responses they have.
+
+    ``data`` holds other subjects, with or without responses. ``times`` adds later occasions.
+    ``at`` sets covariates, and asks what the same hidden states would then give. The interval is
+    for the expectation, not for a single response.
+    """
+    check_level(level)
+    structure, outcome = result.structure, Outcome.choose(result.structure, response, category)
+    occasions = extended_occasions(structure, times)
+    panel = replace(structure.panel, occasions=occasions) if data is None else _new_subjects(structure, data, occasions)
+    actual = Grid(structure, panel)
+    target = Grid(structure, with_values(structure, panel, at)) if at else actual
+    evidence = FusedLikelihood(replace(actual.problem.observed(), weights=np.ones(actual.shape[0])))
+
+    def expected(values: Floats) -> Floats:
+        return target.expected(outcome, values, evidence.expectations(values).smoothed).ravel()
+
+    found = result.interval(expected, level, outcome.scale, costly=True)
+    return actual.keys({"observed": ~np.isnan(actual.problem.responses[outcome.index].y), **found._asdict()})
