@@ -22,7 +22,7 @@ _HOMES = {
     "marginal_means": "analysis.effects",
     "contrasts": "analysis.effects",
     "impute": "analysis.imputation",
-    "tipping_point": "analysis.imputation",
+    "tipping_point": "analysis.tipping",
     "pool": "analysis.pooling",
     "sensitivity": "analysis.sensitivity_analysis",
     "write_report": "report.page",

@@ -12,7 +12,18 @@ __all__ = ["load_skin_cancer"]
 
 _URL = "https://raw.githubusercontent.com/lbraglia/ala2e/b45386645e3a29862e947d9990e7aa825d060083/rawdata/dta/skin.dta"
 _SHA256 = "9b4d1b3666557ca3a45ca6f1d74d3a10f377f7cf111bbaa7ef2b8cabd74c494e"
-_COLUMNS = ["id", "year", "cancer", "count", "center", "age", "skin", "gender", "exposure", "treatment"]
+_COLUMNS = [
+    "id",
+    "year",
+    "cancer",
+    "count",
+    "center",
+    "age",
+    "skin",
+    "gender",
+    "exposure",
+    "treatment",
+]
 
 
 def _cache() -> Path:
@@ -27,7 +38,9 @@ def _fetch() -> Path:
     try:
         return Path(pooch.retrieve(_URL, f"sha256:{_SHA256}", fname="skin.dta", path=_cache()))
     except ValueError:
-        raise InputError(f"The file at {_URL} does not have the published checksum, so it was not kept.") from None
+        raise InputError(
+            f"The file at {_URL} does not have the published checksum, so it was not kept."
+        ) from None
     except OSError as error:
         raise InputError(f"Could not download {_URL}: {error}") from None
 
@@ -61,7 +74,9 @@ def load_skin_cancer(download: bool = False) -> pd.DataFrame:
         frame = frame.rename(columns={"y": "count", "trt": "treatment"})
         frame["cancer"] = frame["count"] > 0
     if absent := [name for name in _COLUMNS if name not in frame]:
-        raise InputError(f"{path} is not the skin cancer data: it has no column {', '.join(absent)}.")
+        raise InputError(
+            f"{path} is not the skin cancer data: it has no column {', '.join(absent)}."
+        )
     frame = frame[_COLUMNS].astype("int64").reset_index(drop=True)
     frame.attrs["source"] = str(path)
     return frame

@@ -105,7 +105,9 @@ class LatentMarkov:
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        settings = {name: value for name, value in self._arguments.items() if name not in ("data", "priors")}
+        settings = {
+            name: value for name, value in self._arguments.items() if name not in ("data", "priors")
+        }
         self._arguments["data"] = data = snapshot(data)
         self._structure = Structure(Specification(**settings), data)
         self._priors = Priors(self._structure.parameters, priors)
@@ -138,14 +140,18 @@ class LatentMarkov:
     def dropout_time(self) -> pd.Series:
         """S for each subject."""
         panel = self._structure.panel
-        return pd.Series(panel.dropout_time, index=panel.subjects.rename(panel.subject), name="S", copy=True)
+        return pd.Series(
+            panel.dropout_time, index=panel.subjects.rename(panel.subject), name="S", copy=True
+        )
 
     @cached_property
     def pymc_model(self) -> Any:
         """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
         from bayeslm.inference.pymc_model import build_pymc_model
 
-        return build_pymc_model(self._structure.parameters, self._structure.problem, self._priors.custom)
+        return build_pymc_model(
+            self._structure.parameters, self._structure.problem, self._priors.custom
+        )
 
     def pack(self, params: Any) -> Floats:
         """``theta`` from a dict of reported values, by block or by parameter name."""
@@ -154,7 +160,9 @@ class LatentMarkov:
     def _values(self, params: Any) -> Floats:
         return self._structure.parameters.values(self.pack(params))
 
-    def log_likelihood_function(self, engine: str = "fused") -> Callable[[Any], tuple[float, Floats]]:
+    def log_likelihood_function(
+        self, engine: str = "fused"
+    ) -> Callable[[Any], tuple[float, Floats]]:
         """``f(theta) -> (log-likelihood, gradient)``, with ``theta`` as in ``parameter_names``."""
         likelihood = make_likelihood(self._structure.problem, engine)
         jacobian = self._structure.parameters.values(np.eye(self.n_params))
@@ -201,13 +209,19 @@ class LatentMarkov:
         starts = default_starts(self._structure.parameters) if starts is None else starts
         check_count("starts", starts, least=0 if given else 1)
         self._structure.check_estimable()
-        settings = Settings(method, int(starts), resolve_seed(seed), finish, given, workers, progress)
+        settings = Settings(
+            method, int(starts), resolve_seed(seed), finish, given, workers, progress
+        )
         found = estimate(self._structure, self._priors.custom, engine, settings)
         if self._priors.custom and method != "map":
-            found.warnings.append(f"method='{method}' ignores the priors. Try method='map' or sample().")
+            found.warnings.append(
+                f"method='{method}' ignores the priors. Try method='map' or sample()."
+            )
         warn_all(found.warnings)
         found = replace(found, warnings=self._structure.warnings + found.warnings)
-        provenance = self._provenance(method, settings.seed, {"starts": settings.starts, "engine": engine, "finish": finish})
+        provenance = self._provenance(
+            method, settings.seed, {"starts": settings.starts, "engine": engine, "finish": finish}
+        )
         return Fit(self._structure, provenance, found, self._priors.custom)
 
     def sample(
@@ -232,12 +246,23 @@ class LatentMarkov:
         check_choice("engine", engine, ENGINES)
         if starts is not None:
             check_count("starts", starts)
-        settings = NutsSettings(draws, tune, chains, target_accept, sampler, resolve_seed(seed), workers, progress)
+        settings = NutsSettings(
+            draws, tune, chains, target_accept, sampler, resolve_seed(seed), workers, progress
+        )
         settings.check(self.n_params)
         self._structure.check_estimable()
         sample = sample_posterior(self._structure, self._priors.custom, engine, settings, starts)
-        recorded = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept, "engine": engine, "sampler": sampler}
-        posterior = Posterior(self._structure, self._provenance("nuts", settings.seed, recorded), sample)
+        recorded = {
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+            "target_accept": target_accept,
+            "engine": engine,
+            "sampler": sampler,
+        }
+        posterior = Posterior(
+            self._structure, self._provenance("nuts", settings.seed, recorded), sample
+        )
         if diagnose:
             warn_all(posterior.warnings[len(self._structure.warnings) :])
         return posterior
@@ -258,7 +283,9 @@ class LatentMarkov:
     def decode(self, params: Any, method: str = "local") -> pd.DataFrame:
         """As ``Fit.decode``, at parameters of your choice."""
         structure, values = self._structure, self._values(params)
-        return decoding.decode(structure, structure.panel, structure.problem, values[None], values, method)
+        return decoding.decode(
+            structure, structure.panel, structure.problem, values[None], values, method
+        )
 
     def __repr__(self) -> str:
         return "\n".join([model_title(self._structure), *model_lines(self._structure)])

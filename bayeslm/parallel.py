@@ -51,7 +51,9 @@ def _boxed(box: Any) -> Any:
     return box
 
 
-def _on_cluster(task: Callable[[Item], Output], items: Sequence[Item], client: Any) -> Iterator[tuple[int, Output]]:
+def _on_cluster(
+    task: Callable[[Item], Output], items: Sequence[Item], client: Any
+) -> Iterator[tuple[int, Output]]:
     from distributed import as_completed
 
     # Submitted rather than scattered, so that the scheduler can make it again if a worker dies.
@@ -88,11 +90,16 @@ def as_finished(
 
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(cores, return_as="generator_unordered", max_nbytes=None)
-            yield from pool(joblib.delayed(_run)(task, i, items[i]) for i in range(done, len(items)))
+            yield from pool(
+                joblib.delayed(_run)(task, i, items[i]) for i in range(done, len(items))
+            )
 
 
 def run_all(
-    task: Callable[[Item], Output], items: Sequence[Item], workers: Workers = None, label: str | None = None
+    task: Callable[[Item], Output],
+    items: Sequence[Item],
+    workers: Workers = None,
+    label: str | None = None,
 ) -> list[Output]:
     """``[task(item) for item in items]``, with a progress bar if there is a label."""
     outputs: dict[int, Output] = {}

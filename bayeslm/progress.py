@@ -4,11 +4,11 @@ import mmap
 import struct
 import tempfile
 import threading
-from pathlib import Path
-from typing import NamedTuple
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
 
 
 @contextmanager
@@ -51,7 +51,10 @@ def shared_progress(label: str | None, slots: int, each: int) -> Iterator[Shared
     if label is None:
         yield SharedCounter(None)
         return
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress_bar(label, slots * each) as update:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        progress_bar(label, slots * each) as update,
+    ):
         path, finished = Path(folder) / "counts", threading.Event()
         path.write_bytes(bytes(8 * slots))
 

@@ -6,10 +6,18 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).parent.parent
-os.environ["BAYESLM_DATA"] = str(Path(os.environ.get("BAYESLM_DATA", ROOT.parent / "shared" / "data")).resolve())
+os.environ["BAYESLM_DATA"] = str(
+    Path(os.environ.get("BAYESLM_DATA", ROOT.parent / "shared" / "data")).resolve()
+)
 os.environ["MPLBACKEND"] = "Agg"
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 

@@ -30,7 +30,9 @@ class Enumeration:
 
     def eta(self, head, row, state, group):
         head = re.escape(head)
-        shared = self.linear(rf"{head}(\w+)", row) + self.linear(rf"{head}(?!class)(\w+)\[{state}\]", row)
+        shared = self.linear(rf"{head}(\w+)", row) + self.linear(
+            rf"{head}(?!class)(\w+)\[{state}\]", row
+        )
         return shared + self.theta.get(f"{head}class[{group}]".replace("\\", ""), 0)
 
     def extra(self, head, name, state):
@@ -43,11 +45,16 @@ class Enumeration:
         offset = row["o"] if self.options.get("offset") and name == "y" else 0
         levels = sorted(self.frame[name].dropna().astype(int).unique())
         if family == "categorical":
-            logits = [0] + [self.eta(f"{name}[{c}]~", row, state, group) + offset for c in levels[1:]]
+            logits = [0] + [
+                self.eta(f"{name}[{c}]~", row, state, group) + offset for c in levels[1:]
+            ]
             return special.softmax(logits)[levels.index(y)]
         eta = self.eta(head, row, state, group) + offset
         if family == "ordinal":
-            steps = [self.extra(head, f"cutpoint {a}|{b}", state) for a, b in itertools.pairwise(levels[1:])]
+            steps = [
+                self.extra(head, f"cutpoint {a}|{b}", state)
+                for a, b in itertools.pairwise(levels[1:])
+            ]
             cuts = [-np.inf, 0, *np.cumsum(steps), np.inf]
             return inverse(eta - cuts[levels.index(y)]) - inverse(eta - cuts[levels.index(y) + 1])
 
@@ -59,7 +66,9 @@ class Enumeration:
             "bernoulli": lambda: stats.bernoulli.pmf(y, inverse(eta)),
             "binomial": lambda: stats.binom.pmf(y, row["trials"], inverse(eta)),
             "poisson": lambda: stats.poisson.pmf(y, mean),
-            "negative_binomial": lambda: stats.nbinom.pmf(y, extra("size"), 1 / (1 + mean / extra("size"))),
+            "negative_binomial": lambda: stats.nbinom.pmf(
+                y, extra("size"), 1 / (1 + mean / extra("size"))
+            ),
             "gaussian": lambda: stats.norm.pdf(y, eta, extra("sd")),
             "student_t": lambda: stats.t.pdf(y, extra("df"), eta, extra("scale")),
             "gamma": lambda: stats.gamma.pdf(y, extra("shape"), scale=mean / extra("shape")),
@@ -75,14 +84,20 @@ class Enumeration:
         origin, options = history[-1], self.options
         if options.get("transition", "S") is None or origin in options.get("absorbing", ()):
             return float(state == origin)
-        choices = [j for j in range(1, self.J + 1) if (origin, j) not in options.get("forbidden", ())]
+        choices = [
+            j for j in range(1, self.J + 1) if (origin, j) not in options.get("forbidden", ())
+        ]
         remembered = ",".join(map(str, history[-options.get("order", 1) :]))
         return self.choice(f"transition[{remembered}->{{}}]", row, state, choices)
 
     def occasion(self, before, row, state, group):
         seen = [name for name in self.families if not np.isnan(row[name])]
         probability = np.prod([self.density(name, row, state, group) for name in seen])
-        if self.options.get("hazard") and before and not all(np.isnan(before[name]) for name in self.families):
+        if (
+            self.options.get("hazard")
+            and before
+            and not all(np.isnan(before[name]) for name in self.families)
+        ):
             hazard = special.expit(self.eta("hazard~", before, state, group))
             probability *= hazard if row["t"] > row["S"] else 1 - hazard
         return probability
@@ -93,10 +108,16 @@ class Enumeration:
         S = own.t[own[list(self.families)].notna().any(axis=1)].max()
         leaves = bool(self.options.get("hazard")) and not np.any(own.get("ended"))
         rows = own[own.t <= (upto or S + leaves)].assign(S=S).to_dict("records")
-        states, groups = list(range(1, self.J + 1)), list(range(1, self.options.get("classes", 1) + 1))
+        states, groups = (
+            list(range(1, self.J + 1)),
+            list(range(1, self.options.get("classes", 1) + 1)),
+        )
         table = {}
         for group in groups:
-            emit = [{j: self.occasion(before, row, j, group) for j in states} for before, row in zip([None, *rows], rows, strict=False)]
+            emit = [
+                {j: self.occasion(before, row, j, group) for j in states}
+                for before, row in zip([None, *rows], rows, strict=False)
+            ]
             for path in itertools.product(states, repeat=len(rows)):
                 p = self.choice("membership[{}]", rows[0], group, groups)
                 p *= self.choice("initial[{}]", rows[0], path[0], states)

@@ -9,7 +9,9 @@ SKIN = "cancer ~ age + skin + gender + exposure + treatment"
 
 
 def model(formula, data, states=2, **options):
-    return blm.LatentMarkov(formula, data, **{"subject": "id", "time": "t", "states": states} | options)
+    return blm.LatentMarkov(
+        formula, data, **{"subject": "id", "time": "t", "states": states} | options
+    )
 
 
 def skin_model(data, states, **options):
@@ -30,7 +32,9 @@ def gaussian_trial(n=200, T=5, seed=0):
     """Intercepts -1.5 and 1.5, slope 0.5, arm effect 0.7, sd 0.8; the high state drops out more."""
     rng = np.random.default_rng(seed)
     frame = grid(n, T, rng).assign(true_state=markov_states(n, T, rng))
-    frame["y"] = 3 * frame.true_state - 1.5 + 0.5 * frame.x + 0.7 * frame.arm + rng.normal(0, 0.8, n * T)
+    frame["y"] = (
+        3 * frame.true_state - 1.5 + 0.5 * frame.x + 0.7 * frame.arm + rng.normal(0, 0.8, n * T)
+    )
     return with_dropout(frame, np.where(frame.true_state, 0.3, 0.08), rng)
 
 

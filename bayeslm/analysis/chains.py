@@ -22,7 +22,10 @@ def _with_dropout_term(formula: str | None, term: str) -> str:
     for other in parsed.terms:
         factors = [factor for factor in other.factors if factor.expr in parsed.factors]
         if factors and not any("S" in parsed.factors[factor.expr].columns for factor in factors):
-            quoted = (f"{{{f.expr}}}" if f.eval_method.value == "python" else f"`{f.expr}`" for f in factors)
+            quoted = (
+                f"{{{f.expr}}}" if f.eval_method.value == "python" else f"`{f.expr}`"
+                for f in factors
+            )
             kept.append(":".join(quoted))
     return " + ".join([term, *kept])
 
@@ -31,16 +34,26 @@ def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> dict[s
     """What to change in a model to give it the named chain. Its other chain covariates stay."""
     check_choice("chain", name, CHAINS)
     spec, terms = model.structure.spec, CHAINS[name]
-    changes: dict[str, Any] = {"hazard": spec.hazard or hazard, "dropout": None} if name == "joint" else {"hazard": None, "censored": None}
+    changes: dict[str, Any] = (
+        {"hazard": spec.hazard or hazard, "dropout": None}
+        if name == "joint"
+        else {"hazard": None, "censored": None}
+    )
     if name == "M2":
         changes |= {"order": 1, "classes": 1, "forbidden": (), "absorbing": ()}
     elif spec.classes > 1:
         terms = {"membership": terms["initial"], "initial": "1", "transition": "1"}
-    return changes | {role: term and _with_dropout_term(getattr(spec, role), term) for role, term in terms.items()}
+    return changes | {
+        role: term and _with_dropout_term(getattr(spec, role), term) for role, term in terms.items()
+    }
 
 
 def variant(model: LatentMarkov, changes: Mapping[str, Any]) -> LatentMarkov:
     """``model.replace``, keeping the custom priors of the blocks that remain."""
     changed = model.replace(**{"priors": None, **changes})
-    kept = {name: dist for name, dist in model.priors.custom.items() if name in changed.structure.parameters.blocks}
+    kept = {
+        name: dist
+        for name, dist in model.priors.custom.items()
+        if name in changed.structure.parameters.blocks
+    }
     return changed.replace(priors=kept) if kept and "priors" not in changes else changed

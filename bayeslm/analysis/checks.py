@@ -28,9 +28,13 @@ def _means(groups: Any, values: Floats, weights: Floats, size: int) -> Floats:
 class _Statistics:
     """The statistics of one response, with groups and thresholds fixed by the real data."""
 
-    def __init__(self, design: ResponseDesign, index: int, category: int | None, panel: Panel, real: Problem) -> None:
+    def __init__(
+        self, design: ResponseDesign, index: int, category: int | None, panel: Panel, real: Problem
+    ) -> None:
         self.index, self.category, self.panel = index, category, panel
-        self.name = design.name if category is None else f"{design.name}={design.family.levels[category]}"
+        self.name = (
+            design.name if category is None else f"{design.name}={design.family.levels[category]}"
+        )
         self.discrete = design.family.discrete
         y = self.values(real)
         self.median = np.median(y)
@@ -42,15 +46,27 @@ class _Statistics:
         y = problem.responses[self.index].y
         return y if self.category is None else 1.0 * (y == self.category)
 
-    def __call__(self, problem: Problem, lengths: Any, origin: Any) -> Iterator[tuple[str, Any, float]]:
+    def __call__(
+        self, problem: Problem, lengths: Any, origin: Any
+    ) -> Iterator[tuple[str, Any, float]]:
         """``origin`` is the real subject whose design each of the problem's subjects has."""
-        response, y, T = problem.responses[self.index], self.values(problem), len(self.panel.occasions)
+        response, y, T = (
+            problem.responses[self.index],
+            self.values(problem),
+            len(self.panel.occasions),
+        )
         cells = Cells.up_to(problem.lengths).take(response.cells)
         weights, n = problem.weights[cells.subject], len(problem.lengths)
-        for label, mean in zip(self.panel.occasions, _means(cells.occasion, y, weights, T), strict=True):
+        for label, mean in zip(
+            self.panel.occasions, _means(cells.occasion, y, weights, T), strict=True
+        ):
             yield "mean by occasion", label, mean
-        groups, labels = (lengths - 1, range(1, T + 1)) if self.by_length else (self.groups[origin], self.labels)
-        for label, mean in zip(labels, _means(groups[cells.subject], y, weights, len(labels)), strict=True):
+        groups, labels = (
+            (lengths - 1, range(1, T + 1)) if self.by_length else (self.groups[origin], self.labels)
+        )
+        for label, mean in zip(
+            labels, _means(groups[cells.subject], y, weights, len(labels)), strict=True
+        ):
             yield "mean by S", label, mean
 
         symbols = y if self.discrete else y > self.median
@@ -71,7 +87,9 @@ class _Statistics:
                 yield "quantile of totals", q, value
 
 
-def predictive_check(result: Result, draws: int = 300, *, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+def predictive_check(
+    result: Result, draws: int = 300, *, level: float = 0.95, seed: int | None = None
+) -> pd.DataFrame:
     """Observed statistics beside their distribution in replicated data.
 
     ``p`` is the share of replicates above the observed value, with ties counted half; near 0 or 1
@@ -83,17 +101,29 @@ def predictive_check(result: Result, draws: int = 300, *, level: float = 0.95, s
     statistics = [
         _Statistics(design, index, category, structure.panel, structure.problem)
         for index, design in enumerate(structure.outcomes)
-        for category in (range(len(design.family.levels)) if design.family.name == "categorical" else [None])
+        for category in (
+            range(len(design.family.levels)) if design.family.name == "categorical" else [None]
+        )
     ]
 
     def measure(problem: Problem, origin: Any) -> dict[Any, float]:
         lengths = last_visits(problem, len(structure.outcomes))
-        return {(one.name, name, group): value for one in statistics for name, group, value in one(problem, lengths, origin)}
+        return {
+            (one.name, name, group): value
+            for one in statistics
+            for name, group, value in one(problem, lengths, origin)
+        }
 
     replicator, subjects = Replicator.of(structure).unweighted(), np.arange(result.n_subjects)
-    observed = {key: value for key, value in measure(structure.problem, subjects).items() if not np.isnan(value)}
+    observed = {
+        key: value
+        for key, value in measure(structure.problem, subjects).items()
+        if not np.isnan(value)
+    }
     origin = subjects.repeat(structure.weights.astype(np.int64))
-    replicas = (measure(replicator.draw(values, rng)[0], origin) for values in result.decoding_values(draws))
+    replicas = (
+        measure(replicator.draw(values, rng)[0], origin) for values in result.decoding_values(draws)
+    )
     table = pd.DataFrame([[replica.get(key, np.nan) for key in observed] for replica in replicas])
     actual = np.array(list(observed.values()))
     tied = np.isclose(table, actual, rtol=1e-12, atol=0)

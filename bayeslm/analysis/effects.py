@@ -25,7 +25,14 @@ class Population:
     and covariates: by linearisation for a ``Fit``, and by the Bayesian bootstrap for a ``Posterior``.
     """
 
-    def __init__(self, result: Result, by: str | None, outcome: Outcome, times: Sequence[Any] = (), at: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        result: Result,
+        by: str | None,
+        outcome: Outcome,
+        times: Sequence[Any] = (),
+        at: Mapping[str, Any] | None = None,
+    ) -> None:
         structure = result.structure
         if at and by in at:
             raise InputError(f"'{by}' forms the arms, so at cannot also set it.")
@@ -42,32 +49,57 @@ class Population:
         rng, resample = stream(result.seed, 9), isinstance(result, Posterior)
 
         def quantity(values: Floats) -> Floats:
-            return combine(arms.means(self._by_subject(values), rng.gamma(weights) if resample else weights)).ravel()
+            return combine(
+                arms.means(self._by_subject(values), rng.gamma(weights) if resample else weights)
+            ).ravel()
 
         found = result.interval(quantity, level, scale, costly=True)
         if resample:
             return found
         by_subject, variance = self._by_subject(result.values), found.se**2
-        means, spreads = arms.means(by_subject, weights), np.sqrt(arms.variances_of_means(by_subject, weights))
+        means, spreads = (
+            arms.means(by_subject, weights),
+            np.sqrt(arms.variances_of_means(by_subject, weights)),
+        )
         for arm in np.eye(len(means))[:, :, None]:
             step = 1e-3 * arm * spreads
-            variance = variance + ((combine(means + step) - combine(means - step)).ravel() / 2e-3) ** 2
+            variance = (
+                variance + ((combine(means + step) - combine(means - step)).ravel() / 2e-3) ** 2
+            )
         return normal_interval(found.estimate, np.sqrt(variance), level, scale)
 
-    def contrast(self, kind: str, reference: Any) -> tuple[Callable[[Floats], Floats], int, list[int]]:
+    def contrast(
+        self, kind: str, reference: Any
+    ) -> tuple[Callable[[Floats], Floats], int, list[int]]:
         check_choice("kind of contrast", kind, CONTRASTS)
         base, others = self.arms.against(reference)
-        if kind == "ratio" and self.arms.means(self._by_subject(self.result.values), self.result.structure.weights).min() <= 0:
-            raise InputError("A ratio is not supported for means that are 0 or negative. Use the difference.")
+        if (
+            kind == "ratio"
+            and self.arms.means(
+                self._by_subject(self.result.values), self.result.structure.weights
+            ).min()
+            <= 0
+        ):
+            raise InputError(
+                "A ratio is not supported for means that are 0 or negative. Use the difference."
+            )
         operation = np.subtract if kind == "difference" else np.divide
         return (lambda means: operation(means[others], means[base])), base, others
 
     def frame(self, arms: list[int], found: Interval, **constants: Any) -> pd.DataFrame:
         panel, name = self.grid.panel, self.arms.name
         columns = constants | found._asdict()
-        keys: dict[str, Any] = {name: pd.Index([self.arms.levels[arm] for arm in arms]).repeat(len(panel.occasions))} if name else {}
-        keys[panel.occasion_name] = panel.occasions.take(np.tile(np.arange(len(panel.occasions)), len(arms)))
-        frame = pd.DataFrame(keys | {f"{key}_" if key in keys else key: value for key, value in columns.items()})
+        keys: dict[str, Any] = (
+            {name: pd.Index([self.arms.levels[arm] for arm in arms]).repeat(len(panel.occasions))}
+            if name
+            else {}
+        )
+        keys[panel.occasion_name] = panel.occasions.take(
+            np.tile(np.arange(len(panel.occasions)), len(arms))
+        )
+        frame = pd.DataFrame(
+            keys | {f"{key}_" if key in keys else key: value for key, value in columns.items()}
+        )
         frame.attrs["outcome"] = self.outcome.label
         return frame
 
@@ -88,7 +120,9 @@ def marginal_means(
     covariates to one value for all, and ``times`` adds later occasions.
     """
     check_level(level)
-    population = Population(result, by, Outcome.choose(result.structure, response, category), times, at)
+    population = Population(
+        result, by, Outcome.choose(result.structure, response, category), times, at
+    )
     found = population.interval(lambda means: means, level, population.outcome.scale)
     return population.frame(list(range(len(population.arms.levels))), found)
 
@@ -110,7 +144,9 @@ def contrasts(
     For a yes-or-no response these are the risk difference and the risk ratio.
     """
     check_level(level)
-    population = Population(result, by, Outcome.choose(result.structure, response, category), times, at)
+    population = Population(
+        result, by, Outcome.choose(result.structure, response, category), times, at
+    )
     combine, base, others = population.contrast(kind, reference)
     found = population.interval(combine, level, "log" if kind == "ratio" else "identity")
     return population.frame(others, found, reference=population.arms.levels[base], contrast=kind)

@@ -49,7 +49,9 @@ class Outcome:
     def choose(cls, structure: Structure, response: str | None, category: Any) -> "Outcome":
         names = structure.formulas.response_names
         if response is None and len(names) > 1:
-            raise InputError(f"The model has several responses. Choose one with response: {listing(names)}.")
+            raise InputError(
+                f"The model has several responses. Choose one with response: {listing(names)}."
+            )
         check_choice("response", response or names[0], names)
         index = names.index(response or names[0])
         name, family = names[index], structure.designs[index].family
@@ -58,14 +60,31 @@ class Outcome:
             if category is not None:
                 raise InputError(f"category is not supported with the {family.name} family.")
             scale = {"identity": "identity", "log": "log"}.get(family.link, "logit")
-            return cls(index, f"probability of {name}" if scale == "logit" else f"mean of {name}", np.ones(1), scale)
+            return cls(
+                index,
+                f"probability of {name}" if scale == "logit" else f"mean of {name}",
+                np.ones(1),
+                scale,
+            )
         if category is not None:
             check_choice(f"category of {name}", str(category), labels)
-            return cls(index, f"probability of {name} = {category}", 1.0 * (np.array(labels) == str(category)), "logit")
+            return cls(
+                index,
+                f"probability of {name} = {category}",
+                1.0 * (np.array(labels) == str(category)),
+                "logit",
+            )
         if family.name == "categorical":
-            raise InputError(f"A categorical response has no mean. Choose one with category: {listing(labels)}.")
+            raise InputError(
+                f"A categorical response has no mean. Choose one with category: {listing(labels)}."
+            )
         numeric = pd.Index(family.levels).dtype.kind in "iuf"
-        return cls(index, f"mean score of {name}", np.array(family.levels if numeric else range(1, len(labels) + 1), float), "identity")
+        return cls(
+            index,
+            f"mean score of {name}",
+            np.array(family.levels if numeric else range(1, len(labels) + 1), float),
+            "identity",
+        )
 
     def of_responses(self, y: Floats, trials: Floats) -> Floats:
         return y / trials if len(self.scores) == 1 else self.scores[y.astype(np.int64)]
@@ -110,7 +129,10 @@ class Grid:
     def expected(self, outcome: Outcome, values: Floats, state_probs: Floats) -> Floats:
         """(subjects, occasions)."""
         problem = self.problem
-        response, own = problem.responses[outcome.index], problem.layout.split(values).responses[outcome.index]
+        response, own = (
+            problem.responses[outcome.index],
+            problem.layout.split(values).responses[outcome.index],
+        )
         means = response.family.mean(*response.predictors(problem.space, own))
         return np.einsum("o,okc,kc->c", outcome.scores, means, state_probs).reshape(self.shape)
 
@@ -129,15 +151,24 @@ class Arms:
             return cls(None, ["all"], np.zeros(len(panel.subjects), np.int64))
         columns = [name for name in panel.rows if name not in (panel.subject, panel.time)]
         if by not in columns:
-            raise InputError(f"{unknown('column of the model', by, columns)} An arm must be in one of its formulas.")
+            raise InputError(
+                f"{unknown('column of the model', by, columns)} An arm must be in one of its formulas."
+            )
         column = panel.rows[by]
         levels = sorted_levels(column)
         codes = pd.Index(levels).get_indexer(pd.Index(column))
         arms = pd.Series(codes).groupby(panel.cells.subject).max().to_numpy()
-        if (bad := (codes != arms[panel.cells.subject]) & (codes >= 0) | (arms[panel.cells.subject] < 0)).any():
-            raise InputError(f"An arm must have one value for each subject, but '{by}' does not in {name_rows(column.index[bad])}.")
+        if (
+            bad := (codes != arms[panel.cells.subject]) & (codes >= 0)
+            | (arms[panel.cells.subject] < 0)
+        ).any():
+            raise InputError(
+                f"An arm must have one value for each subject, but '{by}' does not in {name_rows(column.index[bad])}."
+            )
         if len(levels) > _MOST_ARMS:
-            raise InputError(f"'{by}' has {len(levels):,} values; at most {_MOST_ARMS} arms can be compared.")
+            raise InputError(
+                f"'{by}' has {len(levels):,} values; at most {_MOST_ARMS} arms can be compared."
+            )
         return cls(by, levels, arms)
 
     def position(self, level: Any) -> int:
@@ -164,6 +195,9 @@ class Arms:
 def position_among(levels: Sequence[Any], value: Any, kind: str) -> int:
     """A value's position, also if it is given as text, as on the command line."""
     for position, level in enumerate(levels):
-        if level == value or str(value) in (str(level), str(level).removesuffix(".0").removesuffix(" 00:00:00")):
+        if level == value or str(value) in (
+            str(level),
+            str(level).removesuffix(".0").removesuffix(" 00:00:00"),
+        ):
             return position
     raise unknown(kind, value, levels)

@@ -1,6 +1,6 @@
 """Multiple imputation of gaps and of the occasions after dropout, with a shift for the dropouts."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,6 @@ from bayeslm.likelihood.simulation import draw_path, path_predictors
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result
 from bayeslm.results.fit import Fit
-from bayeslm.results.summary import Summary, Table
 from bayeslm.seeds import resolve_seed, stream
 
 Delta = float | Mapping[Any, float]
@@ -36,7 +35,9 @@ class Imputations:
     def __len__(self) -> int:
         return len(self._draws)
 
-    def shifted(self, delta: Delta, by: str | None = None, response: str | None = None) -> "Imputations":
+    def shifted(
+        self, delta: Delta, by: str | None = None, response: str | None = None
+    ) -> "Imputations":
         """The same parameters and paths with another ``delta``."""
         structure, panel = self._grid.structure, self._grid.panel
         if isinstance(delta, Mapping) and by is None:
@@ -50,8 +51,17 @@ class Imputations:
         index = 0
         if by_arm.any():
             names = structure.formulas.response_names
-            if len(structure.designs[position_among(names, response or names[0], "response")].centre) > 1:
-                raise InputError("delta is not supported with the categorical family: it has no direction.")
+            if (
+                len(
+                    structure.designs[
+                        position_among(names, response or names[0], "response")
+                    ].centre
+                )
+                > 1
+            ):
+                raise InputError(
+                    "delta is not supported with the categorical family: it has no direction."
+                )
             index = Outcome.choose(structure, response, None).index
         dropped_out = panel.lengths < structure.follow_up(panel)
         return replace(self, _shift=by_arm[arms.of_subject] * dropped_out, _shifted=index)
@@ -60,25 +70,39 @@ class Imputations:
         grid, (values, path), completed = self._grid, self._draws[number], []
         after = grid.cells.occasion >= grid.panel.lengths[grid.cells.subject]
         along = path_predictors(grid.problem, values, path)[: len(grid.structure.outcomes)]
-        for index, (response, (eta, extra)) in enumerate(zip(grid.problem.responses, along, strict=False)):
+        for index, (response, (eta, extra)) in enumerate(
+            zip(grid.problem.responses, along, strict=False)
+        ):
             eta = eta + (index == self._shifted) * after * self._shift[grid.cells.subject]
-            drawn = response.family.sample(stream(self.seed, 11, number, index), eta, extra, response.trials)
+            drawn = response.family.sample(
+                stream(self.seed, 11, number, index), eta, extra, response.trials
+            )
             completed.append(np.where(np.isnan(response.y), drawn, response.y))
         return completed
 
     @cached_property
     def _covariates(self) -> dict[str, Any]:
         grid, spec = self._grid, self._grid.structure.spec
-        names = [name for name in (*grid.structure.formulas.covariates, spec.weights) if name not in (spec.time, "S", None)]
+        names = [
+            name
+            for name in (*grid.structure.formulas.covariates, spec.weights)
+            if name not in (spec.time, "S", None)
+        ]
         # A covariate that no imputed occasion needs, such as a baseline value, stays as it was given.
         return {name: grid.panel.column_where_known(name, grid.cells) for name in names if name}
 
     def __getitem__(self, number: int) -> pd.DataFrame:
         number, grid = range(len(self))[number], self._grid
         columns, outcomes = dict(self._covariates), grid.structure.outcomes
-        for design, response, y in zip(outcomes, grid.problem.responses, self._responses(number), strict=False):
+        for design, response, y in zip(
+            outcomes, grid.problem.responses, self._responses(number), strict=False
+        ):
             columns[design.name] = design.family.decode(y)
-            flag = "imputed" if len(outcomes) == 1 and "imputed" not in columns else f"{design.name}_imputed"
+            flag = (
+                "imputed"
+                if len(outcomes) == 1 and "imputed" not in columns
+                else f"{design.name}_imputed"
+            )
             columns[flag] = np.isnan(response.y)
         return grid.keys(columns)
 
@@ -89,12 +113,18 @@ class Imputations:
         """All of them stacked, numbered from 1 in the column ``imputation``."""
         frames = list(self)
         name = "imputation_" if "imputation" in frames[0] else "imputation"
-        return pd.concat(frames, keys=range(1, len(self) + 1), names=[name]).reset_index(0).reset_index(drop=True)
+        return (
+            pd.concat(frames, keys=range(1, len(self) + 1), names=[name])
+            .reset_index(0)
+            .reset_index(drop=True)
+        )
 
     def pool(self, analysis: Callable[[pd.DataFrame], Any], level: float = 0.95) -> pd.DataFrame:
         """Run ``analysis`` on each. It returns (estimates, standard errors), or a statsmodels result."""
         outputs = [analysis(frame) for frame in self]
-        pairs = [(output.params, output.bse) if hasattr(output, "bse") else output for output in outputs]
+        pairs = [
+            (output.params, output.bse) if hasattr(output, "bse") else output for output in outputs
+        ]
         estimates, errors = ([pd.Series(pair[k]) for pair in pairs] for k in (0, 1))
         return pool(estimates, errors, df=getattr(outputs[0], "df_resid", np.inf), level=level)
 
@@ -113,15 +143,23 @@ class Imputations:
         check_choice("kind of contrast", kind, CONTRASTS)
         grid, weights = self._grid, self._grid.structure.weights
         arms, outcome = Arms.of(grid.panel, by), Outcome.choose(grid.structure, response, category)
-        t = -1 if occasion is None else position_among(list(grid.panel.occasions), occasion, "occasion")
+        t = (
+            -1
+            if occasion is None
+            else position_among(list(grid.panel.occasions), occasion, "occasion")
+        )
         (base, others), estimates, errors = arms.against(reference), [], []
         for number in range(len(self)):
-            y = outcome.of_responses(self._responses(number)[outcome.index], grid.problem.responses[outcome.index].trials)
+            y = outcome.of_responses(
+                self._responses(number)[outcome.index], grid.problem.responses[outcome.index].trials
+            )
             final = y.reshape(grid.shape)[:, t]
             means, variances = arms.means(final, weights), arms.variances_of_means(final, weights)
             if kind == "ratio":
                 if means.min() <= 0:
-                    raise InputError("A ratio is not supported for means that are 0 or negative. Use the difference.")
+                    raise InputError(
+                        "A ratio is not supported for means that are 0 or negative. Use the difference."
+                    )
                 means, variances = np.log(means), variances / means**2
             estimates.append(means[others] - means[base])
             errors.append(np.sqrt(variances[others] + variances[base]))
@@ -130,7 +168,9 @@ class Imputations:
             pooled[["estimate", "lower", "upper"]] = np.exp(pooled[["estimate", "lower", "upper"]])
             pooled["se"] *= pooled["estimate"]
         pooled.index = pd.Index([arms.levels[arm] for arm in others], name=by)
-        pooled.attrs["effect"] = f"{kind} in {outcome.label} at {grid.panel.occasion_name} {grid.panel.occasions[t]}"
+        pooled.attrs["effect"] = (
+            f"{kind} in {outcome.label} at {grid.panel.occasion_name} {grid.panel.occasions[t]}"
+        )
         pooled.attrs["reference"] = arms.levels[base]
         return pooled
 
@@ -139,7 +179,13 @@ class Imputations:
 
 
 def impute(
-    result: Result, m: int = 20, *, delta: Delta = 0.0, by: str | None = None, response: str | None = None, seed: int | None = None
+    result: Result,
+    m: int = 20,
+    *,
+    delta: Delta = 0.0,
+    by: str | None = None,
+    response: str | None = None,
+    seed: int | None = None,
 ) -> Imputations:
     """``m`` completed data sets. Each draws parameters, then a path for each subject, then responses.
 
@@ -157,67 +203,8 @@ def impute(
             ]
         )
     rng, evidence = stream(seed, 10), grid.problem.observed()
-    draws = [(values, draw_path(evidence, values, rng, given_data=True)) for values in result.plausible_values(m, rng)]
+    draws = [
+        (values, draw_path(evidence, values, rng, given_data=True))
+        for values in result.plausible_values(m, rng)
+    ]
     return Imputations(grid, draws, np.zeros(grid.shape[0]), 0, seed).shifted(delta, by, response)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class TippingPoint:
-    table: pd.DataFrame
-    tipping: list[float]  # the deltas at which the interval starts or stops covering no effect
-    effect: str
-    shifted: str
-    null: float
-
-    def summary(self) -> Summary:
-        verdict = "The conclusion is the same at every delta tried."
-        if self.tipping:
-            verdict = f"The conclusion changes at delta = {' and '.join(f'{delta:.2f}' for delta in self.tipping)}."
-        lines = [self.effect, f"delta is added to the linear predictor of {self.shifted}.", verdict]
-        return Summary("Tipping point", lines, [Table("Pooled effect", self.table)], [])
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-def tipping_point(
-    result: Result,
-    by: str,
-    deltas: Sequence[float] | None = None,
-    *,
-    arm: Any = None,
-    shift_arm: Any = None,
-    kind: str = "difference",
-    m: int = 100,
-    seed: int | None = None,
-    **contrast: Any,
-) -> TippingPoint:
-    """How far the dropouts of one arm must differ from the model's prediction to change the conclusion.
-
-    ``arm``, the last by default, is compared with the reference. ``shift_arm`` is the one whose
-    dropouts are shifted, by default the same. ``contrast`` is as for ``Imputations.contrast``.
-    """
-    structure = result.structure
-    arms, outcome = Arms.of(structure.panel, by), Outcome.choose(structure, contrast.get("response"), contrast.get("category"))
-    base, others = arms.against(contrast.get("reference"))
-    compared = others[-1] if arm is None else arms.position(arm)
-    if compared == base:
-        raise InputError(f"{by} = {arm} is the reference arm. To shift its dropouts, use shift_arm.")
-    shifted = arms.levels[compared if shift_arm is None else arms.position(shift_arm)]
-    grid = np.linspace(-3, 3, 13) * structure.designs[outcome.index].unit if deltas is None else np.unique(deltas)
-    if not len(grid):
-        raise InputError("deltas is empty.")
-    imputations = impute(result, m, seed=seed)
-    pooled = [imputations.shifted({shifted: delta}, by, contrast.get("response")).contrast(by, kind, **contrast) for delta in grid]
-    table = pd.DataFrame([frame.iloc[others.index(compared)] for frame in pooled]).reset_index(drop=True)
-    table.insert(0, "delta", grid)
-
-    null, tipping = float(kind == "ratio"), []
-    for bound in (table["lower"].to_numpy() - null, table["upper"].to_numpy() - null):
-        for i in np.flatnonzero((bound[:-1] > 0) != (bound[1:] > 0)):
-            tipping.append(float(grid[i] + (grid[i + 1] - grid[i]) * bound[i] / (bound[i] - bound[i + 1])))
-    effect = f"{pooled[0].attrs['effect']}, {by} {arms.levels[compared]} against {arms.levels[base]}"
-    return TippingPoint(table, sorted(tipping), effect[0].upper() + effect[1:], f"dropouts with {by} = {shifted}", null)

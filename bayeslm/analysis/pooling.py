@@ -9,7 +9,9 @@ from scipy import special
 from bayeslm.errors import InputError, check_level
 
 
-def pool(estimates: Any, standard_errors: Any, *, df: float = np.inf, level: float = 0.95) -> pd.DataFrame:
+def pool(
+    estimates: Any, standard_errors: Any, *, df: float = np.inf, level: float = 0.95
+) -> pd.DataFrame:
     """Combine an analysis over imputations: a row of ``estimates`` for each, a column for each quantity.
 
     ``df`` is the degrees of freedom with complete data, for Barnard and Rubin's correction.
@@ -18,7 +20,9 @@ def pool(estimates: Any, standard_errors: Any, *, df: float = np.inf, level: flo
     table, errors = pd.DataFrame(estimates), pd.DataFrame(standard_errors).to_numpy(float)
     m = len(table)
     if m < 2 or errors.shape != table.shape:
-        raise InputError("Pooling needs at least two imputations, and a standard error for every estimate.")
+        raise InputError(
+            "Pooling needs at least two imputations, and a standard error for every estimate."
+        )
     draws = table.to_numpy(float)
     estimate, between = draws.mean(axis=0), (1 + 1 / m) * draws.var(axis=0, ddof=1)
     total = (errors**2).mean(axis=0) + between
@@ -30,4 +34,6 @@ def pool(estimates: Any, standard_errors: Any, *, df: float = np.inf, level: flo
         reach = special.stdtrit(freedom, (1 + level) / 2) * se
         p = 2 * special.stdtr(freedom, -np.abs(estimate) / se)
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
-    return pd.DataFrame(columns | {"p": p, "df": freedom, "missing_share": share}, index=table.columns)
+    return pd.DataFrame(
+        columns | {"p": p, "df": freedom, "missing_share": share}, index=table.columns
+    )

@@ -7,6 +7,7 @@ from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.results.base import Result
 from bayeslm.results.posterior import Posterior
 
 THRESHOLD = 0.05
@@ -27,11 +28,13 @@ def _sensitivity(draws: Floats, log_density: Floats) -> Floats:
     distances = []
     for power in (1 / _POWER, _POWER):
         weights = np.exp(compat.pareto_smooth((power - 1) * log_density)[0])
-        distances.append([max(_distance(column, weights), _distance(-column, weights)) for column in draws.T])
+        distances.append(
+            [max(_distance(column, weights), _distance(-column, weights)) for column in draws.T]
+        )
     return np.sum(distances, axis=0) / (2 * np.log2(_POWER))
 
 
-def prior_sensitivity(posterior: Posterior) -> pd.DataFrame:
+def prior_sensitivity(posterior: Result) -> pd.DataFrame:
     """How much each parameter depends on the strength of the prior, and of the likelihood.
 
     A ``prior`` above 0.05 is flagged. ``shift`` is how many posterior sds the mean would move, to
@@ -39,12 +42,34 @@ def prior_sensitivity(posterior: Posterior) -> pd.DataFrame:
     """
     if not isinstance(posterior, Posterior):
         raise InputError("prior_sensitivity needs posterior draws. Call sample() first.")
-    parameters, likelihood = posterior.structure.parameters, FusedLikelihood(posterior.structure.problem)
-    draws, log_prior = parameters.reported(posterior.draws)[:, parameters.free], posterior.sample.log_prior.ravel()
+    parameters, likelihood = (
+        posterior.structure.parameters,
+        FusedLikelihood(posterior.structure.problem),
+    )
+    draws, log_prior = (
+        parameters.reported(posterior.draws)[:, parameters.free],
+        posterior.sample.log_prior.ravel(),
+    )
     prior = _sensitivity(draws, log_prior)
     data = _sensitivity(draws, np.array([likelihood(values)[0] for values in posterior.draws]))
-    shift = -0.5 * (log_prior - log_prior.mean()) @ (draws - draws.mean(axis=0)) / len(draws) / draws.std(axis=0)
+    shift = (
+        -0.5
+        * (log_prior - log_prior.mean())
+        @ (draws - draws.mean(axis=0))
+        / len(draws)
+        / draws.std(axis=0)
+    )
     flagged = prior > THRESHOLD
-    diagnosis = np.select([flagged & (data > THRESHOLD), flagged], ["prior and data both pull", "mostly the prior"], "")
-    columns = {"prior": prior, "likelihood": data, "shift": shift, "sensitive": flagged, "diagnosis": diagnosis}
+    diagnosis = np.select(
+        [flagged & (data > THRESHOLD), flagged],
+        ["prior and data both pull", "mostly the prior"],
+        "",
+    )
+    columns = {
+        "prior": prior,
+        "likelihood": data,
+        "shift": shift,
+        "sensitive": flagged,
+        "diagnosis": diagnosis,
+    }
     return pd.DataFrame(columns, index=pd.Index(parameters.labels, name="parameter"))

@@ -25,9 +25,15 @@ def _new_subjects(structure: Structure, data: Any, occasions: pd.Index) -> Panel
         raise InputError("The new data have no rows.")
     uses_s = "S" in formulas.covariates
     dropout = (spec.dropout or ("S" if "S" in data.columns else None)) if uses_s else None
-    optional = [name for name in (*formulas.response_names, spec.censored) if name and has_column(data, name)]
+    optional = [
+        name
+        for name in (*formulas.response_names, spec.censored)
+        if name and has_column(data, name)
+    ]
     needed = [name for name in formulas.covariates if name != "S"] + [dropout] * bool(dropout)
-    frame = blank_as_missing(select_columns(data, dict.fromkeys([spec.subject, spec.time, *needed, *optional])))
+    frame = blank_as_missing(
+        select_columns(data, dict.fromkeys([spec.subject, spec.time, *needed, *optional]))
+    )
     frame = frame.assign(**{name: np.nan for name in formulas.response_names if name not in frame})
     listed = "sequence" if structure.panel.in_sequence else list(occasions)
     panel = build_panel(frame, spec.subject, spec.time, np.ones(len(frame), bool), listed, dropout)
@@ -64,7 +70,11 @@ def predict(
     check_level(level)
     structure, outcome = result.structure, Outcome.choose(result.structure, response, category)
     occasions = extended_occasions(structure, times)
-    panel = replace(structure.panel, occasions=occasions) if data is None else _new_subjects(structure, data, occasions)
+    panel = (
+        replace(structure.panel, occasions=occasions)
+        if data is None
+        else _new_subjects(structure, data, occasions)
+    )
     actual = Grid(structure, panel)
     target = Grid(structure, with_values(structure, panel, at)) if at else actual
     evidence = FusedLikelihood(replace(actual.problem.observed(), weights=np.ones(actual.shape[0])))
@@ -73,4 +83,6 @@ def predict(
         return target.expected(outcome, values, evidence.expectations(values).smoothed).ravel()
 
     found = result.interval(expected, level, outcome.scale, costly=True)
-    return actual.keys({"observed": ~np.isnan(actual.problem.responses[outcome.index].y), **found._asdict()})
+    return actual.keys(
+        {"observed": ~np.isnan(actual.problem.responses[outcome.index].y), **found._asdict()}
+    )

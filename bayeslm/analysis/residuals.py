@@ -18,12 +18,19 @@ def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Fl
     """For each response, (2, rows): P(Y < y) and P(Y <= y) given the subject's earlier occasions."""
     model = logspace.trellis(problem, values)
     earlier = np.exp(np.roll(recursions.forward(model)[0], 1, axis=0))
-    predicted = np.einsum("ck,ckj->cj", earlier, np.exp(model.log_transition)[model.transition_pattern])
+    predicted = np.einsum(
+        "ck,ckj->cj", earlier, np.exp(model.log_transition)[model.transition_pattern]
+    )
     predicted[problem.starts[:-1]] = np.exp(model.log_initial)[model.initial_pattern]
     bounds = []
-    for response, own in zip(problem.responses[:n_outcomes], problem.layout.split(values).responses, strict=False):
+    for response, own in zip(
+        problem.responses[:n_outcomes], problem.layout.split(values).responses, strict=False
+    ):
         family, (eta, extra) = response.family, response.predictors(problem.space, own)
-        cdfs = [family.cdf(y, eta, extra, response.trials) for y in (response.y - family.discrete, response.y)]
+        cdfs = [
+            family.cdf(y, eta, extra, response.trials)
+            for y in (response.y - family.discrete, response.y)
+        ]
         bounds.append((np.array(cdfs) * predicted[response.cells].T).sum(axis=1))
     return bounds
 
@@ -40,10 +47,21 @@ def pseudo_residuals(result: Result, seed: int | None = None) -> pd.DataFrame:
     pieces: list[list[Floats]] = []
     for run in problem.chunks():
         part = problem.take(run)
-        pieces.append([np.mean(each, axis=0) for each in zip(*(_forecast_cdfs(part, v, len(names)) for v in draws), strict=True)])
+        pieces.append(
+            [
+                np.mean(each, axis=0)
+                for each in zip(*(_forecast_cdfs(part, v, len(names)) for v in draws), strict=True)
+            ]
+        )
     cells, frames = Cells.up_to(problem.lengths), []
-    for name, response, parts in zip(names, problem.responses, zip(*pieces, strict=True), strict=False):
+    for name, response, parts in zip(
+        names, problem.responses, zip(*pieces, strict=True), strict=False
+    ):
         low, high = np.concatenate(parts, axis=1)
         uniform = np.minimum(low + rng.random(len(low)) * (high - low), 1.0)
-        frames.append(structure.panel.tidy(cells.take(response.cells), {"response": name, "residual": ndtri(uniform)}))
+        frames.append(
+            structure.panel.tidy(
+                cells.take(response.cells), {"response": name, "residual": ndtri(uniform)}
+            )
+        )
     return pd.concat(frames, ignore_index=True)

@@ -18,7 +18,7 @@ from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
 from bayeslm.results.criteria import CRITERIA
 from bayeslm.results.posterior import Posterior
-from bayeslm.results.summary import Summary, Table
+from bayeslm.results.summary import Summarised, Summary, Table
 from bayeslm.seeds import resolve_seed
 
 
@@ -32,7 +32,10 @@ def _check_comparable(structures: Sequence[Structure]) -> None:
 
     def data_of(structure: Structure) -> list[Any]:
         pairs = zip(structure.designs, structure.problem.responses, strict=True)
-        return [structure.weights.sum(), *sorted((d.name, d.family.discrete, np.sort(r.y).tobytes()) for d, r in pairs)]
+        return [
+            structure.weights.sum(),
+            *sorted((d.name, d.family.discrete, np.sort(r.y).tobytes()) for d, r in pairs),
+        ]
 
     if any(data_of(structure) != data_of(structures[0]) for structure in structures[1:]):
         raise InputError(
@@ -42,7 +45,12 @@ def _check_comparable(structures: Sequence[Structure]) -> None:
 
 
 def _row(result: Result) -> dict[str, Any]:
-    return result.criteria | {"loglik": result.loglik, "n_params": result.n_params, "states": result.structure.spec.states, "H": result.H}
+    return result.criteria | {
+        "loglik": result.loglik,
+        "n_params": result.n_params,
+        "states": result.structure.spec.states,
+        "H": result.H,
+    }
 
 
 def _loo_columns(posterior: Posterior) -> dict[str, float]:
@@ -66,26 +74,37 @@ def split_states(smaller: Result, larger: Structure, state: int, apart: float) -
     old, new = smaller.structure.parameters, larger.parameters
     J, values = old.space.n_states, np.zeros(new.layout.size)
     source = np.array([*range(J), *[state] * (new.space.n_states - J)])
-    before, after, scale = old.layout.split(smaller.values), new.layout.split(values), new.layout.split(new.layout.scale)
+    before, after, scale = (
+        old.layout.split(smaller.values),
+        new.layout.split(values),
+        new.layout.split(new.layout.scale),
+    )
     copies = source == state
     for was, now, unit in zip(before.responses, after.responses, scale.responses, strict=True):
         now.coef[...], now.class_coef[...] = was.coef, was.class_coef
         now.state_coef[...] = was.state_coef[source]
-        now.state_coef[copies, :, :1] += np.linspace(-apart, apart, copies.sum())[:, None, None] * unit.state_coef[0, :, :1]
+        now.state_coef[copies, :, :1] += (
+            np.linspace(-apart, apart, copies.sum())[:, None, None] * unit.state_coef[0, :, :1]
+        )
         now.extra[...] = was.extra[source] if len(was.extra) > 1 else was.extra
     if J > 1:
-        histories = source if new.space.order == 1 else np.append(source, J + J * source[:, None] + source)
+        histories = (
+            source if new.space.order == 1 else np.append(source, J + J * source[:, None] + source)
+        )
         after.membership[...] = before.membership
         after.initial[...] = before.initial[:, source]
         after.transition[...] = before.transition[histories][:, source]
-        for part, logits in ((new.chain.initial, after.initial), (new.chain.transition, after.transition)):
+        for part, logits in (
+            (new.chain.initial, after.initial),
+            (new.chain.transition, after.transition),
+        ):
             if part.columns.has_intercept:
                 logits[:, copies, 0] -= np.log(copies.sum())
     return new.theta(values)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Selection:
+class Selection(Summarised):
     table: pd.DataFrame
     fits: dict[tuple[str, int], Result]  # by chain and number of states
     posteriors: dict[tuple[str, int], Posterior]  # those that LOO was computed from
@@ -95,7 +114,9 @@ class Selection:
     def best(self, criterion: str = "BIC") -> tuple[str, int]:
         """The chain and number of states that a criterion, or 'LOO', prefers."""
         check_choice("criterion", criterion, [*CRITERIA, *["LOO"] * bool(self.posteriors)])
-        scores = -self.table["elpd_loo"] if criterion == "LOO" else self.table[criterion].fillna(np.inf)
+        scores = (
+            -self.table["elpd_loo"] if criterion == "LOO" else self.table[criterion].fillna(np.inf)
+        )
         row = self.table.loc[scores.idxmin()]
         return row["chain"], int(row["states"])
 
@@ -105,25 +126,31 @@ class Selection:
             for name in (*CRITERIA, *["LOO"] * bool(self.posteriors))
             if name == "LOO" or self.table[name].notna().any()
         ]
-        return Summary("Model selection", [f"Seed {self.seed}. Preferred by", *choices], [Table("Criteria", self.table, 3)], self.warnings)
+        return Summary(
+            "Model selection",
+            [f"Seed {self.seed}. Preferred by", *choices],
+            [Table("Criteria", self.table, 3)],
+            self.warnings,
+        )
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-def _candidates(model: LatentMarkov, states: Iterable[int], chains: Any) -> dict[tuple[str, int], LatentMarkov]:
+def _candidates(
+    model: LatentMarkov, states: Iterable[int], chains: Any
+) -> dict[tuple[str, int], LatentMarkov]:
     spec, counts = model.structure.spec, list(states)
     for count in counts or [0]:
         check_count("states", count)
     if spec.forbidden or spec.absorbing:
-        raise InputError("select is not supported with forbidden or absorbing, which name particular states.")
+        raise InputError(
+            "select is not supported with forbidden or absorbing, which name particular states."
+        )
     if chains is None:
         chains = {"joint": {}} if spec.hazard else ("M2", "M1")
     if not isinstance(chains, Mapping):
-        chains = {name: chain_arguments(model, name) for name in ([chains] if isinstance(chains, str) else chains)}
+        chains = {
+            name: chain_arguments(model, name)
+            for name in ([chains] if isinstance(chains, str) else chains)
+        }
     if not chains:
         raise InputError("select needs at least one chain.")
     glm = {"order": 1, "classes": 1}
@@ -157,21 +184,47 @@ def select(
     ``loo`` samples every model too; a dict gives the arguments of ``sample``. ``options`` go to ``fit``.
     """
     common: dict[str, Any] = {"seed": resolve_seed(seed), "workers": workers, "progress": progress}
-    fits, posteriors, rows, doubts = dict[tuple[str, int], Result](), dict[tuple[str, int], Posterior](), [], list[str]()
+    fits, posteriors, rows, doubts = (
+        dict[tuple[str, int], Result](),
+        dict[tuple[str, int], Posterior](),
+        [],
+        list[str](),
+    )
     with warnings_kept_on_results():
         for key, candidate in _candidates(model, states, chains).items():
-            smaller = next((fit for (name, _), fit in reversed(fits.items()) if name == key[0]), None)
+            smaller = next(
+                (fit for (name, _), fit in reversed(fits.items()) if name == key[0]), None
+            )
             nested = {}
             if smaller is not None and method != "nuts":
-                splits = [(0, 0.0), *((state, apart) for state in range(smaller.structure.spec.states) for apart in (0.3, 1.5))]
-                nested["start"] = [split_states(smaller, candidate.structure, *split) for split in splits]
+                splits = [
+                    (0, 0.0),
+                    *(
+                        (state, apart)
+                        for state in range(smaller.structure.spec.states)
+                        for apart in (0.3, 1.5)
+                    ),
+                ]
+                nested["start"] = [
+                    split_states(smaller, candidate.structure, *split) for split in splits
+                ]
             fit = fits[key] = estimate_with(candidate, method, **common, **nested, **options)
             found, row = list(fit.warnings), {"chain": key[0]} | _row(fit)
-            if smaller is not None and method in ("ml", "em") and fit.loglik < smaller.loglik - 1e-6:
-                found.append("Its likelihood is below that of the smaller model. Try more starts, and an intercept in the chain.")
+            if (
+                smaller is not None
+                and method in ("ml", "em")
+                and fit.loglik < smaller.loglik - 1e-6
+            ):
+                found.append(
+                    "Its likelihood is below that of the smaller model. Try more starts, and an intercept in the chain."
+                )
             if isinstance(fit, Posterior) or loo:
                 sampling = loo if isinstance(loo, Mapping) else {}
-                posterior = posteriors[key] = fit if isinstance(fit, Posterior) else candidate.sample(**common | dict(sampling))
+                posterior = posteriors[key] = (
+                    fit
+                    if isinstance(fit, Posterior)
+                    else candidate.sample(**common | dict(sampling))
+                )
                 row |= _loo_columns(posterior)
                 found += posterior.warnings
             rows.append(row)

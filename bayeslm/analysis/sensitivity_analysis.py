@@ -15,7 +15,7 @@ from bayeslm.errors import InputError, check_choice, check_level, warn_all
 from bayeslm.inference.estimation import METHODS
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
-from bayeslm.results.summary import Summary, Table
+from bayeslm.results.summary import Summarised, Summary, Table
 from bayeslm.seeds import resolve_seed
 
 MODELS = ("complete cases", *CHAINS)
@@ -28,7 +28,7 @@ CAVEATS = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity:
+class Sensitivity(Summarised):
     table: pd.DataFrame
     results: dict[str, Result]
     effect: str
@@ -38,13 +38,12 @@ class Sensitivity:
 
     def summary(self) -> Summary:
         table = self.table if self.table["arm"].nunique() > 1 else self.table.drop(columns="arm")
-        return Summary("Sensitivity to the dropout assumption", [*CAVEATS, f"Seed {self.seed}."], [Table(self.effect, table, 3)], self.warnings)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return Summary(
+            "Sensitivity to the dropout assumption",
+            [*CAVEATS, f"Seed {self.seed}."],
+            [Table(self.effect, table, 3)],
+            self.warnings,
+        )
 
 
 def _candidate(model: LatentMarkov, name: str, by: str) -> LatentMarkov:
@@ -54,15 +53,29 @@ def _candidate(model: LatentMarkov, name: str, by: str) -> LatentMarkov:
     stayed = panel.subjects[panel.lengths == panel.lengths.max()]
     completers = structure.data[structure.data[panel.subject].isin(stayed)]
     occasions = "sequence" if panel.in_sequence else list(panel.occasions)
-    return variant(model, chain_arguments(model, "ignorable") | {"data": completers, "occasions": occasions, "dropout": None})
+    return variant(
+        model,
+        chain_arguments(model, "ignorable")
+        | {"data": completers, "occasions": occasions, "dropout": None},
+    )
 
 
-def _coefficient(result: Result, outcome: Outcome, by: str, arm: Any, base: int) -> dict[str, float]:
+def _coefficient(
+    result: Result, outcome: Outcome, by: str, arm: Any, base: int
+) -> dict[str, float]:
     """The arm's own coefficient, where one coefficient is the whole of its effect."""
     design = result.structure.designs[outcome.index]
     factors = design.encoder.terms.factors
-    uses = [term for term in design.encoder.terms.terms if any(by in factors[f.expr].columns for f in term.factors if f.expr in factors)]
-    labels = [label for label in result.coef.index if label.removeprefix(f"{design.name}~") in (by, f"{by}[T.{arm}]", f"C({by})[T.{arm}]")]
+    uses = [
+        term
+        for term in design.encoder.terms.terms
+        if any(by in factors[f.expr].columns for f in term.factors if f.expr in factors)
+    ]
+    labels = [
+        label
+        for label in result.coef.index
+        if label.removeprefix(f"{design.name}~") in (by, f"{by}[T.{arm}]", f"C({by})[T.{arm}]")
+    ]
     if len(uses) != 1 or not labels or base != 0:
         return {"coef": np.nan, "coef_se": np.nan}
     return {"coef": result.coef[labels[0]], "coef_se": result.se[labels[0]]}
@@ -94,29 +107,45 @@ def sensitivity(
     for name in models or [None]:
         check_choice("model", name, MODELS)
     if any("S" in formula.covariates for formula in structure.formulas.responses):
-        raise InputError("sensitivity is not supported with S in formula or varying: it varies how S enters the model.")
+        raise InputError(
+            "sensitivity is not supported with S in formula or varying: it varies how S enters the model."
+        )
     outcome, arms = Outcome.choose(structure, response, category), Arms.of(structure.panel, by)
     (base, others), occasions = arms.against(reference), structure.panel.occasions
-    t = len(occasions) - 1 if occasion is None else position_among(list(occasions), occasion, "occasion")
+    t = (
+        len(occasions) - 1
+        if occasion is None
+        else position_among(list(occasions), occasion, "occasion")
+    )
 
     rows, results, doubts, failure = [], dict[str, Result](), list[str](), None
     for name in models:
         try:
             with warnings_kept_on_results():
                 result = estimate_with(_candidate(model, name, by), method, seed=seed, **options)
-            population = Population(result, by, Outcome.choose(result.structure, response, category))
+            population = Population(
+                result, by, Outcome.choose(result.structure, response, category)
+            )
             if population.arms.levels != arms.levels:
                 raise InputError("An arm has no subjects.")
             combine, _, _ = population.contrast(kind, reference)
-            scales = [outcome.scale] * len(arms.levels) + ["log" if kind == "ratio" else "identity"] * len(others)
-            found = population.interval(lambda means, combine=combine: np.vstack([means, combine(means)])[:, t], level, scales)  # type: ignore[misc]
+            scales = [outcome.scale] * len(arms.levels) + [
+                "log" if kind == "ratio" else "identity"
+            ] * len(others)
+            found = population.interval(
+                lambda means, combine=combine: np.vstack([means, combine(means)])[:, t],
+                level,
+                scales,
+            )  # type: ignore[misc]
         except InputError as error:
             failure = error
             doubts.append(f"{name}: could not be estimated. {error}")
             rows += [{"model": name, "arm": arms.levels[arm]} for arm in others]
             continue
         results[name] = result
-        doubts += [f"{name}: {warning}" for warning in result.warnings if warning not in structure.warnings]
+        doubts += [
+            f"{name}: {warning}" for warning in result.warnings if warning not in structure.warnings
+        ]
         for position, arm in enumerate(others, start=len(arms.levels)):
             rows.append(
                 {"model": name, "arm": arms.levels[arm], "subjects": result.n_subjects}

@@ -26,7 +26,9 @@ def _averager(groups: Ints, patterns: Ints, weights: Floats, n_patterns: int) ->
     """The matrix that averages patterns within groups, and the groups that have any."""
     totals = np.bincount(groups, weights)
     present = np.flatnonzero(totals)
-    matrix = sparse.csr_array((weights / totals[groups], (groups, patterns)), shape=(len(totals), n_patterns))[present]
+    matrix = sparse.csr_array(
+        (weights / totals[groups], (groups, patterns)), shape=(len(totals), n_patterns)
+    )[present]
     return (matrix.toarray() if n_patterns < 1000 else matrix), present
 
 
@@ -38,7 +40,9 @@ class ChainByDropout:
         self.parameters = structure.parameters
         groups, labels = dropout_groups(structure.panel.dropout_time)
         n_starts, n_moves = len(problem.chain.initial.design), len(problem.chain.transition.design)
-        self._starts, present = _averager(groups, problem.initial_pattern, problem.weights, n_starts)
+        self._starts, present = _averager(
+            groups, problem.initial_pattern, problem.weights, n_starts
+        )
         self.coords: dict[str, dict[str, list[Any]]] = {}
         by_start = {"S": labels[present].tolist()}
         if problem.space.n_classes > 1:
@@ -48,7 +52,9 @@ class ChainByDropout:
         if problem.space.moves.sum(axis=1).max() > 1:
             moves = problem.lengths - 1
             patterns = np.delete(problem.transition_pattern, problem.starts[:-1])
-            self._moves, present = _averager(np.repeat(groups, moves), patterns, np.repeat(problem.weights, moves), n_moves)
+            self._moves, present = _averager(
+                np.repeat(groups, moves), patterns, np.repeat(problem.weights, moves), n_moves
+            )
             self.coords["transition_probs"] = {
                 "transition_S": labels[present].tolist(),
                 "from_state": self.parameters.histories,
@@ -58,7 +64,9 @@ class ChainByDropout:
     def probs(self, name: str, values: Floats) -> Floats:
         """One of the arrays in ``coords``."""
         role = name.removesuffix("_probs")
-        probs = getattr(self.problem.chain, role).probs(getattr(self.problem.layout.split(values), role))
+        probs = getattr(self.problem.chain, role).probs(
+            getattr(self.problem.layout.split(values), role)
+        )
         averager = self._moves if role == "transition" else self._starts
         shape = [len(labels) for labels in self.coords[name].values()]
         return np.reshape(averager @ probs.reshape(len(probs), -1), shape)

@@ -47,7 +47,9 @@ class LogitDesign:
         return self.columns.of(self.encoder.apply(frame)[0])
 
 
-def _learn(role: str, terms: Terms, panel: Panel, cells: Cells, weights: Floats) -> tuple[LogitDesign, list[str]]:
+def _learn(
+    role: str, terms: Terms, panel: Panel, cells: Cells, weights: Floats
+) -> tuple[LogitDesign, list[str]]:
     frame = panel.frame_at(terms.columns, cells)
     if not any(call in STATEFUL for factor in terms.factors.values() for call in factor.calls):
         frame, pattern = distinct_rows(frame)
@@ -99,7 +101,9 @@ class ChainDesign:
         space = self.space
         choices = space.n_classes if part.role == "membership" else space.n_states
         allowed = space.moves if part.role == "transition" else np.ones((1, choices), bool)
-        check_limit("array cells", len(frame) * space.size**2, f"The table of {part.role} probabilities")
+        check_limit(
+            "array cells", len(frame) * space.size**2, f"The table of {part.role} probabilities"
+        )
         return Logits(part.matrix(frame), allowed)
 
     def arrays(self, panel: Panel, lengths: Ints) -> tuple[Chain, Ints, Ints]:
@@ -123,16 +127,22 @@ def design_chain(
     first, later = _first_and_later_cells(span)
     longest, warnings, notes = panel.lengths.max(), [], []
     if longest <= spec.order and (spec.order > 1 or spec.classes > 1):
-        raise InputError(f"order=2 and classes need longer sequences: nobody is seen at occasion {spec.order + 1}.")
+        raise InputError(
+            f"order=2 and classes need longer sequences: nobody is seen at occasion {spec.order + 1}."
+        )
     parts, least_s = [], None
     for role, terms in formulas.items():
         cells, shares = first, weights
         if role == "transition" and longest > 1:
             cells, shares = later, (weights / np.maximum(span - 1, 1))[later.subject]
-            by_level = any(f.function in FACTORS and "S" in f.columns for f in terms.factors.values())
+            by_level = any(
+                f.function in FACTORS and "S" in f.columns for f in terms.factors.values()
+            )
             if by_level and panel.lengths.min() == 1 and spec.dropout is None:
                 least_s = int(panel.lengths[panel.lengths > 1].min())
-                notes.append("Subjects with S = 1 make no transition, so that level has no transition terms.")
+                notes.append(
+                    "Subjects with S = 1 make no transition, so that level has no transition terms."
+                )
         elif role == "transition" and terms.terms:
             terms = parse_terms("0", role)
             warnings.append(
@@ -142,4 +152,8 @@ def design_chain(
         part, lost = _learn(role, terms, panel, cells, shares)
         parts.append(part)
         warnings += lost
-    return ChainDesign(state_space(spec, longest > 1), parts[0], parts[1], parts[2], least_s), warnings, notes
+    return (
+        ChainDesign(state_space(spec, longest > 1), parts[0], parts[1], parts[2], least_s),
+        warnings,
+        notes,
+    )

@@ -62,7 +62,9 @@ def parse_formulas(spec: Specification) -> Formulas:
     responses = []
     for response in spec.responses:
         name, shared = parse_formula(response.formula)
-        responses.append(ResponseFormula(name, response, shared, parse_terms(response.varying, "varying")))
+        responses.append(
+            ResponseFormula(name, response, shared, parse_terms(response.varying, "varying"))
+        )
     hazard = None
     if spec.hazard is not None:
         shared = parse_terms(spec.hazard, "hazard")
@@ -70,7 +72,11 @@ def parse_formulas(spec: Specification) -> Formulas:
         hazard = ResponseFormula("hazard", as_response, shared, parse_terms("1", "varying"), True)
     chain = {role: parse_terms(getattr(spec, role) or "0", role) for role in CHAIN_FORMULAS}
     # A choice among one state, or one class, has no parameters.
-    unused = {"membership": spec.classes == 1, "initial": spec.states == 1, "transition": spec.states == 1}
+    unused = {
+        "membership": spec.classes == 1,
+        "initial": spec.states == 1,
+        "transition": spec.states == 1,
+    }
     chain |= {role: parse_terms("0", role) for role in chain if unused[role]}
     formulas = Formulas(responses, hazard, chain)
     _check_roles(spec, formulas)
@@ -99,13 +105,19 @@ def _check_roles(spec: Specification, formulas: Formulas) -> None:
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:
     covariates = [name for name in formulas.covariates if name != "S"]
     named = [name for name in (spec.dropout, spec.weights, spec.censored) if name]
-    return list(dict.fromkeys([spec.subject, spec.time, *formulas.response_names, *covariates, *named]))
+    return list(
+        dict.fromkeys([spec.subject, spec.time, *formulas.response_names, *covariates, *named])
+    )
 
 
 def blank_as_missing(frame: pd.DataFrame) -> pd.DataFrame:
     """Empty text is an empty cell, as in a file."""
-    blanks = {name: frame[name].astype(str).str.strip() == "" for name in frame if is_text(frame[name])}
-    return frame.assign(**{str(n): frame[n].mask(blank) for n, blank in blanks.items() if blank.any()})
+    blanks = {
+        name: frame[name].astype(str).str.strip() == "" for name in frame if is_text(frame[name])
+    }
+    return frame.assign(
+        **{str(n): frame[n].mask(blank) for n, blank in blanks.items() if blank.any()}
+    )
 
 
 def _missing_covariates(panel: Panel, formulas: Formulas) -> dict[str, Bools]:
@@ -124,12 +136,16 @@ def _missing_covariates(panel: Panel, formulas: Formulas) -> dict[str, Bools]:
     return lacking
 
 
-def _refuse_shadowed_s(data: pd.DataFrame, spec: Specification, formulas: Formulas, panel: Panel) -> None:
+def _refuse_shadowed_s(
+    data: pd.DataFrame, spec: Specification, formulas: Formulas, panel: Panel
+) -> None:
     if "S" not in data.columns or "S" not in formulas.covariates or spec.dropout == "S":
         return
     theirs = select_columns(data, [spec.subject, "S"]).dropna()
     ours = theirs[spec.subject].map(pd.Series(panel.dropout_time, index=panel.subjects)).dropna()
-    if not (theirs["S"][theirs[spec.subject].isin(panel.subjects)].to_numpy() == ours.to_numpy()).all():
+    if not (
+        theirs["S"][theirs[spec.subject].isin(panel.subjects)].to_numpy() == ours.to_numpy()
+    ).all():
         raise InputError(
             "The data have a column 'S', but in a formula S is the dropout time, and the two "
             "differ. Rename the column, or pass dropout='S' to use it as the dropout time."
@@ -139,7 +155,9 @@ def _refuse_shadowed_s(data: pd.DataFrame, spec: Specification, formulas: Formul
 def load_panel(spec: Specification, formulas: Formulas, data: Any) -> tuple[pd.DataFrame, Panel]:
     """The columns that the model uses, as given, and the panel made from them."""
     names, responses = used_columns(spec, formulas), formulas.response_names
-    data, notes = lengthen(as_frame(data), spec.time, responses, [n for n in names if n not in responses])
+    data, notes = lengthen(
+        as_frame(data), spec.time, responses, [n for n in names if n not in responses]
+    )
     given = frame = blank_as_missing(select_columns(data, names))
     if not len(frame):
         raise InputError("The data have no rows.")
@@ -155,7 +173,9 @@ def load_panel(spec: Specification, formulas: Formulas, data: Any) -> tuple[pd.D
         if not lacking:
             break
         if spec.missing == "error":
-            where = "; ".join(f"'{n}' in {name_rows(panel.rows.index[r])}" for n, r in lacking.items())
+            where = "; ".join(
+                f"'{n}' in {name_rows(panel.rows.index[r])}" for n, r in lacking.items()
+            )
             raise InputError(
                 f"A covariate is missing beside an observed response: {where}. Fill it in, or pass "
                 "missing='drop' (--missing drop) to treat those visits as unobserved."

@@ -9,7 +9,9 @@ from bayeslm.assembly.parameters import Parameterisation
 def keeps_moves(parameters: Parameterisation, states: Ints) -> Bools:
     """Whether each ordering (..., J) leaves the forbidden moves where they are."""
     allowed = parameters.space.allowed
-    return np.asarray((allowed[states[..., :, None], states[..., None, :]] == allowed).all(axis=(-1, -2)))
+    return np.asarray(
+        (allowed[states[..., :, None], states[..., None, :]] == allowed).all(axis=(-1, -2))
+    )
 
 
 def _permutation(parameters: Parameterisation, states: Ints, classes: Ints) -> Ints:
@@ -53,7 +55,9 @@ def class_order(parameters: Parameterisation, values: Floats) -> Ints:
 def state_order(parameters: Parameterisation, values: Floats) -> Ints:
     if parameters.space.n_states == 1:
         return np.zeros((len(values), 1), np.int64)
-    return state_features(parameters, parameters.on_user_scale(values))[..., 0].argsort(axis=-1, kind="stable")
+    return state_features(parameters, parameters.on_user_scale(values))[..., 0].argsort(
+        axis=-1, kind="stable"
+    )
 
 
 def ascending(parameters: Parameterisation, values: Floats) -> tuple[Floats, Bools]:

@@ -100,11 +100,15 @@ class Parameterisation:
         owner, family, J = self._prefix(response), response.family, self.space.n_states
         stem = self.stem(response)
 
-        def terms(names: list[str], predictors: tuple[str, ...] = family.predictor_labels) -> list[str]:
+        def terms(
+            names: list[str], predictors: tuple[str, ...] = family.predictor_labels
+        ) -> list[str]:
             heads = [f"{owner or response.name}[{m}]" if m else owner for m in predictors]
             return [f"{head}~{name}" if head else name for head in heads for name in names]
 
-        def block(name: str, kind: str, positions: Ints, columns: dict[str, list[str]], by: str = "") -> Block:
+        def block(
+            name: str, kind: str, positions: Ints, columns: dict[str, list[str]], by: str = ""
+        ) -> Block:
             rows = {"state": self.states, "class": self.classes}.get(by)
             coords: dict[str, list[Any]] = ({by: rows} if rows else {}) | columns
             names = next(iter(columns.values()), terms([name], ("",)))
@@ -116,35 +120,57 @@ class Parameterisation:
         blocks = [
             block("coef", "coef", at.coef, {f"{stem}term": terms(response.shared.names)}),
             block("state_coef", "state_coef", at.state_coef, varying, "state"),
-            block("class_coef", "class_coef", at.class_coef, {f"{stem}class_term": terms(["class"])}, "class"),
+            block(
+                "class_coef",
+                "class_coef",
+                at.class_coef,
+                {f"{stem}class_term": terms(["class"])},
+                "class",
+            ),
         ]
         by = "state" if len(at.extra) == J and response.extras_by_state else ""
         if family.extra_block and family.extra_labels != (family.extra_block,):
             columns = {f"{stem}{family.extra_block}_name": terms(list(family.extra_labels), ("",))}
             return [*blocks, block(family.extra_block, "extra", at.extra, columns, by)]
-        return blocks + [block(n, "extra", at.extra[:, a], {}, by) for a, n in enumerate(family.extra_labels)]
+        return blocks + [
+            block(n, "extra", at.extra[:, a], {}, by) for a, n in enumerate(family.extra_labels)
+        ]
 
     def _logit_block(self, part: LogitDesign, positions: Ints) -> Block:
         role, names = part.role, part.columns.names
-        coords: dict[str, list[Any]] = {"class": self.classes} if role == "membership" else {"state": self.states}
+        coords: dict[str, list[Any]] = (
+            {"class": self.classes} if role == "membership" else {"state": self.states}
+        )
         choices = [str(choice) for choice in next(iter(coords.values()))]
         if role == "transition":
             coords = {"from_state": self.histories, "to_state": self.states}
             choices = [f"{origin}->{state}" for origin in self.histories for state in self.states]
         labels = [f"{role}[{choice}]:{name}" for choice in choices for name in names]
         coords[f"{role}_term"] = list(names)
-        return Block(f"{role}_coef", "logit", coords, positions if role == "transition" else positions[0], labels)
+        return Block(
+            f"{role}_coef",
+            "logit",
+            coords,
+            positions if role == "transition" else positions[0],
+            labels,
+        )
 
     def _blocks(self) -> list[Block]:
         at = self.layout.positions
         pairs = zip(self.responses, at.responses, strict=True)
         blocks = [block for pair in pairs for block in self._response_blocks(*pair)]
-        return blocks + [self._logit_block(*pair) for pair in zip(self.chain.parts, at[1:], strict=True)]
+        return blocks + [
+            self._logit_block(*pair) for pair in zip(self.chain.parts, at[1:], strict=True)
+        ]
 
     @cached_property
     def allowed(self) -> list[Bools]:
         space = self.space
-        return [np.ones((1, space.n_classes), bool), np.ones((1, space.n_states), bool), space.moves]
+        return [
+            np.ones((1, space.n_classes), bool),
+            np.ones((1, space.n_states), bool),
+            space.moves,
+        ]
 
     @cached_property
     def _references(self) -> list[Ints]:
@@ -156,7 +182,9 @@ class Parameterisation:
         blocks = self.layout.split(free)
         for response in blocks.responses:
             response.class_coef[-1:] = False
-        for logits, allowed, reference in zip(blocks[1:], self.allowed, self._references, strict=True):
+        for logits, allowed, reference in zip(
+            blocks[1:], self.allowed, self._references, strict=True
+        ):
             logits[~allowed] = False
             logits[np.arange(len(reference)), reference] = False
         return free
@@ -182,7 +210,9 @@ class Parameterisation:
             if own.class_coef.size:
                 own.state_coef[..., 0] += own.class_coef[..., -1:, :]
                 own.class_coef[...] -= own.class_coef[..., -1:, :].copy()
-        for logits, allowed, reference in zip(params[1:], self.allowed, self._references, strict=True):
+        for logits, allowed, reference in zip(
+            params[1:], self.allowed, self._references, strict=True
+        ):
             logits -= logits[..., np.arange(len(reference)), reference, :][..., None, :]
             logits *= allowed[..., None]
         self._recentre(flat, -1.0)
@@ -207,7 +237,10 @@ class Parameterisation:
     @cached_property
     def theta_names(self) -> list[str]:
         kinds = [self.blocks[name].kind for name in self.block_of[self.free]]
-        return [f"log({label})" if kind == "extra" else label for label, kind in zip(self.labels, kinds, strict=True)]
+        return [
+            f"log({label})" if kind == "extra" else label
+            for label, kind in zip(self.labels, kinds, strict=True)
+        ]
 
     def pack(self, params: Any) -> Floats:
         """``theta`` from itself, or from reported values by block or by parameter name."""
@@ -234,16 +267,22 @@ class Parameterisation:
                     value = [value.get(label, np.nan) for label in block.labels]
                 positions = block.positions
                 if np.size(np.array(value, dtype=object)) < positions.size:
-                    positions = positions[np.isin(positions, self.free)]  # The references may be left out.
+                    positions = positions[
+                        np.isin(positions, self.free)
+                    ]  # The references may be left out.
             elif name in by_label:
                 positions = by_label[name]
             else:
                 raise unknown("parameter", name, [*self.blocks, *self.labels])
             flat[positions], given[positions] = _numbers(value, name, positions.shape), True
         if not given[self.free].all():
-            raise InputError(f"No value is given for {listing(np.array(self.labels)[~given[self.free]])}.")
+            raise InputError(
+                f"No value is given for {listing(np.array(self.labels)[~given[self.free]])}."
+            )
         with np.errstate(all="ignore"):
-            for response, own in zip(self.responses, self.layout.split(flat).responses, strict=True):
+            for response, own in zip(
+                self.responses, self.layout.split(flat).responses, strict=True
+            ):
                 own.extra[...] = response.family.free_extra(own.extra)
             if flat[np.setdiff1d(np.arange(len(flat)), self.free)].any():
                 self._recentre(flat, 1.0)

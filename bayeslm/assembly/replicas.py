@@ -33,7 +33,9 @@ class Replicator(NamedTuple):
         if (weights == 1).all():
             return self
         if (weights % 1 != 0).any():
-            raise InputError("Replicating the data is not supported with weights that are not whole numbers.")
+            raise InputError(
+                "Replicating the data is not supported with weights that are not whole numbers."
+            )
         copies = self.template.take(np.repeat(np.arange(len(weights)), weights.astype(np.int64)))
         return self._replace(template=replace(copies, weights=np.ones(len(copies.lengths))))
 
@@ -50,7 +52,9 @@ class Replicator(NamedTuple):
         np.minimum.at(lengths, missed.subject, missed.occasion + 1)
         for response in outcomes:  # The template has a row at every cell.
             response.y[exits] = np.nan
-        return problem.observed().take(np.arange(len(lengths)), lengths), path[ranges(problem.starts[:-1], lengths)]
+        return problem.observed().take(np.arange(len(lengths)), lengths), path[
+            ranges(problem.starts[:-1], lengths)
+        ]
 
 
 def last_visits(problem: Problem, n_outcomes: int) -> Ints:
@@ -64,7 +68,9 @@ def last_visits(problem: Problem, n_outcomes: int) -> Ints:
 def response_columns(structure: Structure, problem: Problem, cells: Ints) -> dict[str, pd.Series]:
     """A problem's responses at some of its cells, in the user's coding."""
     return {
-        design.name: pd.Series(design.family.decode(response.y), index=response.cells).reindex(cells).reset_index(drop=True)
+        design.name: pd.Series(design.family.decode(response.y), index=response.cells)
+        .reindex(cells)
+        .reset_index(drop=True)
         for design, response in zip(structure.outcomes, problem.responses, strict=False)
     }
 
@@ -80,7 +86,9 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
     panel, spec = structure.panel, structure.spec
     problem, path = Replicator.of(structure).draw(values, rng)
     n_outcomes = len(structure.outcomes)
-    visits = np.unique(np.concatenate([response.cells for response in problem.responses[:n_outcomes]]))
+    visits = np.unique(
+        np.concatenate([response.cells for response in problem.responses[:n_outcomes]])
+    )
     cells = Cells.up_to(problem.lengths).take(visits)
     responses = response_columns(structure, problem, visits)
     others = [name for name in panel.rows if name not in (spec.subject, spec.time, *responses)]
@@ -96,4 +104,6 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
             columns[spec.censored] = ended[cells.subject].astype(np.int8)
     columns |= responses
     states = state_columns(structure, path[visits])
-    return panel.tidy(cells, columns | {f"{n}_" if n in columns else n: v for n, v in states.items()})
+    return panel.tidy(
+        cells, columns | {f"{n}_" if n in columns else n: v for n, v in states.items()}
+    )

@@ -29,7 +29,9 @@ class Columns(NamedTuple):
         index = sorted(index, key=lambda i: names[i] != "Intercept")
         picked = [names[i] for i in index]
         slope = np.array([name != "Intercept" for name in picked], bool)
-        return cls(picked, index, np.where(slope, centre[index], 0.0), np.where(slope, scale[index], 1.0))
+        return cls(
+            picked, index, np.where(slope, centre[index], 0.0), np.where(slope, scale[index], 1.0)
+        )
 
     @property
     def has_intercept(self) -> bool:
@@ -78,7 +80,9 @@ class ResponseDesign:
             y[seen] = self.family.encode(frame[self.name][seen], trials[seen])
         return self.assemble(cells, y, trials, offset, matrix)
 
-    def assemble(self, cells: Ints, y: Floats, trials: Floats, offset: Floats, matrix: Floats) -> Response:
+    def assemble(
+        self, cells: Ints, y: Floats, trials: Floats, offset: Floats, matrix: Floats
+    ) -> Response:
         slopes = self.varying.of(matrix, skip=self.varying.has_intercept)
         return Response(self.family, cells, y, trials, offset, self.shared.of(matrix), slopes)
 
@@ -99,7 +103,9 @@ def family_of(formula: ResponseFormula) -> Family:
     spec = formula.spec
     family = make_family(spec.family, spec.link)
     if family.has_trials and spec.trials is None:
-        raise InputError(f"The {family.name} family needs trials, the column with the number of trials.")
+        raise InputError(
+            f"The {family.name} family needs trials, the column with the number of trials."
+        )
     if spec.trials is not None and not family.has_trials:
         raise InputError(f"trials is not supported with the {family.name} family.")
     if spec.dispersion == "state" and not family.has_dispersion:
@@ -119,7 +125,9 @@ def design_response(
     if names.count("Intercept") > terms.has_intercept:
         raise InputError("A column called 'Intercept' cannot be a covariate. Rename it.")
     order = sorted(range(len(names)), key=lambda i: (names[i] != "Intercept", not varies[i]))
-    centre, scale, kept = column_moments(matrix, weights, terms.has_intercept, order[terms.has_intercept :])
+    centre, scale, kept = column_moments(
+        matrix, weights, terms.has_intercept, order[terms.has_intercept :]
+    )
     kept += order[: terms.has_intercept]
     shared = Columns.pick(names, [i for i in kept if not varies[i]], centre, scale)
     # Centring a state's slope would give that state an intercept of its own.

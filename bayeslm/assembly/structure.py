@@ -37,17 +37,25 @@ class Structure:
         self.warnings = list(panel.warnings)
         self.weights, span = self._weights(panel), self.span(panel)
 
-        built = [self._design(f, panel.rows[f.name].notna().to_numpy()) for f in self.formulas.responses]
+        built = [
+            self._design(f, panel.rows[f.name].notna().to_numpy()) for f in self.formulas.responses
+        ]
         if self.formulas.hazard:
             built.append(self._design(self.formulas.hazard, self._at_risk(panel)))
         self.designs = [design for design, _ in built]
-        self.chain, lost, self.notes = design_chain(spec, self.formulas.chain, panel, span, self.weights)
+        self.chain, lost, self.notes = design_chain(
+            spec, self.formulas.chain, panel, span, self.weights
+        )
         self.warnings += lost
         self.notes += panel.notes
-        self.notes += [f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding]
+        self.notes += [
+            f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding
+        ]
         self.parameters = Parameterisation(self.designs, self.chain)
         if spec.states > 1 and not any(d.varying.names or d.extras_by_state for d in self.designs):
-            raise InputError("Nothing differs between the states: varying has no term that the data identify.")
+            raise InputError(
+                "Nothing differs between the states: varying has no term that the data identify."
+            )
         self.problem = self._problem(panel, span, [arrays for _, arrays in built], self.weights)
 
     def _weights(self, panel: Panel) -> Floats:
@@ -77,11 +85,17 @@ class Structure:
         The hazard depends on the state at the occasion that is missed, so under it a dropout's
         chain runs one step past their last visit.
         """
-        return panel.lengths + (panel.lengths < self.follow_up(panel)) if self.spec.hazard else panel.lengths
+        return (
+            panel.lengths + (panel.lengths < self.follow_up(panel))
+            if self.spec.hazard
+            else panel.lengths
+        )
 
     def _at_risk(self, panel: Panel) -> Bools:
         """The visits after which a subject could drop out. They give the hazard its covariates."""
-        return panel.observed & (panel.cells.occasion + 1 < self.follow_up(panel)[panel.cells.subject])
+        return panel.observed & (
+            panel.cells.occasion + 1 < self.follow_up(panel)[panel.cells.subject]
+        )
 
     def _rows(self, formula: ResponseFormula, panel: Panel, which: Bools) -> pd.DataFrame:
         if not formula.is_hazard:
@@ -93,14 +107,22 @@ class Structure:
     def _design(self, formula: ResponseFormula, which: Bools) -> tuple[ResponseDesign, Response]:
         frame, cells = self._rows(formula, self.panel, which), self.panel.cells.take(which)
         if formula.is_hazard and not frame["hazard"].any():
-            raise InputError("Nobody drops out, so there is no hazard to estimate. Leave hazard out.")
+            raise InputError(
+                "Nobody drops out, so there is no hazard to estimate. Leave hazard out."
+            )
         numbers = cell_numbers(cells, self.span(self.panel)) + formula.is_hazard
         design, arrays, lost = design_response(formula, frame, numbers, self.weights[cells.subject])
         self.warnings += lost
         return design, arrays
 
-    def _problem(self, panel: Panel, lengths: Ints, responses: Sequence[Response], weights: Floats) -> Problem:
-        check_limit("array cells", int(lengths.sum()) * self.chain.space.size, "The table of occasions and states")
+    def _problem(
+        self, panel: Panel, lengths: Ints, responses: Sequence[Response], weights: Floats
+    ) -> Problem:
+        check_limit(
+            "array cells",
+            int(lengths.sum()) * self.chain.space.size,
+            "The table of occasions and states",
+        )
         chain = self.chain.arrays(panel, lengths)
         return Problem(self.parameters.layout, lengths, weights, tuple(responses), *chain)
 
@@ -114,7 +136,9 @@ class Structure:
             return replace(panel, occasions=self.panel.occasions)
         return panel
 
-    def problem_on(self, panel: Panel, lengths: Ints | None = None, simulate_dropout: bool = False) -> Problem:
+    def problem_on(
+        self, panel: Panel, lengths: Ints | None = None, simulate_dropout: bool = False
+    ) -> Problem:
         """The fitted designs on any panel.
 
         With ``lengths``, every response gets a row at each of those occasions, with a ``y`` of NaN
@@ -124,7 +148,11 @@ class Structure:
         for design in self.designs:
             formula = design.formula
             if lengths is None or (formula.is_hazard and not simulate_dropout):
-                which = self._at_risk(panel) if formula.is_hazard else panel.rows[design.name].notna().to_numpy()
+                which = (
+                    self._at_risk(panel)
+                    if formula.is_hazard
+                    else panel.rows[design.name].notna().to_numpy()
+                )
                 frame, cells = self._rows(formula, panel, which), panel.cells.take(which)
             else:
                 cells = Cells.up_to(lengths - formula.is_hazard)
@@ -155,10 +183,16 @@ class Structure:
             share = response.y / response.trials
             if share.min() == share.max() and not (design.family.has_trials and 0 < share[0] < 1):
                 value = self.panel.rows[design.name].dropna().iloc[0]
-                raise InputError(f"The response '{design.name}' is constant ({value}), so there is nothing to fit.")
+                raise InputError(
+                    f"The response '{design.name}' is constant ({value}), so there is nothing to fit."
+                )
         spec, n = self.spec, len(self.weights)
-        copies = np.repeat(np.maximum(self.weights, 1), self.problem.lengths) if spec.weights else None
-        rows = [len(r.y) if copies is None else copies[r.cells].sum() for r in self.problem.responses]
+        copies = (
+            np.repeat(np.maximum(self.weights, 1), self.problem.lengths) if spec.weights else None
+        )
+        rows = [
+            len(r.y) if copies is None else copies[r.cells].sum() for r in self.problem.responses
+        ]
         groups = max(spec.classes, spec.states if spec.transition is None else 1)
         if self.n_params >= sum(rows) or groups > n:
             raise InputError(

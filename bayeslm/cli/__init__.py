@@ -9,7 +9,21 @@ from typing import Any
 
 from bayeslm.errors import FitWarning, InputError, printable
 
-COMMANDS = ("demo", "fit", "decode", "simulate")
+COMMANDS = (
+    "demo",
+    "fit",
+    "select",
+    "decode",
+    "simulate",
+    "check",
+    "predict",
+    "effects",
+    "impute",
+    "tipping",
+    "sensitivity",
+    "report",
+    "replicate",
+)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:

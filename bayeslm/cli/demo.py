@@ -17,11 +17,16 @@ def demo(*, seed: int = 1, download: flags.Download = False) -> None:
 
     try:
         data = load_skin_cancer(download)
-        print(f"Data: the real skin cancer trial, from {printable(data.attrs['source'])}.\n", flush=True)
+        print(
+            f"Data: the real skin cancer trial, from {printable(data.attrs['source'])}.\n",
+            flush=True,
+        )
     except InputError as absence:
         if download:
             raise
-        print("Data: a trial SIMULATED from the paper's printed parameters. These are not its results.")
+        print(
+            "Data: a trial SIMULATED from the paper's printed parameters. These are not its results."
+        )
         print(f"{printable(absence)}\n", flush=True)
         data = simulated_trial()
     fit = skin_model(data, "M1", states=3).fit(seed=seed)
@@ -29,7 +34,12 @@ def demo(*, seed: int = 1, download: flags.Download = False) -> None:
 
     decoded = fit.decode()
     last = decoded.groupby("id").tail(1)
-    at_exit = last.groupby(["S", "state"]).size().unstack(fill_value=0).add_prefix("state ").reset_index()
-    tables = [Table("The first rows", decoded.head(10), 3), Table("Subjects by state at their last visit", at_exit)]
+    at_exit = (
+        last.groupby(["S", "state"]).size().unstack(fill_value=0).add_prefix("state ").reset_index()
+    )
+    tables = [
+        Table("The first rows", decoded.head(10), 3),
+        Table("Subjects by state at their last visit", at_exit),
+    ]
     print()
     show(Summary("Decoded states", [], tables, []))

@@ -41,7 +41,11 @@ def fit(
     if bootstrap is not None:
         with job.estimation() as options:
             resampled = result.bootstrap(bootstrap, seed=result.seed, workers=options["workers"])  # type: ignore[attr-defined]
-        content["bootstrap"] = {"replicates": bootstrap, "failed": resampled.n_failed, "se": resampled.se.to_dict()}
+        content["bootstrap"] = {
+            "replicates": bootstrap,
+            "failed": resampled.n_failed,
+            "se": resampled.se.to_dict(),
+        }
         content["warnings"] += resampled.warnings
         if not json:
             print()

@@ -31,13 +31,15 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def whole_numbers(flag: str, text: str) -> list[int]:
     if not re.fullmatch(r"\s*\d{1,9}(\s*(,|-|->|>|:)\s*\d{1,9})*\s*", text):
-        raise InputError(f"--{flag} takes whole numbers with commas or dashes between them, not '{text}'.")
+        raise InputError(
+            f"--{flag} takes whole numbers with commas or dashes between them, not '{text}'."
+        )
     return [int(number) for number in re.findall(r"\d+", text)]
 
 
 def _flag_value(name: str, value: Any) -> Any:
     if name == "occasions" and value != "sequence":
-        return [part.strip() for part in value.split(",")]
+        return split_list(value)
     if name == "forbidden":
         return [whole_numbers(name, pair) for pair in value.split(",")]
     if name == "absorbing":
@@ -47,7 +49,7 @@ def _flag_value(name: str, value: Any) -> Any:
 
 def _find_data(name: Any, model_file: Path) -> Path:
     if not isinstance(name, str):
-        raise InputError(f"{model_file} names no data file. Add data = \"FILE\", or pass --data.")
+        raise InputError(f'{model_file} names no data file. Add data = "FILE", or pass --data.')
     folders = [model_file.parent, *filter(None, [os.environ.get("BAYESLM_DATA")])]
     for folder in folders:
         if (Path(folder) / name).exists():
@@ -67,7 +69,9 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: install the package with its 'dask' extra.") from None
+        raise InputError(
+            "--scheduler needs Dask: install the package with its 'dask' extra."
+        ) from None
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -81,15 +85,28 @@ class Job:
     settings: dict[str, Any]
     run: dict[str, Any]
     reading: dict[str, Any]
+    sampling: dict[str, Any]  # for NUTS beside another method
 
     @classmethod
-    def of(cls, source: Path, states: int | None, model: ModelOptions, run: RunOptions, file: FileOptions) -> "Job":
+    def of(
+        cls,
+        source: Path,
+        states: int | None,
+        model: ModelOptions,
+        run: RunOptions,
+        file: FileOptions,
+        samples_too: bool = False,
+    ) -> "Job":
         given = {"states": states} | asdict(model) | asdict(run) | asdict(file)
         merged = read_toml(source) if source.suffix.lower() == ".toml" else {"data": source}
         for name in merged:
             # A model file is data: it does not get to name a server to connect to.
-            check_choice(f"setting in {source}:", name, [key for key in given if key != "scheduler"])
-        merged |= {name: _flag_value(name, value) for name, value in given.items() if value is not None}
+            check_choice(
+                f"setting in {source}:", name, [key for key in given if key != "scheduler"]
+            )
+        merged |= {
+            name: _flag_value(name, value) for name, value in given.items() if value is not None
+        }
         if not isinstance(merged.get("data"), Path):
             merged["data"] = _find_data(merged.get("data"), source)
         run_settings, reading = (
@@ -97,14 +114,24 @@ class Job:
             for group in (RunOptions, FileOptions)
         )
         check_choice("method", run_settings.get("method", "ml"), ("ml", "map", "em", "nuts"))
-        for name in ("finish",) if run_settings.get("method") == "nuts" else _NUTS_ONLY:
+        nuts = run_settings.get("method") == "nuts"
+        sampling = {
+            name: run_settings.pop(name)
+            for name in _NUTS_ONLY
+            if name in run_settings and samples_too and not nuts
+        }
+        for name in ("finish",) if nuts else _NUTS_ONLY:
             if name in run_settings:
-                raise InputError(f"{name} is not supported with method {run_settings.get('method', 'ml')}.")
-        return cls(merged, run_settings, reading)
+                raise InputError(
+                    f"{name} is not supported with method {run_settings.get('method', 'ml')}."
+                )
+        return cls(merged, run_settings, reading, sampling)
 
     def model(self, **changes: Any) -> "LatentMarkov":
         settings = self.settings | changes
-        if absent := [f"--{name}" for name in ("formula", "subject", "time", "states") if name not in settings]:
+        if absent := [
+            f"--{name}" for name in ("formula", "subject", "time", "states") if name not in settings
+        ]:
             raise InputError(f"The model needs {', '.join(absent)}.")
         spec = Specification(**settings)
 
@@ -141,12 +168,26 @@ def is_saved_result(source: Path) -> bool:
     return source.suffix.lower() == ".nc"
 
 
-def result_from(source: Path, states: int | None, model: ModelOptions, run: RunOptions, file: FileOptions) -> "Result":
+def result_from(
+    source: Path,
+    states: int | None,
+    model: ModelOptions,
+    run: RunOptions,
+    file: FileOptions,
+    reads_data: bool = False,
+) -> "Result":
     """Open a saved result, or else fit the model."""
     if not is_saved_result(source):
         return Job.of(source, states, model, run, file).result()
-    given = {"states": states} | asdict(model) | asdict(run) | asdict(file)
-    if unused := [f"--{name}" for name, value in given.items() if value is not None and name != "seed"]:
+    given = (
+        {"states": states}
+        | asdict(model)
+        | asdict(run)
+        | ({"data": file.data} if reads_data else asdict(file))
+    )
+    if unused := [
+        f"--{name}" for name, value in given.items() if value is not None and name != "seed"
+    ]:
         raise InputError(f"{source} is a finished result, so {', '.join(unused)} cannot change it.")
 
     from bayeslm.errors import warn_all
@@ -155,3 +196,34 @@ def result_from(source: Path, states: int | None, model: ModelOptions, run: RunO
     result = load(source)
     warn_all(result.warnings)
     return result
+
+
+def split_list(text: str | None) -> list[str]:
+    return [part.strip() for part in text.split(",")] if text else []
+
+
+def numbers(flag: str, texts: list[str]) -> list[float]:
+    try:
+        return [float(text) for text in texts]
+    except ValueError:
+        raise InputError(f"--{flag} takes numbers, not {', '.join(texts)}.") from None
+
+
+def assignments(flag: str, entries: list[str] | None) -> dict[str, str]:
+    if not all("=" in entry for entry in entries or ()):
+        raise InputError(f"--{flag} takes NAME=VALUE.")
+    return {
+        name.strip(): value.strip()
+        for name, _, value in (entry.partition("=") for entry in entries or ())
+    }
+
+
+def covariate_values(entries: list[str] | None, result: "Result") -> dict[str, Any]:
+    """``--at``, with numbers for the columns that hold numbers."""
+    rows = result.structure.panel.rows
+    return {
+        name: numbers("at", [value])[0]
+        if name in rows and rows[name].dtype.kind in "biuf"
+        else value
+        for name, value in assignments("at", entries).items()
+    }

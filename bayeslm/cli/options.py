@@ -7,11 +7,27 @@ from typing import Annotated
 from cyclopts import Group, Parameter
 
 Source = Annotated[Path, Parameter(help="A data file, or a TOML model file.")]
-SourceOrResult = Annotated[Path, Parameter(help="A saved result (.nc); or a data file or TOML model file, to fit first.")]
+SourceOrResult = Annotated[
+    Path, Parameter(help="A saved result (.nc); or a data file or TOML model file, to fit first.")
+]
 CsvOut = Annotated[Path | None, Parameter(help="Write CSV here instead of to standard output.")]
 Json = Annotated[bool, Parameter(help="Print one JSON object and nothing else.")]
 States = Annotated[int | None, Parameter(help="The number of hidden states.")]
-Level = Annotated[float, Parameter(help="The coverage of intervals. Default: 0.95.")]
+TableOut = Annotated[Path | None, Parameter(help="Also write the table to this CSV file.")]
+Plot = Annotated[Path | None, Parameter(help="Write a plot to this PNG, PDF or SVG file.")]
+By = Annotated[str, Parameter(help="The column of arms, such as treatment.")]
+OptionalBy = Annotated[str | None, Parameter(help="The column of arms, such as treatment.")]
+Contrast = Annotated[str, Parameter(help="difference (default) or ratio.")]
+OptionalContrast = Annotated[
+    str | None, Parameter(help="difference or ratio, in place of the means.")
+]
+Reference = Annotated[str | None, Parameter(help="The arm to compare with. Default: the first.")]
+Occasion = Annotated[str | None, Parameter(help="The time of the comparison. Default: the last.")]
+Times = Annotated[str | None, Parameter(help="Later times to forecast, with commas between them.")]
+At = Annotated[
+    list[str] | None,
+    Parameter(help="COLUMN=VALUE sets a covariate for everybody. May be repeated."),
+]
 Download = Annotated[bool, Parameter(help="Fetch the skin cancer data if they are not at hand.")]
 
 
@@ -106,4 +122,20 @@ class FileOptions:
     "Another spelling of a missing value, such as -99. May be repeated."
 
 
-NO_MODEL, NO_RUN, NO_FILE = ModelOptions(), RunOptions(), FileOptions()
+@Parameter(name="*", group=Group("Outcome", sort_key=0))
+@dataclass(frozen=True, kw_only=True)
+class OutcomeOptions:
+    response: str | None = None
+    "Which response, if there are several."
+    category: str | None = None
+    "Report the probability of this category of an ordinal or categorical response."
+    level: float = 0.95
+    "The coverage of intervals. Default: 0.95."
+
+
+NO_MODEL, NO_RUN, NO_FILE, NO_OUTCOME = (
+    ModelOptions(),
+    RunOptions(),
+    FileOptions(),
+    OutcomeOptions(),
+)

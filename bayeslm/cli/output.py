@@ -7,14 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayeslm.errors import printable
+from bayeslm.errors import InputError, printable
 
 
-def check_outputs(*paths: Path | None, inputs: tuple[Path | None, ...] = ()) -> None:
+def check_outputs(
+    *paths: Path | None, plot: Path | None = None, inputs: tuple[Path | None, ...] = ()
+) -> None:
     from bayeslm.data.writing import check_writable
-    from bayeslm.errors import InputError
 
-    for path in filter(None, paths):
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot takes a file ending in .png, .pdf or .svg, not {plot}.")
+    for path in filter(None, (*paths, plot)):
         check_writable(path)
         if any(path.resolve() == source.resolve() for source in filter(None, inputs)):
             raise InputError(f"{path} is an input of this command, and would be overwritten.")
@@ -48,7 +51,43 @@ def deliver(frame: Any, out: Path | None) -> None:
 
     if out is None:
         text = csv_text(frame)
-        sys.stdout.write("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text)
+        sys.stdout.write(
+            "\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text
+        )
     else:
         write_csv(frame, out)
         note(f"Wrote {len(frame):,} rows to {out}.")
+
+
+def show_table(analysis: Any, as_json: bool, out: Path | None, **extra: Any) -> None:
+    """For anything with a ``table`` and a ``summary``."""
+    summary = analysis.summary()
+    if as_json:
+        show_json(
+            {
+                "table": analysis.table.to_dict("records"),
+                **extra,
+                "notes": summary.lines,
+                "warnings": summary.warnings,
+            }
+        )
+    else:
+        show(summary)
+    if out is not None:
+        deliver(analysis.table, out)
+
+
+def use_files_for_plots() -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+
+
+def save_plot(name: str, content: Any, path: Path | None) -> None:
+    if path is not None:
+        use_files_for_plots()
+        from bayeslm import plots
+        from bayeslm.report.style import save_figure
+
+        save_figure(getattr(plots, name)(content), path)
+        note(f"Wrote {path}.")

@@ -47,7 +47,9 @@ def simulate(
         from bayeslm.model import LatentMarkov
 
         saved = result_from(source, states, model, run, file).structure
-        frame = LatentMarkov(data=saved.data, **saved.spec.to_mapping()).simulate(_read_parameters(params), run.seed)
+        frame = LatentMarkov(data=saved.data, **saved.spec.to_mapping()).simulate(
+            _read_parameters(params), run.seed
+        )
     else:
         job = Job.of(source, states, model, run, file)
         frame = job.model().simulate(_read_parameters(params), job.run.get("seed"))

@@ -103,8 +103,15 @@ def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
     stray = ~text.str.fullmatch(_PLAIN_NUMBER).astype(bool) & column.notna()
     if not stray.any():
         marked = text[text.str.contains("[.,]") & column.notna()]
-        if len(marked) and pd.to_numeric(marked, errors="coerce").isna().any() or column.index.name == "line" and len(marked):
-            examples = pd.concat([marked[marked.str.contains(mark, regex=False)][:1] for mark in ",."])
+        if (
+            len(marked)
+            and pd.to_numeric(marked, errors="coerce").isna().any()
+            or column.index.name == "line"
+            and len(marked)
+        ):
+            examples = pd.concat(
+                [marked[marked.str.contains(mark, regex=False)][:1] for mark in ",."]
+            )
             return InputError(
                 f"The decimal mark in column '{column.name}' is unclear: it has {listing(examples)} in "
                 f"{name_rows(examples.index)}. Use one mark, and name it with decimal (--decimal).{advice}"
@@ -120,7 +127,9 @@ def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
     )
 
 
-_NUMBER_LIKE = re.compile(r"\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
+_NUMBER_LIKE = re.compile(
+    r"\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
+)
 
 
 def refuse_number_like_factor(column: pd.Series) -> None:
@@ -177,5 +186,7 @@ def natural_key(value: object) -> list[Any]:
 def sorted_levels(column: pd.Series) -> list[Any]:
     values = column.dropna().drop_duplicates()
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
-        values = values.astype(np.int64)  # Empty rows make whole numbers floats; names must not change.
+        values = values.astype(
+            np.int64
+        )  # Empty rows make whole numbers floats; names must not change.
     return sorted(values, key=natural_key) if is_text(column) else values.sort_values().tolist()

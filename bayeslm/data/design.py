@@ -13,7 +13,13 @@ from formulaic.formula import SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
 from bayeslm.arrays import Floats
-from bayeslm.data.columns import as_numbers, is_text, refuse_near_duplicate_levels, refuse_number_like_factor, sorted_levels
+from bayeslm.data.columns import (
+    as_numbers,
+    is_text,
+    refuse_near_duplicate_levels,
+    refuse_number_like_factor,
+    sorted_levels,
+)
 from bayeslm.data.expressions import FACTORS, NUMPY_FUNCTIONS, Expression
 from bayeslm.data.formulas import Terms, parse_terms
 from bayeslm.errors import InputError, listing, name_rows
@@ -56,7 +62,9 @@ def _check_columns(terms: Terms, frame: pd.DataFrame) -> None:
     for source, expression in terms.factors.items():
         for name in expression.columns:
             if any(name == call for other in terms.factors.values() for call in other.calls):
-                raise InputError(f"'{name}' is both a column and a function in '{terms.text}'. Rename the column.")
+                raise InputError(
+                    f"'{name}' is both a column and a function in '{terms.text}'. Rename the column."
+                )
             if frame[name].dtype.kind in "Mm" and expression.function not in FACTORS:
                 raise InputError(
                     f"Column '{name}' holds dates, which '{source}' cannot use. Make a column of "

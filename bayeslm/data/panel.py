@@ -86,7 +86,11 @@ class Panel:
     def frame_of_rows(self, columns: Sequence[str], which: Bools) -> pd.DataFrame:
         frame = self.rows[[name for name in columns if name != "S"]]
         frame = frame if which.all() else frame[which]
-        return frame.assign(S=self.dropout_time[self.cells.subject[which]]) if "S" in columns else frame
+        return (
+            frame.assign(S=self.dropout_time[self.cells.subject[which]])
+            if "S" in columns
+            else frame
+        )
 
     def frame_at(self, columns: Sequence[str], cells: Cells) -> pd.DataFrame:
         """Covariates at any cells, with or without a row.
@@ -124,7 +128,9 @@ class Panel:
         return source
 
     def column_where_known(self, name: str, cells: Cells) -> Any:
-        return self.rows[name].array.take(self._sources(name, cells, self.row_of(cells)), allow_fill=True)
+        return self.rows[name].array.take(
+            self._sources(name, cells, self.row_of(cells)), allow_fill=True
+        )
 
     def _column_at(self, name: str, cells: Cells, rows: Ints) -> Any:
         if name == self.time and not self.in_sequence:
@@ -132,7 +138,9 @@ class Panel:
         source = self._sources(name, cells, rows)
         if (source < 0).any():
             lost = cells.take(source < 0)
-            pairs = zip(self.subjects[lost.subject[:3]], self.occasions[lost.occasion[:3]], strict=True)
+            pairs = zip(
+                self.subjects[lost.subject[:3]], self.occasions[lost.occasion[:3]], strict=True
+            )
             raise InputError(
                 f"Column '{name}' is needed but unknown at {counted(len(lost.subject), 'occasion')} "
                 f"without a response, such as {'; '.join(f'subject {s} at {t}' for s, t in pairs)}. "
@@ -263,5 +271,15 @@ def build_panel(
     check_limit("array cells", int(lengths.sum()), "The grid of subjects and occasions")
     in_sequence = occasions == "sequence"
     return Panel(
-        subject, time, subjects, grid, in_sequence, frame, cells, observed, lengths, dropout, warnings
+        subject,
+        time,
+        subjects,
+        grid,
+        in_sequence,
+        frame,
+        cells,
+        observed,
+        lengths,
+        dropout,
+        warnings,
     )

@@ -122,7 +122,9 @@ class Specification:
         check_limit("states", self.states, "The model")
         check_choice("order", self.order, (1, 2))
         histories = self.states * (self.states + 1) if self.order == 2 else self.states
-        check_limit("combined states", histories * self.classes, "With its classes and order, the model")
+        check_limit(
+            "combined states", histories * self.classes, "With its classes and order, the model"
+        )
         if not isinstance(self.absorbing, tuple):
             object.__setattr__(self, "absorbing", (self.absorbing,))
         if not isinstance(self.forbidden, tuple) or not all(

@@ -44,7 +44,9 @@ def _sort_keys(labels: pd.Index, column: pd.Series) -> Any:
     if len(texts) == 1:
         return [0]
     usual = max(set(shapes), key=shapes.count)
-    odd = [label for label, shape in zip(labels, shapes, strict=True) if shape != usual or not usual]
+    odd = [
+        label for label, shape in zip(labels, shapes, strict=True) if shape != usual or not usual
+    ]
     raise InputError(
         f"The order of the times in column '{column.name}' is unclear: it has "
         f"{listing([repr(label) for label in odd], 5)} in "

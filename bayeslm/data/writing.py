@@ -47,7 +47,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
 
 def _as_text(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
-    risky = isinstance(value, str) and _SPREADSHEET_FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    risky = (
+        isinstance(value, str)
+        and _SPREADSHEET_FORMULA.match(value)
+        and not _NUMBER.fullmatch(value)
+    )
     return f"'{value}" if risky else value
 
 

@@ -49,5 +49,7 @@ class Binomial(Family):
         inside = special.betainc(trials - y, y + 1, 1 - self.mean(eta, extra)[0])
         return np.where(y < 0, 0.0, np.where(y >= trials, 1.0, inside))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         return rng.binomial(trials.astype(np.int64), self.mean(eta, extra)[0]).astype(float)

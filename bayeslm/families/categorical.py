@@ -28,7 +28,9 @@ class Categories(Family):
     def learn(self, column: pd.Series) -> Self:
         check_limit("response categories", column.nunique(), f"Column '{column.name}'")
         if column.nunique() < 2:
-            raise InputError(f"The response '{column.name}' is constant: it is always {column.iloc[0]}.")
+            raise InputError(
+                f"The response '{column.name}' is constant: it is always {column.iloc[0]}."
+            )
         return replace(self, levels=tuple(sorted_levels(column)))
 
     def encode(self, column: pd.Series, trials: Floats) -> Floats:
@@ -49,7 +51,9 @@ class Categories(Family):
         probs = self.mean(eta, extra)
         return np.sum([p * (code <= y) for code, p in enumerate(probs)], axis=0)
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         below = np.cumsum(self.mean(eta, extra)[:-1], axis=0)
         return (below <= rng.random(below.shape[1:])).sum(axis=0).astype(float)
 

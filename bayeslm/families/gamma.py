@@ -46,6 +46,8 @@ class Gamma(LogLinear):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.gammainc(np.exp(extra[0]), y * np.exp(extra[0] - eta[0]))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         draws = rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0]))
         return np.maximum(draws, np.finfo(float).tiny)  # A small shape can underflow to 0.

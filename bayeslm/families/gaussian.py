@@ -78,7 +78,9 @@ class Gaussian(LocationScale):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.ndtr((y - eta[0]) * np.exp(-extra[0]))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         return rng.normal(eta[0], np.exp(extra[0]))
 
     def tile_kernel(self) -> Callable[..., None]:

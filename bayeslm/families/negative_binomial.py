@@ -41,5 +41,7 @@ class NegativeBinomial(Counts):
         below = special.betainc(np.exp(extra[0]), y + 1, special.expit(extra[0] - eta[0]))
         return np.where(y < 0, 0.0, below)
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         return self.draw_counts(rng, rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0])))

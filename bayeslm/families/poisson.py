@@ -72,7 +72,9 @@ class Poisson(Counts):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return np.where(y < 0, 0.0, special.gammaincc(y + 1, np.exp(eta[0])))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         return self.draw_counts(rng, np.exp(eta[0]))
 
     def tile_kernel(self) -> Callable[..., None]:

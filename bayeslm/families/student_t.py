@@ -46,5 +46,7 @@ class StudentT(LocationScale):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.stdtr(np.exp(extra[1]), (y - eta[0]) * np.exp(-extra[0]))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+    def sample(
+        self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
+    ) -> Floats:
         return eta[0] + np.exp(extra[0]) * rng.standard_t(np.exp(extra[1]), eta[0].shape)

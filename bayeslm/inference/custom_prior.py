@@ -19,7 +19,9 @@ from bayeslm.inference.pymc_model import prior_model
 class CustomPrior:
     """Its coordinates are PyMC's unconstrained variables, joined, and rescaled where untransformed."""
 
-    def __init__(self, parameters: Parameterisation, custom: dict[str, Any], jacobian: bool) -> None:
+    def __init__(
+        self, parameters: Parameterisation, custom: dict[str, Any], jacobian: bool
+    ) -> None:
         self.parameters, self.custom, self.jacobian = parameters, custom, jacobian
         self.model, self._values_graph = prior_model(parameters, custom)
         self.blocks = list(parameters.blocks.values())
@@ -28,8 +30,12 @@ class CustomPrior:
         layout, start = parameters.layout, self.model.initial_point(0)
         self._start = {value.name: start[value.name] for value in self.model.value_vars}
         scales = [
-            layout.scale[block.positions] if block.name in custom and transform is None else np.ones_like(point)
-            for block, transform, point in zip(self.blocks, self.transforms, self._start.values(), strict=True)
+            layout.scale[block.positions]
+            if block.name in custom and transform is None
+            else np.ones_like(point)
+            for block, transform, point in zip(
+                self.blocks, self.transforms, self._start.values(), strict=True
+            )
         ]
         self._scale = np.concatenate([scale.ravel() for scale in scales])
         self.size = len(self._scale)
@@ -40,7 +46,10 @@ class CustomPrior:
     @cached_property
     def _compiled(self) -> tuple[Any, Any]:
         model = self.model
-        graphs = [*model.replace_rvs_by_values([self._values_graph]), model.logp(jacobian=self.jacobian)]
+        graphs = [
+            *model.replace_rvs_by_values([self._values_graph]),
+            model.logp(jacobian=self.jacobian),
+        ]
         (values, logp), joined = join_nonshared_inputs(self._start, graphs, model.value_vars)
         pull = pt.dvector()
         gradient = pytensor.grad(logp + (pull * values).sum(), joined)
@@ -58,13 +67,17 @@ class CustomPrior:
     @cached_property
     def _forward(self) -> Any:
         layout, values, parts = self.parameters.layout, pt.dvector(), []
-        for block, rv, transform in zip(self.blocks, self.model.free_RVs, self.transforms, strict=True):
+        for block, rv, transform in zip(
+            self.blocks, self.model.free_RVs, self.transforms, strict=True
+        ):
             part = values[block.positions]
             if block.name not in self.custom:
                 part = (part - layout.shift[block.positions]) / layout.scale[block.positions]
             elif block.kind == "extra":
                 part = pt.exp(part)
-            parts.append((part if transform is None else transform.forward(part, *rv.owner.inputs)).ravel())
+            parts.append(
+                (part if transform is None else transform.forward(part, *rv.owner.inputs)).ravel()
+            )
         return pytensor.function([values], pt.concatenate(parts), mode="FAST_COMPILE")
 
     def point(self, values: Floats) -> Floats:
@@ -76,7 +89,9 @@ class CustomPrior:
 
     @cached_property
     def _natural_density(self) -> Any:
-        (logp,), joined = join_nonshared_inputs(self._start, [self.model.logp(jacobian=False)], self.model.value_vars)
+        (logp,), joined = join_nonshared_inputs(
+            self._start, [self.model.logp(jacobian=False)], self.model.value_vars
+        )
         return pm.compile([joined], logp, mode="FAST_COMPILE")
 
     def log_density(self, point: Floats) -> float:
@@ -85,7 +100,9 @@ class CustomPrior:
     @cached_property
     def exchangeable(self) -> bool:
         space, draws = self.parameters.space, self.draw(3, np.random.default_rng(0))
-        rotated = [np.tile(np.roll(np.arange(n), 1), (3, 1)) for n in (space.n_states, space.n_classes)]
+        rotated = [
+            np.tile(np.roll(np.arange(n), 1), (3, 1)) for n in (space.n_states, space.n_classes)
+        ]
         densities = [
             [self.log_density(self.point(values)) for values in batch]
             for batch in (draws, renumber(self.parameters, draws, *rotated))
@@ -96,7 +113,13 @@ class CustomPrior:
         """``values`` as the model's random variables, which is what ``initvals`` takes."""
         standard = self.parameters.layout.standardise(values)
         return {
-            rv.name: (standard if block.name not in self.custom else np.exp(values) if block.kind == "extra" else values)[block.positions]
+            rv.name: (
+                standard
+                if block.name not in self.custom
+                else np.exp(values)
+                if block.kind == "extra"
+                else values
+            )[block.positions]
             for block, rv in zip(self.blocks, self.model.free_RVs, strict=True)
         }
 
@@ -107,7 +130,9 @@ class CustomPrior:
         joined = np.concatenate(parts, axis=-1) / self._scale
         if self.custom:
             return joined
-        return joined[..., np.argsort(np.concatenate([block.positions.ravel() for block in self.blocks]))]
+        return joined[
+            ..., np.argsort(np.concatenate([block.positions.ravel() for block in self.blocks]))
+        ]
 
     def bounds(self) -> None:
         return None

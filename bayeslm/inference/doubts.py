@@ -15,7 +15,12 @@ _EXTREME = 8.0  # on the standardised scale
 def _extreme_logits(problem: Problem, values: Floats) -> Bools:
     """Marks every logit in a row of the chain that has a probability of next to nothing."""
     marks = np.zeros(len(values), bool)
-    blocks = zip(problem.chain.parts, problem.layout.split(values)[1:], problem.layout.split(marks)[1:], strict=True)
+    blocks = zip(
+        problem.chain.parts,
+        problem.layout.split(values)[1:],
+        problem.layout.split(marks)[1:],
+        strict=True,
+    )
     for logits, coef, rows in blocks:
         rows[((logits.probs(coef) < BOUNDARY_PROBABILITY) & logits.allowed).any(axis=(0, 2))] = True
     return marks
@@ -27,11 +32,15 @@ def missing_errors(
     """Say why these free parameters have no standard error."""
     free, labels = parameters.free, np.array(parameters.labels)
     kinds = np.array([parameters.blocks[name].kind for name in parameters.block_of[free]])
-    large = np.abs(parameters.layout.standardise(values))[free] > np.where(kinds == "extra", 5, _EXTREME)
+    large = np.abs(parameters.layout.standardise(values))[free] > np.where(
+        kinds == "extra", 5, _EXTREME
+    )
     chain = no_error & _extreme_logits(problem, values)[free]
     separated = no_error & large & (kinds != "logit") & (kinds != "extra")
     dispersion = no_error & large & (kinds == "extra")
-    priors = "method='map' or sample(), whose priors keep it finite" if method != "map" else "sample()"
+    priors = (
+        "method='map' or sample(), whose priors keep it finite" if method != "map" else "sample()"
+    )
     causes = [
         (chain, "The estimate lies on the boundary: some probabilities of the chain are 0 or 1",
          f"{priors}; or fewer states, a simpler chain, or forbidden for a move that never occurs"),
@@ -55,7 +64,10 @@ def empty_states(parameters: Parameterisation, shares: Floats) -> list[str]:
     return [
         f"{noun} {index + 1} is nearly empty: it holds {share:.2%} of the occasions, so its "
         f"parameters rest on very little. Try fewer {plural}."
-        for noun, plural, by in (("State", "states", space.by_state), ("Class", "classes", space.by_class))
+        for noun, plural, by in (
+            ("State", "states", space.by_state),
+            ("Class", "classes", space.by_class),
+        )
         for index, share in enumerate(by(shares))
         if share < NEARLY_EMPTY
     ]
@@ -80,7 +92,9 @@ def search_doubts(optima: list[Optimum]) -> list[str]:
             f"In {counted(collapses, 'start')} a state collapsed onto tied values, where the "
             "likelihood is unbounded. Those were set aside. Try dispersion='shared' as a check."
         )
-    if best.flaw == "out of order" or any(o.flaw == "out of order" and o.height > best.height + 2 for o in optima):
+    if best.flaw == "out of order" or any(
+        o.flaw == "out of order" and o.height > best.height + 2 for o in optima
+    ):
         doubts.append(
             "forbidden and absorbing number the states by ascending intercept, but the data fit "
             "better with the states in another order. Check that they name the states you mean."

@@ -65,7 +65,9 @@ def iterate(likelihood: FusedLikelihood, values: Floats) -> Iterator[tuple[float
     """The log-likelihood and the parameters at the start, and after every iteration."""
     layout, parts = likelihood.problem.layout, likelihood.problem.chain.parts
     surrogate, solver, numerical = Surrogate(likelihood), _Newton(), np.ones(layout.size, bool)
-    closed = [(i, part, layout.positions[1 + i]) for i, part in enumerate(parts) if is_saturated(part)]
+    closed = [
+        (i, part, layout.positions[1 + i]) for i, part in enumerate(parts) if is_saturated(part)
+    ]
     for _, _, positions in closed:
         numerical[positions] = False
     coordinates = np.flatnonzero(numerical)
@@ -90,7 +92,9 @@ def run_em(likelihood: FusedLikelihood, values: Floats, tolerance: float) -> Sum
             if not np.isfinite(loglik):
                 return Summit(current, -np.inf, False)
             settled = abs(loglik - previous) < tolerance * abs(previous)
-            runaway = len(extras) and np.abs(layout.standardise(current)[extras]).max() > EXTRA_RANGE
+            runaway = (
+                len(extras) and np.abs(layout.standardise(current)[extras]).max() > EXTRA_RANGE
+            )
             if settled or runaway or iteration == _MOST_ITERATIONS:
                 break
             previous = loglik

@@ -33,7 +33,9 @@ def prior_for(method: str, parameters: Parameterisation, custom: dict[str, Any])
     return make_prior(parameters, custom) if method == "map" else NormalPrior(parameters.layout)
 
 
-def estimate(structure: Structure, custom: dict[str, Any], engine: str, settings: Settings) -> Estimate:
+def estimate(
+    structure: Structure, custom: dict[str, Any], engine: str, settings: Settings
+) -> Estimate:
     parameters, problem = structure.parameters, structure.problem
     prior = prior_for(settings.method, parameters, custom)
     target = Target(problem, prior, engine, local_cores(settings.workers))
@@ -52,7 +54,11 @@ def estimate(structure: Structure, custom: dict[str, Any], engine: str, settings
         "loglik": [target.fused(optimum.values)[0] for optimum in optima],
         "objective": [optimum.height for optimum in optima],
         "starts": [optimum.starts for optimum in optima],
-        "note": [optimum.flaw or ("" if optimum.converged else "not converged") for optimum in optima],
+        "note": [
+            optimum.flaw or ("" if optimum.converged else "not converged") for optimum in optima
+        ],
     }
     thetas = parameters.theta(np.array([optimum.values for optimum in optima]))
-    return Estimate(theta, information, best.converged and best.flaw != "collapsed", warnings, thetas, table)
+    return Estimate(
+        theta, information, best.converged and best.flaw != "collapsed", warnings, thetas, table
+    )

@@ -50,7 +50,9 @@ class Information:
         return theta + rng.normal(size=(draws, len(sd))) * sd @ directions
 
 
-def observed_information(parameters: Parameterisation, target: Target, values: Floats) -> Information:
+def observed_information(
+    parameters: Parameterisation, target: Target, values: Floats
+) -> Information:
     """The curvature of the log-likelihood, plus that of the prior if the target has one."""
     prior = target.prior
     point = prior.point(values)
@@ -59,8 +61,12 @@ def observed_information(parameters: Parameterisation, target: Target, values: F
         coordinates = parameters.free
     matrix = curvature(target, point, coordinates)
     if prior.bounds() is not None:
-        stuck = (prior.bounds()[coordinates, 1] == EXTRA_RANGE) & (np.abs(point[coordinates]) > EXTRA_RANGE - 1e-6)
+        stuck = (prior.bounds()[coordinates, 1] == EXTRA_RANGE) & (
+            np.abs(point[coordinates]) > EXTRA_RANGE - 1e-6
+        )
         matrix[stuck], matrix[:, stuck] = 0.0, 0.0
     steps = 1e-5 * np.eye(prior.size)[coordinates]
-    changes = np.array([prior.values(point + step) - prior.values(point - step) for step in steps]) / 2e-5
+    changes = (
+        np.array([prior.values(point + step) - prior.values(point - step) for step in steps]) / 2e-5
+    )
     return Information(matrix, parameters.theta(changes))

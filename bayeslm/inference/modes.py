@@ -32,7 +32,11 @@ def good_modes(target: Target, optima: list[Optimum]) -> list[Mode]:
         log_mass = optimum.height - np.log(eigenvalues).sum() / 2
         modes.append(Mode(optimum.values, optimum.height, log_mass, axes / np.sqrt(eigenvalues)))
     masses = np.exp([mode.mass - max(m.mass for m in modes) for mode in modes])
-    kept = [mode._replace(mass=m / masses.sum()) for mode, m in zip(modes, masses, strict=True) if m > _NEGLIGIBLE]
+    kept = [
+        mode._replace(mass=m / masses.sum())
+        for mode, m in zip(modes, masses, strict=True)
+        if m > _NEGLIGIBLE
+    ]
     return sorted(kept, key=lambda mode: -mode.mass)
 
 
@@ -43,7 +47,10 @@ def chain_starts(target: Target, modes: list[Mode], chains: int, seed: int) -> l
         mode = modes[chain % len(modes)]
         centre = target.prior.point(mode.values)
         step = mode.root @ stream(seed, 4, chain).normal(size=len(centre))
-        while np.abs(step).max() > 1e-8 and not target(centre + step)[0] > mode.height - 2 * len(centre) - 10:
+        while (
+            np.abs(step).max() > 1e-8
+            and not target(centre + step)[0] > mode.height - 2 * len(centre) - 10
+        ):
             step /= 2
         starts.append(centre + step)
     return starts

@@ -13,8 +13,8 @@ from bayeslm.errors import InputError, check_choice, check_count
 from bayeslm.inference.modes import Mode, pooled_root
 from bayeslm.inference.target import Target
 from bayeslm.limits import check_limit
-from bayeslm.progress import SharedCounter, shared_progress
 from bayeslm.parallel import Workers, local_cores, run_all
+from bayeslm.progress import SharedCounter, shared_progress
 from bayeslm.seeds import stream
 
 SAMPLERS = ("nutpie", "pymc")
@@ -86,7 +86,12 @@ class _NutpieChain:
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
-        (chain, start), root, target, settings = numbered_start, self.root, self.target, self.settings
+        (chain, start), root, target, settings = (
+            numbered_start,
+            self.root,
+            self.target,
+            self.settings,
+        )
         target(start)  # Compile here, where an error or Ctrl-C can be seen.
         tick = self.counter.ticker(chain)
 
@@ -129,7 +134,9 @@ class _NutpieChain:
         return Trace(compat.group(idata, "posterior")["point"].to_numpy(), _statistics(idata))
 
 
-def run_nutpie(target: Target, starts: list[Floats], modes: list[Mode], settings: NutsSettings) -> Trace:
+def run_nutpie(
+    target: Target, starts: list[Floats], modes: list[Mode], settings: NutsSettings
+) -> Trace:
     """Chains run in processes, not threads: in threads they would fight over the GIL."""
     # Short trajectories turn back before they cross from one mode to the next.
     least_depth = 5 if len(modes) > 1 else 0
@@ -138,15 +145,31 @@ def run_nutpie(target: Target, starts: list[Floats], modes: list[Mode], settings
         target(starts[0])
         seconds = min(timeit.repeat(lambda: target(starts[0]), number=1, repeat=5))
         evaluations = _TYPICAL_STEPS * length * len(starts)
-        workers = local_cores(None) if target.is_cheap_to_copy and seconds * evaluations > _WORTH_PROCESSES else 1
+        workers = (
+            local_cores(None)
+            if target.is_cheap_to_copy and seconds * evaluations > _WORTH_PROCESSES
+            else 1
+        )
     with shared_progress("Sampling" if settings.progress else None, len(starts), length) as counter:
-        traces = run_all(_NutpieChain(target, pooled_root(modes), least_depth, replace(settings, workers=1), counter), list(enumerate(starts)), workers)
-    statistics = {name: np.concatenate([t.statistics[name] for t in traces]) for name in traces[0].statistics}
+        traces = run_all(
+            _NutpieChain(
+                target, pooled_root(modes), least_depth, replace(settings, workers=1), counter
+            ),
+            list(enumerate(starts)),
+            workers,
+        )
+    statistics = {
+        name: np.concatenate([t.statistics[name] for t in traces]) for name in traces[0].statistics
+    }
     return Trace(np.concatenate([trace.points for trace in traces]), statistics)
 
 
 def run_pymc(
-    parameters: Parameterisation, target: Target, custom: dict[str, Any], starts: list[Floats], settings: NutsSettings
+    parameters: Parameterisation,
+    target: Target,
+    custom: dict[str, Any],
+    starts: list[Floats],
+    settings: NutsSettings,
 ) -> Trace:
     compat.arviz()
     import pymc as pm

@@ -41,7 +41,9 @@ def _check_distribution(block: Block, dist: Any) -> None:
 class Priors:
     """Print it to see every prior. Priors are in the user's units, at mean covariates."""
 
-    def __init__(self, parameters: Parameterisation, custom: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, parameters: Parameterisation, custom: Mapping[str, Any] | None = None
+    ) -> None:
         if custom is not None and not isinstance(custom, Mapping):
             raise InputError("priors must be a dict from a block's name to a PyMC distribution.")
         self._parameters = parameters
@@ -71,7 +73,9 @@ class Priors:
         return pd.DataFrame(rows, columns=["block", "term", "prior"])
 
     def __repr__(self) -> str:
-        return "Priors, with intercepts at mean covariates:\n" + self.to_frame().to_string(index=False)
+        return "Priors, with intercepts at mean covariates:\n" + self.to_frame().to_string(
+            index=False
+        )
 
     def _repr_html_(self) -> str:
         return str(self.to_frame().to_html(index=False))
@@ -82,5 +86,8 @@ def _describe(dist: Any) -> str:
     name = getattr(op, "_print_name", (op.name,))[0]
     if not hasattr(op, "dist_params"):
         return str(name)
-    shown = [np.round(parameter.eval(mode="FAST_COMPILE"), 4).tolist() for parameter in op.dist_params(dist.owner)]
+    shown = [
+        np.round(parameter.eval(mode="FAST_COMPILE"), 4).tolist()
+        for parameter in op.dist_params(dist.owner)
+    ]
     return f"{name}({', '.join(map(str, shown))})"

@@ -21,22 +21,30 @@ from bayeslm.likelihood.scan import subject_loglik
 def _custom_block(block: Block, dist: Any) -> Any:
     shape = block.positions.shape
     resized = change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
-    variable = pm.modelcontext(None).register_rv(resized, f"{block.name}_prior", dims=tuple(block.coords))
+    variable = pm.modelcontext(None).register_rv(
+        resized, f"{block.name}_prior", dims=tuple(block.coords)
+    )
     return pt.log(variable) if block.kind == "extra" else variable
 
 
 def _default_block(block: Block, parameters: Parameterisation) -> Any:
     layout = parameters.layout
-    standard = pm.Normal(f"{block.name}_standard", 0.0, DEFAULT_SD[block.kind], dims=tuple(block.coords))
+    standard = pm.Normal(
+        f"{block.name}_standard", 0.0, DEFAULT_SD[block.kind], dims=tuple(block.coords)
+    )
     return standard * layout.scale[block.positions] + layout.shift[block.positions]
 
 
 def prior_model(parameters: Parameterisation, custom: dict[str, Any]) -> tuple[Any, Any]:
     """A model that holds the priors alone, and the graph of ``values``."""
     blocks = list(parameters.blocks.values())
-    with pm.Model(coords={dim: labels for block in blocks for dim, labels in block.coords.items()}) as model:
+    with pm.Model(
+        coords={dim: labels for block in blocks for dim, labels in block.coords.items()}
+    ) as model:
         parts = [
-            _custom_block(block, custom[block.name]) if block.name in custom else _default_block(block, parameters)
+            _custom_block(block, custom[block.name])
+            if block.name in custom
+            else _default_block(block, parameters)
             for block in blocks
         ]
     values = pt.concatenate([part.ravel() for part in parts])
@@ -81,7 +89,11 @@ def _separate_states(model: Any, parameters: Parameterisation) -> None:
     """Start with the states apart: equal states are a saddle point that ``find_MAP`` cannot leave."""
     for name, block in parameters.blocks.items():
         variable = model.named_vars.get(f"{name}_standard")
-        if variable is not None and block.kind != "logit" and len(block.coords.get("state", block.coords.get("class", []))) > 1:
+        if (
+            variable is not None
+            and block.kind != "logit"
+            and len(block.coords.get("state", block.coords.get("class", []))) > 1
+        ):
             start = np.zeros(block.positions.shape)
             start.reshape(len(start), -1)[:, 0] = np.linspace(-1, 1, len(start))
             model.set_initval(variable, start)

@@ -4,7 +4,14 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.ordering import ascending, class_order, keeps_moves, renumber, state_features, state_order
+from bayeslm.assembly.ordering import (
+    ascending,
+    class_order,
+    keeps_moves,
+    renumber,
+    state_features,
+    state_order,
+)
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.likelihood.fused import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
@@ -19,12 +26,18 @@ def _state_probs(problem: Problem, draws: Floats) -> Floats:
     n = len(problem.lengths)
     count = int(np.clip(n * _CLASSIFIED_CELLS // problem.n_cells, 1, n))
     subjects = np.linspace(0, n - 1, count).astype(np.int64)
-    likelihood = FusedLikelihood(problem.take(subjects, np.minimum(problem.lengths[subjects], _CLASSIFIED_CELLS)))
+    likelihood = FusedLikelihood(
+        problem.take(subjects, np.minimum(problem.lengths[subjects], _CLASSIFIED_CELLS))
+    )
     by_state = problem.space.by_state
-    return np.array([by_state(likelihood.expectations(v).smoothed.T).T.astype(np.float32) for v in draws])
+    return np.array(
+        [by_state(likelihood.expectations(v).smoothed.T).T.astype(np.float32) for v in draws]
+    )
 
 
-def _closest_orders(parameters: Parameterisation, probs: Floats, pivot: Floats, fallback: Ints) -> Ints:
+def _closest_orders(
+    parameters: Parameterisation, probs: Floats, pivot: Floats, fallback: Ints
+) -> Ints:
     """For each draw, the order of its states that is nearest the pivot in Kullback-Leibler divergence."""
     agreement = np.log(np.maximum(pivot, 1e-30)) @ probs.transpose(0, 2, 1)
     orders = np.array([linear_sum_assignment(table, maximize=True)[1] for table in agreement])
@@ -53,10 +66,15 @@ def relabel(parameters: Parameterisation, problem: Problem, draws: Floats) -> tu
     overall = state_order(parameters, draws.mean(axis=0, keepdims=True))
     if keeps_moves(parameters, overall)[0]:
         draws = renumber(parameters, draws, np.tile(overall, (len(draws), 1)), classes)
-    return draws, "States are matched across draws by how they classify the data, then ordered by mean intercept."
+    return (
+        draws,
+        "States are matched across draws by how they classify the data, then ordered by mean intercept.",
+    )
 
 
-def align(parameters: Parameterisation, problem: Problem, values: Floats, reference: Floats) -> Floats:
+def align(
+    parameters: Parameterisation, problem: Problem, values: Floats, reference: Floats
+) -> Floats:
     """``values`` with its states numbered as those of ``reference``."""
     probs = _state_probs(problem, np.array([values, reference]))
     identity = np.arange(parameters.space.n_states)[None]

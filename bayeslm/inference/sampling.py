@@ -32,14 +32,24 @@ def _log_prior(parameters: Parameterisation, prior: Prior, points: Floats) -> Fl
         return np.array([prior.log_density(point) for point in points])
     # The common level of a row of logits never meets the data; leaving it in would only add noise.
     centred = points.copy()
-    for logits, allowed in zip(parameters.layout.split(centred)[1:], parameters.allowed, strict=True):
+    for logits, allowed in zip(
+        parameters.layout.split(centred)[1:], parameters.allowed, strict=True
+    ):
         logits *= allowed[..., None]
-        logits -= allowed[..., None] * logits.sum(axis=-2, keepdims=True) / allowed.sum(axis=1)[:, None, None]
+        logits -= (
+            allowed[..., None]
+            * logits.sum(axis=-2, keepdims=True)
+            / allowed.sum(axis=1)[:, None, None]
+        )
     return -0.5 * centred**2 @ prior.precision
 
 
 def sample_posterior(
-    structure: Structure, custom: dict[str, Any], engine: str, settings: NutsSettings, starts: int | None
+    structure: Structure,
+    custom: dict[str, Any],
+    engine: str,
+    settings: NutsSettings,
+    starts: int | None,
 ) -> Sample:
     parameters, problem = structure.parameters, structure.problem
     prior = make_prior(parameters, custom, jacobian=True)
@@ -47,7 +57,13 @@ def sample_posterior(
     target = fused if engine == "fused" else Target(problem, prior, engine)
     n_starts = max(default_starts(parameters) // 2, 1) if starts is None else starts
     with one_blas_thread():
-        optima = search(parameters, fused, Settings("map", n_starts, settings.seed, workers=settings.workers, progress=settings.progress))
+        optima = search(
+            parameters,
+            fused,
+            Settings(
+                "map", n_starts, settings.seed, workers=settings.workers, progress=settings.progress
+            ),
+        )
         modes = good_modes(fused, optima)
         points = chain_starts(fused, modes, settings.chains, settings.seed)
         if settings.sampler == "nutpie":

@@ -48,7 +48,9 @@ class Settings:
 def collapsed(parameters: Parameterisation, values: Floats) -> bool:
     """Whether a continuous response has a state with next to no spread: an unbounded likelihood."""
     layout = parameters.layout
-    for design, own in zip(parameters.responses, layout.split(layout.standardise(values)).responses, strict=True):
+    for design, own in zip(
+        parameters.responses, layout.split(layout.standardise(values)).responses, strict=True
+    ):
         if not design.family.discrete:
             log_spread = design.family.log_spread(own.extra)
             at_limit = (np.abs(own.extra[:, 0]) > EXTRA_RANGE - 1) & (log_spread < 0)
@@ -63,11 +65,19 @@ def state_shares(likelihood: FusedLikelihood, values: Floats) -> Floats:
     return occupancy / occupancy.sum()
 
 
-def _judge(parameters: Parameterisation, target: Target, summit: Summit, starts: int = 1) -> Optimum:
+def _judge(
+    parameters: Parameterisation, target: Target, summit: Summit, starts: int = 1
+) -> Optimum:
     values, in_order = summit.values[None], np.array([True])
     if target.prior.exchangeable:
         values, in_order = ascending(parameters, values)
-    flaw = "collapsed" if collapsed(parameters, summit.values) else "" if in_order[0] else "out of order"
+    flaw = (
+        "collapsed"
+        if collapsed(parameters, summit.values)
+        else ""
+        if in_order[0]
+        else "out of order"
+    )
     return Optimum(values[0], summit.height, summit.converged, starts, flaw)
 
 
@@ -80,7 +90,11 @@ def distinct(parameters: Parameterisation, found: list[Optimum]) -> list[Optimum
         for index, kept in enumerate(merged):
             apart = np.abs((kept.values - optimum.values) / layout.scale)[shared]
             near = (apart <= 0.05 + 0.05 * np.abs(kept.values / layout.scale)[shared]).all()
-            if near and kept.flaw == optimum.flaw and abs(kept.height - optimum.height) < 0.01 + 1e-8 * abs(kept.height):
+            if (
+                near
+                and kept.flaw == optimum.flaw
+                and abs(kept.height - optimum.height) < 0.01 + 1e-8 * abs(kept.height)
+            ):
                 merged[index] = kept._replace(starts=kept.starts + optimum.starts)
                 break
         else:
@@ -99,7 +113,9 @@ def _climb_all(target: Target, em_tolerance: float | None, starts: list[Floats])
     return [em.run_em(target.fused, values, em_tolerance) for values in starts]
 
 
-def _run(target: Target, starts: list[Floats], settings: Settings, em_tolerance: float | None = None) -> list[Summit]:
+def _run(
+    target: Target, starts: list[Floats], settings: Settings, em_tolerance: float | None = None
+) -> list[Summit]:
     tasks = [starts[i : i + _STARTS_PER_TASK] for i in range(0, len(starts), _STARTS_PER_TASK)]
     workers = 1 if settings.workers is None and not target.is_cheap_to_copy else settings.workers
     label = f"Climbing from {len(starts)} starts" if settings.progress else None
@@ -107,39 +123,64 @@ def _run(target: Target, starts: list[Floats], settings: Settings, em_tolerance:
     return [summit for batch in batches for summit in batch]
 
 
-def _random_starts(parameters: Parameterisation, target: Target, count: int, seed: int) -> list[Floats]:
+def _random_starts(
+    parameters: Parameterisation, target: Target, count: int, seed: int
+) -> list[Floats]:
     if not count:
         return []
     # From equal states the climb keeps them equal, which gives the GLM. The prior keeps it finite.
     layout = parameters.layout
-    pilot = climb(target.with_prior(NormalPrior(layout, default_sd(parameters))), layout.shift, 1e-6, 50).values
+    pilot = climb(
+        target.with_prior(NormalPrior(layout, default_sd(parameters))), layout.shift, 1e-6, 50
+    ).values
     if parameters.space.n_states == 1:
         return [pilot]
     return [random_start(parameters, pilot, stream(seed, 0, index)) for index in range(count)]
 
 
-def _direct_search(parameters: Parameterisation, target: Target, settings: Settings) -> list[Optimum]:
+def _direct_search(
+    parameters: Parameterisation, target: Target, settings: Settings
+) -> list[Optimum]:
     n_redrawn = settings.starts // 5 if parameters.space.n_states > 1 else 0
-    starts = [*settings.given, *_random_starts(parameters, target, settings.starts - n_redrawn, settings.seed)]
-    optima = distinct(parameters, [_judge(parameters, target, s) for s in _run(target, starts, settings)])
+    starts = [
+        *settings.given,
+        *_random_starts(parameters, target, settings.starts - n_redrawn, settings.seed),
+    ]
+    optima = distinct(
+        parameters, [_judge(parameters, target, s) for s in _run(target, starts, settings)]
+    )
     leaders = optima[:4]
     redrawn = [
-        redraw_chain(parameters, leaders[index % len(leaders)].values, stream(settings.seed, 1, index))
+        redraw_chain(
+            parameters, leaders[index % len(leaders)].values, stream(settings.seed, 1, index)
+        )
         for index in range(n_redrawn)
     ]
-    return distinct(parameters, optima + [_judge(parameters, target, s) for s in _run(target, redrawn, settings)])
+    return distinct(
+        parameters,
+        optima + [_judge(parameters, target, s) for s in _run(target, redrawn, settings)],
+    )
 
 
 def _em_search(parameters: Parameterisation, target: Target, settings: Settings) -> list[Optimum]:
     def spurious(summit: Summit) -> bool:
         if not np.isfinite(summit.height) or collapsed(parameters, summit.values):
             return True
-        return bool(parameters.space.by_state(state_shares(target.fused, summit.values)).min() < NEARLY_EMPTY)
+        return bool(
+            parameters.space.by_state(state_shares(target.fused, summit.values)).min()
+            < NEARLY_EMPTY
+        )
 
     starts = _random_starts(parameters, target, settings.starts, settings.seed)
-    short = sorted(_run(target, starts, settings, em.SHORT_TOLERANCE), key=lambda s: (spurious(s), -s.height))
-    sound = [summit for summit in short[: em.LONG_RUNS] if not spurious(summit)] or short[: em.LONG_RUNS]
-    summits = _run(target, [*settings.given, *(s.values for s in sound)], settings, em.LONG_TOLERANCE)
+    short = sorted(
+        _run(target, starts, settings, em.SHORT_TOLERANCE), key=lambda s: (spurious(s), -s.height)
+    )
+    sound = [summit for summit in short[: em.LONG_RUNS] if not spurious(summit)] or short[
+        : em.LONG_RUNS
+    ]
+    summits = _run(
+        target, [*settings.given, *(s.values for s in sound)], settings, em.LONG_TOLERANCE
+    )
     if settings.finish:
         summits = _run(target, [summit.values for summit in summits], settings)
     return distinct(parameters, [_judge(parameters, target, summit) for summit in summits])
@@ -168,7 +209,9 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
         tolerance = None if settings.finish else em.LONG_TOLERANCE
         summits = _climb_all(target, tolerance, [optimum.values for optimum in leaders])
         pairs = zip(summits, leaders, strict=True)
-        optima = distinct(parameters, [_judge(parameters, target, summit, old.starts) for summit, old in pairs])
+        optima = distinct(
+            parameters, [_judge(parameters, target, summit, old.starts) for summit, old in pairs]
+        )
     if not settings.finish:
         return optima
     best = _judge(parameters, target, finish(target, optima[0].values), optima[0].starts)

@@ -22,7 +22,11 @@ def default_starts(parameters: Parameterisation) -> int:
 
 
 def _scatter_response(
-    design: ResponseDesign, own: ResponseParameters, scale: ResponseParameters, leads: bool, rng: np.random.Generator
+    design: ResponseDesign,
+    own: ResponseParameters,
+    scale: ResponseParameters,
+    leads: bool,
+    rng: np.random.Generator,
 ) -> None:
     family, J = design.family, len(own.state_coef)
     extra = own.extra.mean(axis=0)
@@ -51,8 +55,12 @@ def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Gen
     params, scale = layout.split(values), layout.split(layout.scale)
     for index, design in enumerate(parameters.responses):
         _scatter_response(design, params.responses[index], scale.responses[index], index == 0, rng)
-    for logits, unit, sd in zip(params[1:], scale[1:], (0.5, 0.5, rng.uniform(0.2, 2)), strict=True):
-        logits[...] = rng.normal(size=logits.shape) * unit * sd / np.sqrt(max(logits.shape[2] / 2, 1))
+    for logits, unit, sd in zip(
+        params[1:], scale[1:], (0.5, 0.5, rng.uniform(0.2, 2)), strict=True
+    ):
+        logits[...] = (
+            rng.normal(size=logits.shape) * unit * sd / np.sqrt(max(logits.shape[2] / 2, 1))
+        )
     if parameters.chain.transition.columns.has_intercept:
         histories = np.arange(parameters.space.n_histories)
         params.transition[histories, parameters.space.state_of[histories], 0] += rng.uniform(0, 3)

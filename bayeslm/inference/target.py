@@ -78,7 +78,9 @@ class NormalPrior:
         return self.values(rng.normal(size=(draws, self.size)) / np.sqrt(self.precision))
 
 
-def make_prior(parameters: Parameterisation, custom: dict[str, Any], jacobian: bool = False) -> Prior:
+def make_prior(
+    parameters: Parameterisation, custom: dict[str, Any], jacobian: bool = False
+) -> Prior:
     if not custom:
         return NormalPrior(parameters.layout, default_sd(parameters))
     from bayeslm.inference.custom_prior import CustomPrior

@@ -14,7 +14,9 @@ from bayeslm.numerics.jit import inlined, kernel
 
 
 @inlined
-def _log_softmax(design: Floats, coef: Floats, allowed: Bools, p: int, row: int, out: Floats) -> None:
+def _log_softmax(
+    design: Floats, coef: Floats, allowed: Bools, p: int, row: int, out: Floats
+) -> None:
     top = -math.inf
     for j in range(len(out)):
         out[j] = 0.0 if allowed[row, j] else -math.inf
@@ -56,7 +58,9 @@ def add_logit_score(design: Floats, probs: Floats, counts: Floats, score: Floats
 
 
 @kernel
-def add_logit_objective(design: Floats, coef: Floats, allowed: Bools, counts: Floats, table: Floats, score: Floats) -> float:
+def add_logit_objective(
+    design: Floats, coef: Floats, allowed: Bools, counts: Floats, table: Floats, score: Floats
+) -> float:
     """The multinomial log-likelihood of the counts. Adds its score, and uses ``table`` as scratch."""
     fill_probs(design, coef, allowed, True, table)
     value = 0.0
@@ -128,7 +132,9 @@ class Chain:
         by_move = np.ascontiguousarray(moves[:, *self.move_slots].sum(axis=1))
         return space.by_class(starts), space.by_state(starts), by_move
 
-    def add_score(self, params: Parameters, starts: Floats, moves: Floats, score: Parameters) -> None:
+    def add_score(
+        self, params: Parameters, starts: Floats, moves: Floats, score: Parameters
+    ) -> None:
         counts = self.part_counts(starts, moves)
         for part, coef, count, out in zip(self.parts, params[1:], counts, score[1:], strict=True):
             if coef.size:

@@ -47,8 +47,13 @@ class FusedLikelihood:
         """This thread's workspaces, loaded with ``values``."""
         thread = threading.get_ident()
         if thread not in self._by_thread:
-            buffers, families = Buffers(self.problem.layout), [r.family for r in self.problem.responses]
-            self._by_thread[thread] = [Workspace(chunk, families, buffers) for chunk in self._chunks]
+            buffers, families = (
+                Buffers(self.problem.layout),
+                [r.family for r in self.problem.responses],
+            )
+            self._by_thread[thread] = [
+                Workspace(chunk, families, buffers) for chunk in self._chunks
+            ]
         workspaces = self._by_thread[thread]
         workspaces[0].buffers.values[:] = values
         return workspaces
@@ -57,7 +62,9 @@ class FusedLikelihood:
         loglik = work.smooth()
         if math.isfinite(loglik):
             return loglik, work.gradient()
-        return logspace.value_and_gradient(self.problem.take(work.chunk.subjects), work.buffers.values)
+        return logspace.value_and_gradient(
+            self.problem.take(work.chunk.subjects), work.buffers.values
+        )
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
@@ -106,7 +113,11 @@ class FusedLikelihood:
             lengths = problem.lengths[chunk.subjects]
             cells = ranges(problem.starts[chunk.subjects], lengths)
             starts = np.unique(problem.initial_pattern[chunk.subjects])
-            origins.append(Origin(slots(lengths)[1], cells, starts, np.unique(problem.transition_pattern[cells])))
+            origins.append(
+                Origin(
+                    slots(lengths)[1], cells, starts, np.unique(problem.transition_pattern[cells])
+                )
+            )
         return origins
 
     def expectations(self, values: Floats) -> Expectations:
@@ -116,7 +127,9 @@ class FusedLikelihood:
         moves = np.zeros((len(chain.transition.design), K, K))
         for work, origin in zip(self.workspaces(values), self.origins, strict=True):
             places, cells, start_ids, move_ids = origin
-            part = Expectations(work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves)
+            part = Expectations(
+                work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves
+            )
             if not math.isfinite(part.loglik):
                 part = logspace.expectations(self.problem.take(work.chunk.subjects), values)
             loglik += part.loglik

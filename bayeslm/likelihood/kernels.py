@@ -171,7 +171,9 @@ def forward_backward(
             s = first + t
             if t > 0 and segments[s] != move_segment:
                 if move_segment >= 0:
-                    _scatter(move_tally, patterns, move_segment, transition_probs, transition_counts)
+                    _scatter(
+                        move_tally, patterns, move_segment, transition_probs, transition_counts
+                    )
                 move_segment = segments[s]
                 _gather(transition_probs, patterns, move_segment, moves)
             mass = spread(0.0)

@@ -78,7 +78,11 @@ def value_and_gradient(problem: Problem, values: Floats) -> tuple[float, Floats]
     expected, gradient = expectations(problem, values), np.zeros(len(values))
     params, score = problem.layout.split(values), problem.layout.split(gradient)
     with np.errstate(all="ignore"):
-        for response, own, out in zip(problem.responses, params.responses, score.responses, strict=True):
-            add_response_score(response, problem.space, own, expected.smoothed[:, response.cells], out)
+        for response, own, out in zip(
+            problem.responses, params.responses, score.responses, strict=True
+        ):
+            add_response_score(
+                response, problem.space, own, expected.smoothed[:, response.cells], out
+            )
     problem.chain.add_score(params, expected.starts, expected.moves, score)
     return (-np.inf if np.isnan(expected.loglik) else expected.loglik), gradient

@@ -42,6 +42,15 @@ class Response:
         kept = self.cells[rows] if cells is None else cells
         return Response(self.family, kept, *(_rows_of(array, rows) for array in arrays))
 
+    def average(self) -> "Response":
+        """One row, at the mean covariates."""
+        offset, shared, slopes = (
+            array.mean(axis=0, keepdims=True) for array in (self.offset, self.shared, self.slopes)
+        )
+        return replace(
+            self.take(np.zeros(1, np.int64)), offset=offset, shared=shared, slopes=slopes
+        )
+
     def predictors(self, space: StateSpace, params: ResponseParameters) -> tuple[Floats, Floats]:
         """eta (M, K, rows) and the extras (A, K, 1) in every combined state."""
         state_coef, extra = expand(space, params)
@@ -63,7 +72,9 @@ def expand(space: StateSpace, params: ResponseParameters) -> tuple[Floats, Float
     return state_coef, params.extra[space.state_of % len(params.extra)]
 
 
-def add_collapsed(space: StateSpace, state: Floats, extra: Floats, score: ResponseParameters) -> None:
+def add_collapsed(
+    space: StateSpace, state: Floats, extra: Floats, score: ResponseParameters
+) -> None:
     """The adjoint of ``expand``: add scores by combined state to those by state and class."""
     score.state_coef[...] += space.by_state(state.T).T if state.size else 0
     if space.n_classes > 1:
@@ -103,12 +114,18 @@ class Problem:
             bounds = np.array([old, old + lengths], response.cells.dtype)
             first, last = np.searchsorted(response.cells, bounds)
             rows = ranges(first, last - first)
-            responses.append(response.take(rows, response.cells[rows] + np.repeat(new - old, last - first)))
+            responses.append(
+                response.take(rows, response.cells[rows] + np.repeat(new - old, last - first))
+            )
         start_ids, initial = np.unique(self.initial_pattern[subjects], return_inverse=True)
-        move_ids, moves = np.unique(self.transition_pattern[ranges(old, lengths)], return_inverse=True)
+        move_ids, moves = np.unique(
+            self.transition_pattern[ranges(old, lengths)], return_inverse=True
+        )
         chain = self.chain.take(start_ids, move_ids)
         patterns = initial.astype(np.int32), moves.astype(np.int32)
-        return Problem(self.layout, lengths, self.weights[subjects], tuple(responses), chain, *patterns)
+        return Problem(
+            self.layout, lengths, self.weights[subjects], tuple(responses), chain, *patterns
+        )
 
     def with_responses(self, ys: list[Floats]) -> "Problem":
         pairs = zip(self.responses, ys, strict=True)

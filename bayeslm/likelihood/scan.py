@@ -39,7 +39,9 @@ def forward_algorithm(log_initial: Any, log_transition: Any, log_emission: Any) 
     if log_emission.type.shape[0] != 1:
         varies = log_transition.ndim == 4
         log_alpha = pytensor.scan(
-            step if varies else lambda emission, alpha, transition: step(emission, transition, alpha),
+            step
+            if varies
+            else lambda emission, alpha, transition: step(emission, transition, alpha),
             sequences=[log_emission[1:], log_transition] if varies else [log_emission[1:]],
             outputs_info=[log_alpha],
             non_sequences=[] if varies else [log_transition],

@@ -52,7 +52,9 @@ class StateSpace:
     @cached_property
     def reachable(self) -> Bools:
         """(H,) false for a pair of states that is itself a forbidden move."""
-        return np.concatenate([np.ones(self.n_states, bool), self.allowed.ravel()])[: self.n_histories]
+        return np.concatenate([np.ones(self.n_states, bool), self.allowed.ravel()])[
+            : self.n_histories
+        ]
 
     @cached_property
     def moves(self) -> Bools:

@@ -78,7 +78,9 @@ class _ResponsePass:
             return
         flat = eta.reshape(*eta.shape[:2], -1)
         with np.errstate(all="ignore"):
-            density = self.family.density(tiled.y.ravel(), flat, self.extra.T[..., None], tiled.trials.ravel())
+            density = self.family.density(
+                tiled.y.ravel(), flat, self.extra.T[..., None], tiled.trials.ravel()
+            )
         self.emission[...] = density.log_density.reshape(self.emission.shape)
         for out, derivative in ((eta, density.d_eta), (self.d_extra, density.d_extra)):
             out[...] = np.where(tiled.seen, derivative.reshape(out.shape), 0.0)

@@ -11,7 +11,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Kernels allocate nothing, so reference counting is off: it would dominate the scalar loops.
     """
-    options: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "_nrt": False,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
     try:
         # Numba tries the package folder, then the user's cache folder.
         return numba.njit(cache=True, **options)(function)

@@ -76,7 +76,9 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 def _define_operator(symbol: Any, instruction: str) -> None:
     type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
-    generate = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    generate = _lowering(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
+    )
     for operands in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
         lower_builtin(symbol, *operands)(generate)
 

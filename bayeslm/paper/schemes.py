@@ -22,16 +22,32 @@ def _states(first: Floats, to_first: Floats, T: int, rng: np.random.Generator) -
     return states
 
 
-def _panel(states: Ints, dropout_time: Ints, complete: bool, rng: np.random.Generator) -> pd.DataFrame:
+def _panel(
+    states: Ints, dropout_time: Ints, complete: bool, rng: np.random.Generator
+) -> pd.DataFrame:
     n, T = states.shape
     x = rng.normal(size=n * T)
     y = rng.binomial(1, expit(BETA * x + INTERCEPTS[states.ravel()]))
-    frame = pd.DataFrame({"id": np.arange(1, n + 1).repeat(T), "time": np.tile(np.arange(1, T + 1), n), "x": x, "y": y, "state": states.ravel() + 1})
+    frame = pd.DataFrame(
+        {
+            "id": np.arange(1, n + 1).repeat(T),
+            "time": np.tile(np.arange(1, T + 1), n),
+            "x": x,
+            "y": y,
+            "state": states.ravel() + 1,
+        }
+    )
     seen = frame["time"] <= dropout_time.repeat(T)
-    return frame.assign(y=frame["y"].where(seen), y_complete=y) if complete else frame[seen].reset_index(drop=True)
+    return (
+        frame.assign(y=frame["y"].where(seen), y_complete=y)
+        if complete
+        else frame[seen].reset_index(drop=True)
+    )
 
 
-def conditional_scheme(n: int, T: int, seed: int | None = None, *, complete: bool = False) -> pd.DataFrame:
+def conditional_scheme(
+    n: int, T: int, seed: int | None = None, *, complete: bool = False
+) -> pd.DataFrame:
     """S is uniform on 1..T, and the chain depends on it. ``state`` is in the paper's order.
 
     ``complete`` keeps the rows after dropout, with an empty ``y`` and the unseen one in ``y_complete``.
@@ -44,7 +60,9 @@ def conditional_scheme(n: int, T: int, seed: int | None = None, *, complete: boo
     return _panel(states, S, complete, rng)
 
 
-def joint_scheme(n: int, T: int, seed: int | None = None, *, complete: bool = False) -> pd.DataFrame:
+def joint_scheme(
+    n: int, T: int, seed: int | None = None, *, complete: bool = False
+) -> pd.DataFrame:
     """One chain for all. From occasion 2, the state there decides whether the subject has left.
 
     The columns are those of ``conditional_scheme``.

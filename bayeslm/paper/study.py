@@ -38,7 +38,10 @@ class Replicate(NamedTuple):
     posterior: bool
 
     def file(self, folder: Path) -> Path:
-        return folder / f"{self.scheme}-T{self.T}-n{self.n}-seed{self.seed}-{self.number}{'-posterior' * self.posterior}.json"
+        return (
+            folder
+            / f"{self.scheme}-T{self.T}-n{self.n}-seed{self.seed}-{self.number}{'-posterior' * self.posterior}.json"
+        )
 
 
 def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) -> dict[str, Any]:
@@ -46,32 +49,58 @@ def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) 
     method, finish, *starts = ESTIMATORS[estimator]
     parameters = model.structure.parameters
     target = Target(model.structure.problem, prior_for(method, parameters, {}))
-    best = search(parameters, target, Settings(method, starts[chain == "M2"], seed, finish, workers=1))[0]
-    return {"estimate": parameters.theta(best.values)[parameters.labels.index("x")], "converged": best.converged}
+    best = search(
+        parameters, target, Settings(method, starts[chain == "M2"], seed, finish, workers=1)
+    )[0]
+    return {
+        "estimate": parameters.theta(best.values)[parameters.labels.index("x")],
+        "converged": best.converged,
+    }
 
 
 def _posterior_estimate(model: LatentMarkov, seed: int) -> dict[str, Any]:
-    posterior = model.sample(300, tune=150, chains=2, seed=seed, starts=5, workers=1, progress=False, diagnose=False)
+    posterior = model.sample(
+        300, tune=150, chains=2, seed=seed, starts=5, workers=1, progress=False, diagnose=False
+    )
     draws = posterior.sample.theta[..., model.parameter_names.index("x")]
     lower, upper = np.quantile(draws, [0.025, 0.975])
     mixed = np.ptp(draws.mean(axis=1)) < 0.5 * draws.std()
-    return {"estimate": draws.mean(), "lower": lower, "upper": upper, "converged": bool(mixed and not posterior.divergences)}
+    return {
+        "estimate": draws.mean(),
+        "lower": lower,
+        "upper": upper,
+        "converged": bool(mixed and not posterior.divergences),
+    }
 
 
 def run_replicate(task: Replicate) -> list[dict[str, Any]]:
     """A row for each model and estimator. A failure is a row too, with its reason."""
-    seed = int(stream(task.seed, list(SCHEMES).index(task.scheme), task.T, task.n, task.number).integers(2**31))
+    seed = int(
+        stream(task.seed, list(SCHEMES).index(task.scheme), task.T, task.n, task.number).integers(
+            2**31
+        )
+    )
     data, rows = SCHEMES[task.scheme](task.n, task.T, seed), []
     for chain in ("M1", "M2"):
         with warnings_kept_on_results():
-            model = LatentMarkov("y ~ x", data, subject="id", time="time", states=2, **CHAINS[chain])
+            model = LatentMarkov(
+                "y ~ x", data, subject="id", time="time", states=2, **CHAINS[chain]
+            )
         for estimator in ["posterior"] if task.posterior else ESTIMATORS:
             try:
                 model.structure.check_estimable()
-                found = _posterior_estimate(model, seed) if task.posterior else _point_estimate(model, chain, estimator, seed)
+                found = (
+                    _posterior_estimate(model, seed)
+                    if task.posterior
+                    else _point_estimate(model, chain, estimator, seed)
+                )
             except (InputError, RuntimeError, np.linalg.LinAlgError) as error:
                 found = {"estimate": None, "converged": False, "error": str(error)}
-            rows.append(dict(zip(KEYS, (*task[:3], chain, estimator), strict=True)) | {"replicate": task.number} | found)
+            rows.append(
+                dict(zip(KEYS, (*task[:3], chain, estimator), strict=True))
+                | {"replicate": task.number}
+                | found
+            )
     return rows
 
 
@@ -90,11 +119,19 @@ def simulation_study(
     for scheme, _, _ in (*cells, *posterior_cells):
         check_choice("scheme", scheme, SCHEMES)
     kinds = [(cell, False) for cell in cells] + [(cell, True) for cell in posterior_cells]
-    tasks = [Replicate(*cell, number, seed, posterior) for number in range(replicates) for cell, posterior in kinds]
+    tasks = [
+        Replicate(*cell, number, seed, posterior)
+        for number in range(replicates)
+        for cell, posterior in kinds
+    ]
     done: dict[Replicate, list[dict[str, Any]]] = {}
     if folder is not None:
         Path(folder).mkdir(parents=True, exist_ok=True)
-        done = {task: json.loads(path.read_bytes()) for task in tasks if (path := task.file(Path(folder))).exists()}
+        done = {
+            task: json.loads(path.read_bytes())
+            for task in tasks
+            if (path := task.file(Path(folder))).exists()
+        }
     waiting = [task for task in tasks if task not in done]
     with progress_bar("Simulation study" if progress else None, len(tasks)) as update:
         for index, rows in as_finished(run_replicate, waiting, workers):
@@ -133,6 +170,8 @@ def _cell_summary(rows: pd.DataFrame) -> pd.Series:
 
 def summarise_study(estimates: pd.DataFrame) -> pd.DataFrame:
     """Bias, sd and MSE with their Monte Carlo errors. Runs that did not converge are kept, and counted."""
-    table = estimates.groupby(KEYS)[["estimate", "lower", "upper", "converged"]].apply(_cell_summary)
+    table = estimates.groupby(KEYS)[["estimate", "lower", "upper", "converged"]].apply(
+        _cell_summary
+    )
     counts = dict.fromkeys(("replicates", "failed", "not_converged"), int)
     return table.astype(float).astype(counts | {"heavy_tailed": bool}).reset_index()

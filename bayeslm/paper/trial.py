@@ -33,5 +33,9 @@ def simulated_trial(seed: int = 0) -> pd.DataFrame:
         index=np.arange(1, n + 1),
     )
     cells = Cells.up_to(lengths)
-    design = pd.DataFrame({"id": cells.subject + 1, "year": cells.occasion + 1}).join(covariates, on="id").assign(cancer=0)
+    design = (
+        pd.DataFrame({"id": cells.subject + 1, "year": cells.occasion + 1})
+        .join(covariates, on="id")
+        .assign(cancer=0)
+    )
     return skin_model(design, "M1", 3).simulate(printed.M1_PARAMETERS, seed).drop(columns="state")

@@ -46,8 +46,20 @@ class Provenance:
     versions: dict[str, str]
 
     @classmethod
-    def now(cls, method: str, seed: int, settings: dict[str, Any], priors: list[list[str]]) -> "Provenance":
-        packages = ("bayeslm", "numpy", "scipy", "numba", "pandas", "formulaic", "pymc", "nutpie", "arviz")
+    def now(
+        cls, method: str, seed: int, settings: dict[str, Any], priors: list[list[str]]
+    ) -> "Provenance":
+        packages = (
+            "bayeslm",
+            "numpy",
+            "scipy",
+            "numba",
+            "pandas",
+            "formulaic",
+            "pymc",
+            "nutpie",
+            "arviz",
+        )
         return cls(method, seed, settings, priors, {name: version(name) for name in packages})
 
 
@@ -60,7 +72,9 @@ class Result(ABC):
     """The estimate, or the posterior mean, as ``log_likelihood_function`` takes it."""
 
     @abstractmethod
-    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False) -> Interval:
+    def interval(
+        self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False
+    ) -> Interval:
         """Any function of the parameters. ``scale`` names where a normal interval is symmetric.
 
         A posterior evaluates a ``costly`` one on a thinned set of draws.
@@ -81,7 +95,7 @@ class Result(ABC):
     @abstractmethod
     def _method_line(self) -> str: ...
 
-    def _closing_tables(self) -> list[Table]:
+    def search_tables(self) -> list[Table]:
         return []
 
     @property
@@ -112,7 +126,9 @@ class Result(ABC):
     def _loglik_and_index(self) -> tuple[float, float]:
         likelihood = FusedLikelihood(self.structure.problem)
         visited = decoding.in_study(self.structure.panel, self.structure.problem)
-        return likelihood(self.values)[0], classification_index(likelihood, self.decoding_values(), visited)
+        return likelihood(self.values)[0], classification_index(
+            likelihood, self.decoding_values(), visited
+        )
 
     @property
     def loglik(self) -> float:
@@ -133,16 +149,25 @@ class Result(ABC):
         check_level(level)
         parameters = self.structure.parameters
         blocks = parameters.block_of[parameters.free]
-        scale = ["log" if parameters.blocks[name].kind == "extra" else "identity" for name in blocks]
-        found = self.interval(lambda values: parameters.reported(values)[parameters.free], level, scale)
-        return pd.DataFrame({"block": blocks, **found._asdict()}, index=pd.Index(parameters.labels, name="parameter"))
+        scale = [
+            "log" if parameters.blocks[name].kind == "extra" else "identity" for name in blocks
+        ]
+        found = self.interval(
+            lambda values: parameters.reported(values)[parameters.free], level, scale
+        )
+        return pd.DataFrame(
+            {"block": blocks, **found._asdict()},
+            index=pd.Index(parameters.labels, name="parameter"),
+        )
 
     @cached_property
     def _estimates(self) -> pd.DataFrame:
         return self.estimates()
 
     def _of_kind(self, kind: str) -> pd.DataFrame:
-        names = [block.name for block in self.structure.parameters.blocks.values() if block.kind == kind]
+        names = [
+            block.name for block in self.structure.parameters.blocks.values() if block.kind == kind
+        ]
         return self._estimates[self._estimates["block"].isin(names)]
 
     @property
@@ -164,7 +189,9 @@ class Result(ABC):
             term: column
             for block in parameters.blocks.values()
             if block.kind == "state_coef"
-            for term, column in zip(list(block.coords.values())[1], reported[block.positions].T, strict=True)
+            for term, column in zip(
+                list(block.coords.values())[1], reported[block.positions].T, strict=True
+            )
         }
         return pd.DataFrame(columns, index=pd.Index(parameters.states, name="state"))
 
@@ -176,7 +203,9 @@ class Result(ABC):
         """The 'initial', 'transition' or 'membership' probabilities for each S, with intervals."""
         check_level(level)
         chain, name = self.by_dropout, f"{which}_probs"
-        check_choice("set of probabilities", which, [key.removesuffix("_probs") for key in chain.coords])
+        check_choice(
+            "set of probabilities", which, [key.removesuffix("_probs") for key in chain.coords]
+        )
         found = self.interval(lambda values: chain.probs(name, values).ravel(), level, "logit")
         return pd.DataFrame(found._asdict(), index=chain.index(name)).reset_index()
 
@@ -184,7 +213,9 @@ class Result(ABC):
         chain, name = self.by_dropout, f"{which}_probs"
         if name not in chain.coords:
             states = self.structure.parameters.states
-            return pd.DataFrame(np.eye(len(states)), index=pd.Index(states, name="from_state"), columns=states)
+            return pd.DataFrame(
+                np.eye(len(states)), index=pd.Index(states, name="from_state"), columns=states
+            )
         mean = np.mean([chain.probs(name, values) for values in self.decoding_values()], axis=0)
         return pd.Series(mean.ravel(), index=chain.index(name)).unstack(sort=False)
 
@@ -207,24 +238,34 @@ class Result(ABC):
         structure = self.structure
         panel = structure.panel if data is None else structure.new_panel(data)
         problem = structure.problem if data is None else structure.problem_on(panel)
-        return decoding.decode(structure, panel, problem, self.decoding_values(), self.values, method)
+        return decoding.decode(
+            structure, panel, problem, self.decoding_values(), self.values, method
+        )
 
     def sample_states(self, draws: int = 100, seed: int | None = None) -> pd.DataFrame:
         """Whole paths, by forward filtering and backward sampling: one for each subject and draw."""
         check_count("draws", draws)
         return decoding.paths_frame(self.structure, self.decoding_values(draws), stream(seed))
 
-    def _shares(self, at_attrition: bool, draws: int, level: float, seed: int | None) -> pd.DataFrame:
+    def _shares(
+        self, at_attrition: bool, draws: int, level: float, seed: int | None
+    ) -> pd.DataFrame:
         check_count("draws", draws)
         check_level(level)
         rng = stream(self.seed if seed is None else seed, 6)
-        return decoding.state_shares(self.structure, self.decoding_values(draws), rng, at_attrition, level)
+        return decoding.state_shares(
+            self.structure, self.decoding_values(draws), rng, at_attrition, level
+        )
 
-    def occupancy(self, draws: int = 500, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+    def occupancy(
+        self, draws: int = 500, level: float = 0.95, seed: int | None = None
+    ) -> pd.DataFrame:
         """The share of the subjects still in the study who are in each state, by occasion."""
         return self._shares(False, draws, level, seed)
 
-    def state_at_attrition(self, draws: int = 500, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+    def state_at_attrition(
+        self, draws: int = 500, level: float = 0.95, seed: int | None = None
+    ) -> pd.DataFrame:
         """The share of subjects in each state at their last visit, by S."""
         return self._shares(True, draws, level, seed)
 
@@ -238,12 +279,23 @@ class Result(ABC):
         write_result(path, self.structure, self.provenance, *self.stored())
 
     def _parameter_table(self, rows: pd.DataFrame) -> pd.DataFrame:
-        return rows.drop(columns="block").rename(columns={"lower": "2.5%", "upper": "97.5%"}).reset_index()
+        return (
+            rows.drop(columns="block")
+            .rename(columns={"lower": "2.5%", "upper": "97.5%"})
+            .reset_index()
+        )
 
     def estimate_tables(self) -> list[Table]:
-        titles = {"coef": "Coefficients", "state_coef": "State coefficients", "class_coef": "Class shifts (the last class is the reference)", "extra": "Other parameters of the response"}
+        titles = {
+            "coef": "Coefficients",
+            "state_coef": "State coefficients",
+            "class_coef": "Class shifts (the last class is the reference)",
+            "extra": "Other parameters of the response",
+        }
         groups = {title: self._of_kind(kind) for kind, title in titles.items()}
-        return [Table(title, self._parameter_table(rows)) for title, rows in groups.items() if len(rows)]
+        return [
+            Table(title, self._parameter_table(rows)) for title, rows in groups.items() if len(rows)
+        ]
 
     def chain_tables(self) -> list[Table]:
         tables = []
@@ -261,18 +313,30 @@ class Result(ABC):
         criteria = "  ".join(f"{name} {number(value, 2)}" for name, value in self.criteria.items())
         sharpness = "" if math.isnan(self.H) else f"; H = {self.H:.3f}"
         where = " at the posterior mean" * (self.method == "nuts")
-        return [self._method_line(), f"Log-likelihood{where} {self.loglik:.4f}; {self.n_params} parameters{sharpness}", criteria]
+        return [
+            self._method_line(),
+            f"Log-likelihood{where} {self.loglik:.4f}; {self.n_params} parameters{sharpness}",
+            criteria,
+        ]
 
     def summary(self) -> Summary:
         """Print it, or leave it as the last line of a notebook cell."""
-        tables = [*self.estimate_tables(), *self.chain_tables(), *self._closing_tables()]
-        return Summary(model_title(self.structure), model_lines(self.structure) + self.fit_lines(), tables, self.warnings)
+        tables = [*self.estimate_tables(), *self.chain_tables(), *self.search_tables()]
+        return Summary(
+            model_title(self.structure),
+            model_lines(self.structure) + self.fit_lines(),
+            tables,
+            self.warnings,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The object that ``--json`` prints."""
 
         def plain(figures: Any) -> dict[str, float | None]:
-            return {str(name): float(value) if math.isfinite(value) else None for name, value in figures.items()}
+            return {
+                str(name): float(value) if math.isfinite(value) else None
+                for name, value in figures.items()
+            }
 
         return {
             **plain({"loglik": self.loglik}),
@@ -288,7 +352,9 @@ class Result(ABC):
             "method": self.method,
             "seed": self.seed,
             "notes": list(self.structure.notes),
-            "estimates": {name: plain(row) for name, row in self._estimates.drop(columns="block").iterrows()},
+            "estimates": {
+                name: plain(row) for name, row in self._estimates.drop(columns="block").iterrows()
+            },
         }
 
     def __repr__(self) -> str:

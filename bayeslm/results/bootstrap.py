@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayeslm.errors import check_level
-from bayeslm.results.summary import Summary, Table
+from bayeslm.results.summary import Summarised, Summary, Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap:
+class Bootstrap(Summarised):
     _original: pd.DataFrame
     replicates: pd.DataFrame  # a row for each, NaN where it failed; states aligned with the fit's
     failures: dict[int, str]
@@ -28,7 +28,9 @@ class Bootstrap:
     def warnings(self) -> list[str]:
         if not self.failures:
             return []
-        reasons = "; ".join(f"{count} {reason}" for reason, count in Counter(self.failures.values()).items())
+        reasons = "; ".join(
+            f"{count} {reason}" for reason, count in Counter(self.failures.values()).items()
+        )
         return [
             f"{self.n_failed} of {len(self.replicates)} bootstrap replicates failed ({reasons}). The "
             "standard errors use the others, and may be too small. Try method='map' or sample()."
@@ -43,7 +45,6 @@ class Bootstrap:
     def summary(self) -> Summary:
         table = self.estimates().assign(information_se=self._original["se"]).drop(columns="block")
         line = f"{len(self.replicates)} replicates, {self.n_failed} failed; seed {self.seed}"
-        return Summary("Parametric bootstrap", [line], [Table("Estimates", table.reset_index())], self.warnings)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
+        return Summary(
+            "Parametric bootstrap", [line], [Table("Estimates", table.reset_index())], self.warnings
+        )

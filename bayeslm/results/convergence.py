@@ -21,7 +21,9 @@ def diagnose(draws: Any, names: list[str]) -> pd.DataFrame:
 
     az = compat.arviz()
     varies = np.ptp(draws, axis=(0, 1)) > 1e-13 * np.abs(draws).max(axis=(0, 1))
-    table = pd.DataFrame(np.nan, index=pd.Index(names, name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"])
+    table = pd.DataFrame(
+        np.nan, index=pd.Index(names, name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"]
+    )
     kept = draws[..., varies]
     if len(kept) == 1:  # One chain is judged by its halves.
         half = kept.shape[1] // 2
@@ -34,7 +36,9 @@ def diagnose(draws: Any, names: list[str]) -> pd.DataFrame:
     return table
 
 
-def sampler_warnings(table: pd.DataFrame, statistics: dict[str, Any], target_accept: float) -> list[str]:
+def sampler_warnings(
+    table: pd.DataFrame, statistics: dict[str, Any], target_accept: float
+) -> list[str]:
     found = []
     unmixed = table["r_hat"][table["r_hat"] > MAX_RHAT].sort_values(ascending=False)
     if len(unmixed):

@@ -22,7 +22,11 @@ DECODERS = ("local", "filtered", "viterbi")
 
 def in_study(panel: Panel, problem: Problem) -> Any:
     """An index of the problem's cells up to each subject's last visit."""
-    return slice(None) if panel.lengths.sum() == problem.n_cells else ranges(problem.starts[:-1], panel.lengths)
+    return (
+        slice(None)
+        if panel.lengths.sum() == problem.n_cells
+        else ranges(problem.starts[:-1], panel.lengths)
+    )
 
 
 def _pieces(problem: Problem) -> list[Problem]:
@@ -32,7 +36,9 @@ def _pieces(problem: Problem) -> list[Problem]:
 
 def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Floats:
     if filtered:
-        total = sum(np.exp(recursions.forward(logspace.trellis(problem, values))[0]) for values in draws)
+        total = sum(
+            np.exp(recursions.forward(logspace.trellis(problem, values))[0]) for values in draws
+        )
     else:
         likelihood = FusedLikelihood(problem)
         total = np.transpose(sum(likelihood.expectations(values).smoothed for values in draws))
@@ -52,7 +58,11 @@ def decode(
     kept = in_study(panel, problem)
     probs = np.concatenate(parts)[kept]
     by_state, by_class = space.by_state(probs), space.by_class(probs)
-    best = np.concatenate(paths)[kept] if paths else by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
+    best = (
+        np.concatenate(paths)[kept]
+        if paths
+        else by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
+    )
     cells, observed = Cells.up_to(panel.lengths), np.zeros(len(probs), bool)
     observed[cell_numbers(panel.cells.take(panel.observed), panel.lengths)] = True
     columns: dict[str, Any] = {"S": panel.dropout_time[cells.subject], "observed": observed}
@@ -71,19 +81,31 @@ def sampled_paths(problem: Problem, draws: Floats, rng: np.random.Generator) -> 
             models = [logspace.trellis(piece, values) for piece in pieces]
             filtered = [recursions.forward(model)[0] for model in models]
         previous = values
-        yield np.concatenate([recursions.sample_backward(*pair, rng) for pair in zip(models, filtered, strict=True)])
+        yield np.concatenate(
+            [recursions.sample_backward(*pair, rng) for pair in zip(models, filtered, strict=True)]
+        )
 
 
 def paths_frame(structure: Structure, draws: Floats, rng: np.random.Generator) -> pd.DataFrame:
     problem, panel = structure.problem, structure.panel
     # A row takes several times the memory of a number.
-    check_limit("array cells", 4 * len(draws) * problem.n_cells, "The frame of sampled paths", "Ask for fewer draws, or use occupancy().")
+    check_limit(
+        "array cells",
+        4 * len(draws) * problem.n_cells,
+        "The frame of sampled paths",
+        "Ask for fewer draws, or use occupancy().",
+    )
     kept = in_study(panel, problem)
-    states = state_columns(structure, np.concatenate([path[kept] for path in sampled_paths(problem, draws, rng)]))
+    states = state_columns(
+        structure, np.concatenate([path[kept] for path in sampled_paths(problem, draws, rng)])
+    )
     frame = panel.tidy(Cells.up_to(panel.lengths), {"draw": 0} | dict.fromkeys(states, 0))
     repeat = np.tile(np.arange(len(frame), dtype=np.int32), len(draws))
     numbers = np.repeat(np.arange(1, len(draws) + 1, dtype=np.int32), len(frame))
-    columns = [frame[name].array[repeat] for name in frame.columns[:2]] + [numbers, *states.values()]
+    columns = [frame[name].array[repeat] for name in frame.columns[:2]] + [
+        numbers,
+        *states.values(),
+    ]
     return pd.DataFrame(dict(zip(frame.columns, columns, strict=True)), copy=False)
 
 
@@ -108,5 +130,11 @@ def state_shares(
     )
     lower, upper = np.quantile(counts / sizes, [(1 - level) / 2, (1 + level) / 2], axis=0)
     mean = counts.mean(axis=0)
-    columns = {"state": np.tile(np.arange(1, J + 1), len(labels)), "subjects": mean, "share": mean / sizes, "lower": lower, "upper": upper}
+    columns = {
+        "state": np.tile(np.arange(1, J + 1), len(labels)),
+        "subjects": mean,
+        "share": mean / sizes,
+        "lower": lower,
+        "upper": upper,
+    }
     return pd.DataFrame({f"{name}_" if name in columns else name: labels.repeat(J)} | columns)

@@ -37,11 +37,21 @@ def encode_column(column: Any) -> tuple[dict[str, Any], Any]:
         return {"kind": "numbers"}, column.to_numpy()
     if isinstance(dtype, pd.CategoricalDtype):
         values = pd.Categorical(column)
-        return {"kind": "categorical", "levels": values.categories.tolist(), "ordered": bool(values.ordered)}, values.codes
+        return {
+            "kind": "categorical",
+            "levels": values.categories.tolist(),
+            "ordered": bool(values.ordered),
+        }, values.codes
     if dtype.kind in "Mm":
-        times = pd.Index(column.to_numpy()) if isinstance(dtype, pd.ArrowDtype) else pd.Index(column)
+        times = (
+            pd.Index(column.to_numpy()) if isinstance(dtype, pd.ArrowDtype) else pd.Index(column)
+        )
         zone = getattr(times, "tz", None)
-        return {"kind": "times", "dtype": str(times.values.dtype), "zone": zone and str(zone)}, times.asi8
+        return {
+            "kind": "times",
+            "dtype": str(times.values.dtype),
+            "zone": zone and str(zone),
+        }, times.asi8
     if isinstance(dtype, pd.PeriodDtype):
         return {"kind": "periods", "dtype": str(dtype)}, pd.Index(column).asi8
     codes, levels = pd.factorize(column)
@@ -58,7 +68,9 @@ def decode_column(description: dict[str, Any], array: Any) -> Any:
             zone = description["zone"]
             return (times.tz_localize("UTC").tz_convert(zone) if zone else times).array
         case "periods":
-            return pd.arrays.PeriodArray(array, dtype=pd.api.types.pandas_dtype(description["dtype"]))
+            return pd.arrays.PeriodArray(
+                array, dtype=pd.api.types.pandas_dtype(description["dtype"])
+            )
     values = [tuple(level) if isinstance(level, list) else level for level in description["levels"]]
     levels = pd.Index(values, dtype=description.get("dtype"), tupleize_cols=False)
     if description["kind"] == "categorical":

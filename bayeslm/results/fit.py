@@ -20,7 +20,11 @@ from bayeslm.results.bootstrap import Bootstrap
 from bayeslm.results.summary import Table
 from bayeslm.seeds import resolve_seed
 
-_METHODS = {"ml": "Maximum likelihood", "map": "Posterior mode (MAP)", "em": "Maximum likelihood by EM"}
+_METHODS = {
+    "ml": "Maximum likelihood",
+    "map": "Posterior mode (MAP)",
+    "em": "Maximum likelihood by EM",
+}
 
 
 def normal_interval(estimate: Floats, se: Floats, level: float, scale: Any) -> Interval:
@@ -29,35 +33,60 @@ def normal_interval(estimate: Floats, se: Floats, level: float, scale: Any) -> I
         in_logs = estimate * np.exp(reach / estimate)
         in_logits = special.expit(special.logit(estimate) + reach / (estimate * (1 - estimate)))
     scale = np.where(se == 0, "identity", scale)
-    lower, upper = np.select([scale == "log", scale == "logit"], [in_logs, in_logits], estimate + reach)
+    lower, upper = np.select(
+        [scale == "log", scale == "logit"], [in_logs, in_logits], estimate + reach
+    )
     return Interval(estimate, se, lower, upper)
 
 
-def coefficient_table(structure: Structure, thetas: Floats, first: dict[str, list[Any]]) -> pd.DataFrame:
+def coefficient_table(
+    structure: Structure, thetas: Floats, first: dict[str, list[Any]]
+) -> pd.DataFrame:
     """The columns in ``first``, then the response parameters of each point."""
     parameters = structure.parameters
     reported = parameters.reported(parameters.values(thetas))[:, parameters.free]
     kinds = [parameters.blocks[name].kind for name in parameters.block_of[parameters.free]]
     shown = zip(parameters.labels, kinds, reported.T, strict=True)
-    return pd.DataFrame(first | {f"{n}_" if n in first else n: v for n, kind, v in shown if kind != "logit"})
+    return pd.DataFrame(
+        first | {f"{n}_" if n in first else n: v for n, kind, v in shown if kind != "logit"}
+    )
 
 
 class Fit(Result):
     """What ``LatentMarkov.fit`` returns."""
 
     def __init__(
-        self, structure: Structure, provenance: Provenance, estimate: Estimate, custom: dict[str, Any] | None = None
+        self,
+        structure: Structure,
+        provenance: Provenance,
+        estimate: Estimate,
+        custom: dict[str, Any] | None = None,
     ) -> None:
-        self.structure, self.provenance, self._estimate, self._custom = structure, provenance, estimate, custom
-        self.theta, self.converged, self.warnings = estimate.theta, estimate.converged, estimate.warnings
+        self.structure, self.provenance, self._estimate, self._custom = (
+            structure,
+            provenance,
+            estimate,
+            custom,
+        )
+        self.theta, self.converged, self.warnings = (
+            estimate.theta,
+            estimate.converged,
+            estimate.warnings,
+        )
 
-    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False) -> Interval:
+    def interval(
+        self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False
+    ) -> Interval:
         to_values = self.structure.parameters.values
-        se = self._estimate.information.standard_errors(lambda theta: quantity(to_values(theta)), self.theta)
+        se = self._estimate.information.standard_errors(
+            lambda theta: quantity(to_values(theta)), self.theta
+        )
         return normal_interval(quantity(self.values), se, level, scale)
 
     def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
-        return self.structure.parameters.values(self._estimate.information.draw(self.theta, draws, rng))
+        return self.structure.parameters.values(
+            self._estimate.information.draw(self.theta, draws, rng)
+        )
 
     def decoding_values(self, draws: int | None = None) -> Floats:
         return np.broadcast_to(self.values, (draws or 1, self.structure.parameters.layout.size))
@@ -82,19 +111,37 @@ class Fit(Result):
         return pd.Series(parameters.reported(values)[parameters.free], index=parameters.labels)
 
     def bootstrap(
-        self, replicates: int = 200, *, starts: int = 0, seed: int | None = None, workers: Workers = None, progress: bool = True
+        self,
+        replicates: int = 200,
+        *,
+        starts: int = 0,
+        seed: int | None = None,
+        workers: Workers = None,
+        progress: bool = True,
     ) -> Bootstrap:
         """Refit data simulated from the estimate, from the estimate and from ``starts`` random points."""
         check_count("replicates", replicates, least=2)
         check_count("starts", starts, least=0)
-        if self._custom is None and self.method == "map" and self.provenance.settings.get("custom_priors"):
-            raise InputError("A file does not hold custom priors. Fit the model again to bootstrap it.")
+        if (
+            self._custom is None
+            and self.method == "map"
+            and self.provenance.settings.get("custom_priors")
+        ):
+            raise InputError(
+                "A file does not hold custom priors. Fit the model again to bootstrap it."
+            )
         parameters, seed = self.structure.parameters, resolve_seed(seed)
-        settings = Settings(self.method, starts, seed, self.provenance.settings["finish"], workers=1)
+        settings = Settings(
+            self.method, starts, seed, self.provenance.settings["finish"], workers=1
+        )
         prior = prior_for(self.method, parameters, self._custom or {})
-        refit = Refit(parameters, Replicator.of(self.structure).unweighted(), prior, self.values, settings)
+        refit = Refit(
+            parameters, Replicator.of(self.structure).unweighted(), prior, self.values, settings
+        )
         outcomes = run_all(refit, range(replicates), workers, "Bootstrap" if progress else None)
-        reported = parameters.reported(np.array([values for values, _ in outcomes]))[:, parameters.free]
+        reported = parameters.reported(np.array([values for values, _ in outcomes]))[
+            :, parameters.free
+        ]
         draws = pd.DataFrame(reported, columns=parameters.labels).rename_axis("replicate")
         failures = {number: reason for number, (_, reason) in enumerate(outcomes) if reason}
         result = Bootstrap(self._estimates, draws, failures, seed)
@@ -103,14 +150,22 @@ class Fit(Result):
 
     def _method_line(self) -> str:
         starts = self._estimate.optima["starts"]
-        search = f"best of {sum(starts)} runs, reached by {starts[0]}" if sum(starts) > 1 else counted(1, "run")
+        search = (
+            f"best of {sum(starts)} runs, reached by {starts[0]}"
+            if sum(starts) > 1
+            else counted(1, "run")
+        )
         return f"{_METHODS[self.method]}: {search}; {'' if self.converged else 'NOT '}converged; seed {self.seed}"
 
-    def _closing_tables(self) -> list[Table]:
+    def search_tables(self) -> list[Table]:
         optima = self.optima
         if len(optima) == 1:
             return []
-        shown = optima.head(5).drop(columns="note").iloc[:, : 2 + (self.method == "map") + min(len(self.coef), 5)]
+        shown = (
+            optima.head(5)
+            .drop(columns="note")
+            .iloc[:, : 2 + (self.method == "map") + min(len(self.coef), 5)]
+        )
         return [Table(f"Local maxima (best {len(shown)} of {len(optima)})", shown, 3)]
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -121,10 +176,28 @@ class Fit(Result):
             "information_basis": estimate.information.basis,
             "optima_theta": estimate.optima_theta,
         }
-        return {"kind": "fit", "converged": self.converged, "warnings": self.warnings, "optima": estimate.optima}, arrays
+        return {
+            "kind": "fit",
+            "converged": self.converged,
+            "warnings": self.warnings,
+            "optima": estimate.optima,
+        }, arrays
 
     @classmethod
-    def restore(cls, structure: Structure, provenance: Provenance, plain: dict[str, Any], arrays: dict[str, Any]) -> "Fit":
+    def restore(
+        cls,
+        structure: Structure,
+        provenance: Provenance,
+        plain: dict[str, Any],
+        arrays: dict[str, Any],
+    ) -> "Fit":
         information = Information(arrays["information"], arrays["information_basis"])
-        estimate = Estimate(arrays["theta"], information, plain["converged"], plain["warnings"], arrays["optima_theta"], plain["optima"])
+        estimate = Estimate(
+            arrays["theta"],
+            information,
+            plain["converged"],
+            plain["warnings"],
+            arrays["optima_theta"],
+            plain["optima"],
+        )
         return cls(structure, provenance, estimate)

@@ -7,18 +7,20 @@ import pandas as pd
 import xarray as xr
 
 from bayeslm import compat
-from bayeslm.assembly.ordering import ascending
-from bayeslm.likelihood.simulation import draw_path, draw_responses
-from bayeslm.limits import check_limit
 from bayeslm.arrays import Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
+from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.likelihood.simulation import draw_path, draw_responses
+from bayeslm.limits import check_limit
 
 
 def _draws(array: Any, coords: dict[str, Any]) -> xr.DataArray:
-    return xr.DataArray(array, {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1]), **coords})
+    return xr.DataArray(
+        array, {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1]), **coords}
+    )
 
 
 def _without_references(parameters: Parameterisation, block: Block) -> tuple[Any, dict[str, Any]]:
@@ -29,12 +31,17 @@ def _without_references(parameters: Parameterisation, block: Block) -> tuple[Any
     axis = free.ndim - 2
     if np.delete(free, -1, axis).all():
         dim = list(block.coords)[axis]
-        coords = {f"{name}_vs_last" if name == dim else name: labels[:-1] if name == dim else labels for name, labels in block.coords.items()}
+        coords = {
+            f"{name}_vs_last" if name == dim else name: labels[:-1] if name == dim else labels
+            for name, labels in block.coords.items()
+        }
         return np.delete(block.positions, -1, axis), coords
     return block.positions[free], {f"{block.name}_name": np.array(block.labels)[free.ravel()]}
 
 
-def parameter_group(parameters: Parameterisation, chain: ChainByDropout, values: Floats) -> xr.Dataset:
+def parameter_group(
+    parameters: Parameterisation, chain: ChainByDropout, values: Floats
+) -> xr.Dataset:
     """``values`` (chains, draws, size) on the user's scale, and the chain's probabilities by S."""
     reported, variables = parameters.reported(values), {}
     for name, block in parameters.blocks.items():
@@ -42,7 +49,9 @@ def parameter_group(parameters: Parameterisation, chain: ChainByDropout, values:
         if positions.size:
             variables[name] = _draws(reported[..., positions], coords)
     for name, coords in chain.coords.items():
-        variables[name] = _draws(np.array([[chain.probs(name, draw) for draw in run] for run in values]), coords)
+        variables[name] = _draws(
+            np.array([[chain.probs(name, draw) for draw in run] for run in values]), coords
+        )
     return xr.Dataset(variables)
 
 
@@ -56,7 +65,9 @@ def _plain(values: Any) -> Any:
     if series.dtype.kind in "biuf" and series.hasnans:
         return series.to_numpy(float, na_value=np.nan)
     array = series.to_numpy()
-    return series.astype(object).fillna("").to_numpy().astype(str) if array.dtype == object else array
+    return (
+        series.astype(object).fillna("").to_numpy().astype(str) if array.dtype == object else array
+    )
 
 
 def subject_loglik(structure: Structure, values: Floats) -> xr.Dataset:
@@ -65,7 +76,9 @@ def subject_loglik(structure: Structure, values: Floats) -> xr.Dataset:
     loglik = np.empty((*values.shape[:2], len(weights)))
     for index in np.ndindex(values.shape[:2]):
         loglik[index] = likelihood.subject_loglik(values[index]) * weights
-    return xr.Dataset({"subject_loglik": _draws(loglik, {"subject": _plain(structure.panel.subjects)})})
+    return xr.Dataset(
+        {"subject_loglik": _draws(loglik, {"subject": _plain(structure.panel.subjects)})}
+    )
 
 
 def response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
@@ -87,7 +100,9 @@ def _safe(name: str) -> str:
 def constant_group(structure: Structure) -> xr.Dataset:
     panel, responses = structure.panel, structure.formulas.response_names
     rows = panel.rows[panel.observed]
-    variables: dict[str, Any] = {_safe(name): ("obs", _plain(rows[name])) for name in rows if name not in responses}
+    variables: dict[str, Any] = {
+        _safe(name): ("obs", _plain(rows[name])) for name in rows if name not in responses
+    }
     variables["S"] = ("subject", panel.dropout_time)
     return xr.Dataset(variables, {"obs": np.arange(len(rows)), "subject": _plain(panel.subjects)})
 
@@ -95,13 +110,25 @@ def constant_group(structure: Structure) -> xr.Dataset:
 def prior_predictive(structure: Structure, values: Floats, rng: np.random.Generator) -> Any:
     """Prior draws (n, size), with states in ascending order, and responses at the observed visits."""
     problem, parameters = structure.problem, structure.parameters
-    check_limit("array cells", len(values) * structure.n_obs, "The table of prior predictive draws", "Ask for fewer draws.")
+    check_limit(
+        "array cells",
+        len(values) * structure.n_obs,
+        "The table of prior predictive draws",
+        "Ask for fewer draws.",
+    )
     values = ascending(parameters, values)[0]
-    replicas = [draw_responses(problem, v, draw_path(problem, v, rng, given_data=False), rng) for v in values]
+    replicas = [
+        draw_responses(problem, v, draw_path(problem, v, rng, given_data=False), rng)
+        for v in values
+    ]
     return compat.inference_data(
         {
             "prior": parameter_group(parameters, ChainByDropout(structure), values[None]),
-            "prior_predictive": response_group(structure, [np.array(ys)[None] for ys in zip(*replicas, strict=True)]),
-            "observed_data": response_group(structure, [response.y for response in problem.responses]),
+            "prior_predictive": response_group(
+                structure, [np.array(ys)[None] for ys in zip(*replicas, strict=True)]
+            ),
+            "observed_data": response_group(
+                structure, [response.y for response in problem.responses]
+            ),
         }
     )

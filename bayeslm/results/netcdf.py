@@ -36,7 +36,11 @@ def _checksum(arrays: dict[str, Any]) -> str:
 
 
 def write_result(
-    path: str | os.PathLike[str], structure: Structure, provenance: Any, plain: dict[str, Any], arrays: dict[str, Any]
+    path: str | os.PathLike[str],
+    structure: Structure,
+    provenance: Any,
+    plain: dict[str, Any],
+    arrays: dict[str, Any],
 ) -> None:
     import h5netcdf
 
@@ -53,7 +57,10 @@ def write_result(
         "booleans": [name for name, array in arrays.items() if array.dtype == bool],
     }
     arrays["header"] = np.frombuffer(json.dumps(header, default=encode_value).encode(), np.uint8)
-    arrays = {name: array.astype(np.int8) if array.dtype == bool else array for name, array in arrays.items()}
+    arrays = {
+        name: array.astype(np.int8) if array.dtype == bool else array
+        for name, array in arrays.items()
+    }
 
     # Built in memory: HDF5 does not fail cleanly on a full disk.
     buffer = io.BytesIO()
@@ -62,7 +69,9 @@ def write_result(
         for name, array in arrays.items():
             dims = {f"{name}_{axis}": size for axis, size in enumerate(array.shape)}
             file.dimensions.update(dims)
-            file.create_variable(name, tuple(dims), data=array, compression="gzip", compression_opts=1)
+            file.create_variable(
+                name, tuple(dims), data=array, compression="gzip", compression_opts=1
+            )
     write_atomically(path, buffer.getbuffer())
 
 
@@ -104,9 +113,14 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
         arrays = _read_arrays(path)
         header = json.loads(arrays.pop("header").tobytes(), object_hook=decode_value)
         arrays |= {name: arrays[name].astype(bool) for name in header["booleans"]}
-        columns = {c["name"]: decode_column(c, arrays.pop(f"column_{i}")) for i, c in enumerate(header["columns"])}
+        columns = {
+            c["name"]: decode_column(c, arrays.pop(f"column_{i}"))
+            for i, c in enumerate(header["columns"])
+        }
         return Contents(header, pd.DataFrame(columns), arrays)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy or save it again."
+        ) from None

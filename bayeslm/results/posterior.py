@@ -36,10 +36,17 @@ class Posterior(Result):
         self.chain_values = structure.parameters.values(sample.theta)
         self.draws = self.chain_values.reshape(-1, self.chain_values.shape[-1])
 
-    def interval(self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False) -> Interval:
+    def interval(
+        self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False
+    ) -> Interval:
         points = self.decoding_values() if costly else self.draws
         size = np.size(quantity(points[0]))
-        check_limit("array cells", len(points) * size, "The table of draws", "Ask about fewer subjects at a time.")
+        check_limit(
+            "array cells",
+            len(points) * size,
+            "The table of draws",
+            "Ask about fewer subjects at a time.",
+        )
         draws = np.array([quantity(values) for values in points])
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper)
@@ -61,7 +68,12 @@ class Posterior(Result):
     def _subject_loglik(self) -> Any:
         from bayeslm.results.idata import subject_loglik
 
-        check_limit("array cells", len(self.draws) * self.n_subjects, "The table of log-likelihoods by subject", "Sample fewer draws.")
+        check_limit(
+            "array cells",
+            len(self.draws) * self.n_subjects,
+            "The table of log-likelihoods by subject",
+            "Sample fewer draws.",
+        )
         return subject_loglik(self.structure, self.chain_values)
 
     @property
@@ -76,10 +88,14 @@ class Posterior(Result):
         groups = {
             "posterior": self._parameter_group.copy(),
             "sample_stats": idata.statistics_group(self.sample.statistics),
-            "observed_data": idata.response_group(structure, [r.y for r in structure.problem.responses]),
+            "observed_data": idata.response_group(
+                structure, [r.y for r in structure.problem.responses]
+            ),
             "constant_data": idata.constant_group(structure),
         }
-        return compat.inference_data(groups | ({"log_likelihood": self._subject_loglik.copy()} if log_likelihood else {}))
+        return compat.inference_data(
+            groups | ({"log_likelihood": self._subject_loglik.copy()} if log_likelihood else {})
+        )
 
     @cached_property
     def idata(self) -> Any:
@@ -98,18 +114,26 @@ class Posterior(Result):
     def loo(self) -> Any:
         """ArviZ's leave-one-subject-out cross-validation."""
         if self.structure.spec.weights is not None:
-            raise InputError("loo is not supported with weights: it would leave out all copies of a subject.")
+            raise InputError(
+                "loo is not supported with weights: it would leave out all copies of a subject."
+            )
         return self._loo
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk and tail effective sample sizes, for parameters and chain probabilities."""
         parameters = self.structure.parameters
-        parts, names = [parameters.reported(self.chain_values)[..., parameters.free]], list(parameters.labels)
+        parts, names = (
+            [parameters.reported(self.chain_values)[..., parameters.free]],
+            list(parameters.labels),
+        )
         for name in self.by_dropout.coords:
             draws = self._parameter_group[name].to_numpy()
             parts.append(draws.reshape(*draws.shape[:2], -1))
-            names += [f"{name}[S={key[0]}, {'->'.join(map(str, key[1:]))}]" for key in self.by_dropout.index(name)]
+            names += [
+                f"{name}[S={key[0]}, {'->'.join(map(str, key[1:]))}]"
+                for key in self.by_dropout.index(name)
+            ]
         return convergence.diagnose(np.concatenate(parts, axis=-1), names)
 
     @property
@@ -137,10 +161,19 @@ class Posterior(Result):
     @cached_property
     def warnings(self) -> list[str]:  # type: ignore[override]
         structure, parameters = self.structure, self.structure.parameters
-        found = [*structure.warnings, *convergence.mode_warnings(self.modes, self._estimates["se"], self.max_rhat <= convergence.MAX_RHAT)]
-        found += convergence.sampler_warnings(self.diagnostics, self.sample.statistics, self.provenance.settings["target_accept"])
+        found = [
+            *structure.warnings,
+            *convergence.mode_warnings(
+                self.modes, self._estimates["se"], self.max_rhat <= convergence.MAX_RHAT
+            ),
+        ]
+        found += convergence.sampler_warnings(
+            self.diagnostics, self.sample.statistics, self.provenance.settings["target_accept"]
+        )
         likelihood, some = FusedLikelihood(structure.problem), self.decoding_values(50)
-        found += empty_states(parameters, np.mean([state_shares(likelihood, values) for values in some], axis=0))
+        found += empty_states(
+            parameters, np.mean([state_shares(likelihood, values) for values in some], axis=0)
+        )
         if any(collapsed(parameters, values) for values in some):
             found.append(
                 "A state collapsed onto tied values: its spread is next to 0. Try "
@@ -152,7 +185,9 @@ class Posterior(Result):
                 "absorbing number them. Check that they name the states you mean."
             )
         if self._loglik_is_small and structure.spec.weights is None and self.n_subjects > 1:
-            found += convergence.pareto_warnings(self._loo.pareto_k.to_numpy(), structure.panel.subjects, len(self.draws))
+            found += convergence.pareto_warnings(
+                self._loo.pareto_k.to_numpy(), structure.panel.subjects, len(self.draws)
+            )
         return found
 
     def _method_line(self) -> str:
@@ -168,11 +203,16 @@ class Posterior(Result):
     def _parameter_table(self, rows: pd.DataFrame) -> pd.DataFrame:
         table = super()._parameter_table(rows).rename(columns={"estimate": "mean", "se": "sd"})
         own = self.diagnostics.loc[rows.index]
-        return table.assign(r_hat=own["r_hat"].to_numpy(), ess=own["ess_bulk"].fillna(0).to_numpy().round().astype(int))
+        return table.assign(
+            r_hat=own["r_hat"].to_numpy(),
+            ess=own["ess_bulk"].fillna(0).to_numpy().round().astype(int),
+        )
 
-    def _closing_tables(self) -> list[Table]:
+    def search_tables(self) -> list[Table]:
         modes = self.modes
-        return [Table("Posterior modes", modes.iloc[:, : 4 + min(len(self.coef), 5)], 3)] * (len(modes) > 1)
+        return [Table("Posterior modes", modes.iloc[:, : 4 + min(len(self.coef), 5)], 3)] * (
+            len(modes) > 1
+        )
 
     def to_dict(self) -> dict[str, Any]:
         figures = {"max_rhat": self.max_rhat, "min_ess": self.min_ess}
@@ -188,17 +228,40 @@ class Posterior(Result):
             "labelling": sample.labelling,
             "diagnosed": self.diagnostics.index.tolist(),
         }
-        arrays = {"theta": sample.theta, "log_prior": sample.log_prior, "modes_theta": sample.modes_theta}
+        arrays = {
+            "theta": sample.theta,
+            "log_prior": sample.log_prior,
+            "modes_theta": sample.modes_theta,
+        }
         arrays["diagnostics"] = self.diagnostics.to_numpy()
         return plain, arrays | {f"stat_{name}": array for name, array in sample.statistics.items()}
 
     @classmethod
-    def restore(cls, structure: Structure, provenance: Provenance, plain: dict[str, Any], arrays: dict[str, Any]) -> "Posterior":
-        statistics = {name.removeprefix("stat_"): array for name, array in arrays.items() if name.startswith("stat_")}
-        sample = Sample(arrays["theta"], arrays["log_prior"], statistics, arrays["modes_theta"], plain["modes"], plain["labelling"])
+    def restore(
+        cls,
+        structure: Structure,
+        provenance: Provenance,
+        plain: dict[str, Any],
+        arrays: dict[str, Any],
+    ) -> "Posterior":
+        statistics = {
+            name.removeprefix("stat_"): array
+            for name, array in arrays.items()
+            if name.startswith("stat_")
+        }
+        sample = Sample(
+            arrays["theta"],
+            arrays["log_prior"],
+            statistics,
+            arrays["modes_theta"],
+            plain["modes"],
+            plain["labelling"],
+        )
         posterior = cls(structure, provenance, sample)
         # As they were when it was saved, whichever ArviZ is installed now.
         index = pd.Index(plain["diagnosed"], name="parameter")
-        posterior.diagnostics = pd.DataFrame(arrays["diagnostics"], index, ["r_hat", "ess_bulk", "ess_tail"])
+        posterior.diagnostics = pd.DataFrame(
+            arrays["diagnostics"], index, ["r_hat", "ess_bulk", "ess_tail"]
+        )
         posterior.warnings = plain["warnings"]
         return posterior

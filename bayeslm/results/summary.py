@@ -4,6 +4,7 @@ import html
 import io
 import math
 import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -44,12 +45,18 @@ class Table(NamedTuple):
 
     @property
     def rows(self) -> list[list[str]]:
-        return [[number(value, self.digits) for value in row] for row in self.frame.itertuples(index=False)]
+        return [
+            [number(value, self.digits) for value in row]
+            for row in self.frame.itertuples(index=False)
+        ]
 
     def html(self) -> str:
         def row(tag: str, cells: list[str]) -> str:
             pairs = zip(cells, self.numeric, strict=True)
-            styled = (f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>' for cell, right in pairs)
+            styled = (
+                f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>'
+                for cell, right in pairs
+            )
             return f"<tr>{''.join(styled)}</tr>"
 
         body = "".join(row("td", cells) for cells in self.rows)
@@ -89,8 +96,24 @@ class Summary:
 
     def _repr_html_(self) -> str:
         # MathJax would otherwise typeset a name with dollar signs in it.
-        parts = ['<div class="tex2jax_ignore mathjax_ignore">', f"<h4>{html.escape(self.title)}</h4>"]
+        parts = [
+            '<div class="tex2jax_ignore mathjax_ignore">',
+            f"<h4>{html.escape(self.title)}</h4>",
+        ]
         parts.append(f"<p>{'<br>'.join(map(html.escape, self.lines))}</p>")
         parts += [f"<h5>{html.escape(table.title)}</h5>{table.html()}" for table in self.tables]
         parts += [f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings]
         return "".join(parts) + "</div>"
+
+
+class Summarised(ABC):
+    """Something that displays as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

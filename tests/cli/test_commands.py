@@ -23,7 +23,18 @@ def test_json_is_one_object_with_the_documented_keys(cli, csv, trial_fit):
     code, out, err = cli("fit", csv, *FLAGS, "--json")
     result = json.loads(out)
     assert (code, err) == (0, "")
-    assert {"loglik", "n_params", "n_subjects", "n_obs", "coef", "se", "criteria", "H", "converged", "warnings"} <= set(result)
+    assert {
+        "loglik",
+        "n_params",
+        "n_subjects",
+        "n_obs",
+        "coef",
+        "se",
+        "criteria",
+        "H",
+        "converged",
+        "warnings",
+    } <= set(result)
     assert list(result["criteria"]) == ["AIC", "AIC3", "AICc", "AICu", "BIC"]
     assert result["coef"] == pytest.approx(trial_fit.coef.to_dict())
 
@@ -35,13 +46,18 @@ def test_one_state_has_null_for_h(cli, csv):
 def test_flags_override_a_model_file(cli, csv, tmp_path):
     settings = 'data = "trial.csv"\nformula = "y ~ x"\nsubject = "id"\ntime = "t"\nfamily = "gaussian"\nstates = 2\nstarts = 4\n'
     (tmp_path / "m.toml").write_text(settings)
-    counts = [json.loads(cli("fit", tmp_path / "m.toml", "--json", *more)[1])["n_params"] for more in ([], ["--transition", "none"])]
+    counts = [
+        json.loads(cli("fit", tmp_path / "m.toml", "--json", *more)[1])["n_params"]
+        for more in ([], ["--transition", "none"])
+    ]
     assert counts == [10, 6]
     (tmp_path / "m.toml").write_text(settings + "famly = 1")
     assert "Did you mean 'family'" in cli("fit", tmp_path / "m.toml")[2]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "models").glob("*.toml")), ids=lambda path: path.name
+)
 def test_every_model_file_runs(cli, real_file, path):
     from bayeslm.cli.job import read_toml
 
@@ -53,17 +69,26 @@ def test_every_model_file_runs(cli, real_file, path):
 
 def test_save_decode_and_simulate(cli, csv, tmp_path, trial_fit):
     saved = tmp_path / "fit.nc"
-    assert "Transition probabilities by dropout time S" in cli("fit", csv, *FLAGS, "--out", saved)[1]
+    assert (
+        "Transition probabilities by dropout time S" in cli("fit", csv, *FLAGS, "--out", saved)[1]
+    )
     decoded = pd.read_csv(io.StringIO(cli("decode", saved, "--decoder", "viterbi")[1]))
     assert decoded.state.tolist() == trial_fit.decode("viterbi").state.tolist()
-    assert cli("decode", csv, *FLAGS, "--decoder", "viterbi")[1] == cli("decode", saved, "--decoder", "viterbi")[1]
+    assert (
+        cli("decode", csv, *FLAGS, "--decoder", "viterbi")[1]
+        == cli("decode", saved, "--decoder", "viterbi")[1]
+    )
     assert pd.read_csv(io.StringIO(cli("decode", saved, "--paths", 3)[1])).draw.max() == 3
 
     assert cli("simulate", saved, "--seed", 2, "--out", tmp_path / "new.csv")[0] == 0
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "new.csv"), blm.load(saved).simulate(2), check_dtype=False)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "new.csv"), blm.load(saved).simulate(2), check_dtype=False
+    )
     (tmp_path / "p.json").write_text(json.dumps(trial_fit.optimum(0).to_dict() | {"arm": 100.0}))
     for source in ([saved], [csv, *FLAGS]):
-        shifted = pd.read_csv(io.StringIO(cli("simulate", *source, "--params", tmp_path / "p.json")[1]))
+        shifted = pd.read_csv(
+            io.StringIO(cli("simulate", *source, "--params", tmp_path / "p.json")[1])
+        )
         assert shifted.groupby("arm").y.mean().diff().iloc[1] == pytest.approx(100, abs=1)
 
 
@@ -71,7 +96,11 @@ def test_the_demo_says_which_data_it_uses(cli, monkeypatch, tmp_path):
     monkeypatch.setenv("BAYESLM_DATA", str(tmp_path))
     code, out, _ = cli("demo")
     assert code == 0
-    assert "SIMULATED" in out and "7,081 observations of 1,683 subjects" in out and "Decoded states" in out
+    assert (
+        "SIMULATED" in out
+        and "7,081 observations of 1,683 subjects" in out
+        and "Decoded states" in out
+    )
 
 
 def test_the_demo_on_the_real_trial(cli, skin):
@@ -84,7 +113,11 @@ def test_the_demo_on_the_real_trial(cli, skin):
     [
         (lambda f: f.drop(columns="arm"), [], "Unknown column 'arm'"),
         (lambda f: pd.concat([f, f[:1]]), [], "'id' and 't' repeat in lines 2, "),
-        (lambda f: f.assign(y=f.y.abs().mask(f.index == 3, -1)), ["--family", "gamma"], "'y' has -1.0 in line 5"),
+        (
+            lambda f: f.assign(y=f.y.abs().mask(f.index == 3, -1)),
+            ["--family", "gamma"],
+            "'y' has -1.0 in line 5",
+        ),
         (lambda f: f.assign(x=f.x.mask(f.index == 0)), [], "'x' in line 2"),
         (lambda f: f[:0], [], "no rows"),
         (lambda f: f[f.id < 10], ["--states", 6], "cannot carry states=6"),
@@ -112,6 +145,8 @@ def test_an_input_is_never_overwritten(cli, csv):
 
 
 def test_help_loads_no_numerical_library():
-    script = "import sys; from bayeslm.cli import main; main(['--help']); print('numpy' in sys.modules)"
+    script = (
+        "import sys; from bayeslm.cli import main; main(['--help']); print('numpy' in sys.modules)"
+    )
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "demo" in out and out.endswith("False\n")

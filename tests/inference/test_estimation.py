@@ -14,22 +14,40 @@ from bayeslm.inference import em, search
 from bayeslm.likelihood.fused import FusedLikelihood
 from tests.panels import gaussian_trial, model, tiny_panel
 
-EM_CHAINS = [{}, {"transition": None}, {"initial": "C(S)", "transition": "C(S)"}, {"transition": "S + w"}, {"order": 2}, {"classes": 2, "hazard": "1"}, {"forbidden": [(2, 1)], "weights": "weight"}]
+EM_CHAINS = [
+    {},
+    {"transition": None},
+    {"initial": "C(S)", "transition": "C(S)"},
+    {"transition": "S + w"},
+    {"order": 2},
+    {"classes": 2, "hazard": "1"},
+    {"forbidden": [(2, 1)], "weights": "weight"},
+]
 
 
 @settings(max_examples=25)
-@given(st.integers(0, 2**31), st.sampled_from(["bernoulli", "poisson", "gaussian", "ordinal"]), st.sampled_from(EM_CHAINS))
+@given(
+    st.integers(0, 2**31),
+    st.sampled_from(["bernoulli", "poisson", "gaussian", "ordinal"]),
+    st.sampled_from(EM_CHAINS),
+)
 def test_em_never_lowers_the_likelihood(seed, family, chain):
     rng = np.random.default_rng(seed)
-    problem = model("y ~ x", tiny_panel(rng, 30, 4, family), family=family, **chain).structure.problem
+    problem = model(
+        "y ~ x", tiny_panel(rng, 30, 4, family), family=family, **chain
+    ).structure.problem
     start = problem.layout.restore(rng.normal(size=problem.layout.size))
-    logliks = [loglik for loglik, _ in itertools.islice(em.iterate(FusedLikelihood(problem), start), 25)]
+    logliks = [
+        loglik for loglik, _ in itertools.islice(em.iterate(FusedLikelihood(problem), start), 25)
+    ]
     assert np.diff(logliks).min() > -1e-9
     assert logliks[-1] > logliks[0]
 
 
 def test_the_closed_form_gives_the_expected_proportions(trial):
-    problem = model("y ~ x", trial, family="gaussian", initial="C(S)", transition="C(S)").structure.problem
+    problem = model(
+        "y ~ x", trial, family="gaussian", initial="C(S)", transition="C(S)"
+    ).structure.problem
     likelihood = FusedLikelihood(problem)
     start = problem.layout.restore(np.random.default_rng(0).normal(size=problem.layout.size))
     counts = likelihood.expectations(start).moves
@@ -39,7 +57,9 @@ def test_the_closed_form_gives_the_expected_proportions(trial):
 
 
 def test_em_with_and_without_its_finish(trial_model, trial_fit):
-    finished, stopped = (trial_model.fit("em", seed=1, starts=10, finish=finish) for finish in (True, False))
+    finished, stopped = (
+        trial_model.fit("em", seed=1, starts=10, finish=finish) for finish in (True, False)
+    )
     np.testing.assert_allclose(finished.theta, trial_fit.theta, atol=1e-4)
     assert 1e-7 < trial_fit.loglik - stopped.loglik < 0.1
 
@@ -52,7 +72,9 @@ def test_the_truth_is_recovered(trial_fit):
 
 def test_standard_errors_invert_the_hessian(trial_model, trial_fit):
     function = trial_model.log_likelihood_function()
-    se = np.sqrt(np.diag(np.linalg.inv(-approx_hess(trial_fit.theta, lambda theta: function(theta)[0]))))
+    se = np.sqrt(
+        np.diag(np.linalg.inv(-approx_hess(trial_fit.theta, lambda theta: function(theta)[0])))
+    )
     at = trial_model.parameter_names.index("log(sd)")
     se[at] *= np.exp(trial_fit.theta[at])
     np.testing.assert_allclose(trial_fit.estimates().se, se, rtol=1e-3)
@@ -91,7 +113,10 @@ def test_an_unfinished_search_says_so(trial_model, monkeypatch):
 def test_weights_count_as_copies(trial):
     weighted = trial.assign(count=1 + trial.id % 2)
     copied = pd.concat([trial, trial[trial.id % 2 == 1].assign(id=lambda f: f.id + 1000)])
-    a, b = (model("y ~ x", f, family="gaussian", weights=w).fit(seed=1, starts=5) for f, w in ((weighted, "count"), (copied, None)))
+    a, b = (
+        model("y ~ x", f, family="gaussian", weights=w).fit(seed=1, starts=5)
+        for f, w in ((weighted, "count"), (copied, None))
+    )
     assert a.criteria == pytest.approx(b.criteria)
     pd.testing.assert_frame_equal(a.estimates(), b.estimates(), atol=1e-4)
     assert pytest.approx(b.H) == a.H
@@ -102,7 +127,9 @@ def test_large_panels_start_on_a_subsample(monkeypatch):
     whole = built.fit(seed=1, starts=5)
     monkeypatch.setattr(search, "SEARCH_CELLS", 1000)
     for method in ("ml", "em"):
-        np.testing.assert_allclose(built.fit(method, seed=1, starts=5).theta, whole.theta, atol=1e-4)
+        np.testing.assert_allclose(
+            built.fit(method, seed=1, starts=5).theta, whole.theta, atol=1e-4
+        )
 
 
 def test_a_default_fit_never_loads_pytensor():
@@ -112,7 +139,12 @@ def test_a_default_fit_never_loads_pytensor():
     )
     from tests.conftest import ROOT
 
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT).stdout == "False\n"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT
+        ).stdout
+        == "False\n"
+    )
 
 
 def test_a_model_does_not_follow_later_edits(trial):

@@ -11,7 +11,13 @@ TABLE_7 = [0.022, 0.308, 0.774, 0.228, 0.084]
 
 @pytest.mark.parametrize(
     ("states", "transition", "n_params", "loglik"),
-    [(1, "S", 6, -2868.1038), (2, None, 9, -2776.1539), (3, None, 12, -2770.0766), (4, None, 15, -2768.8296), (2, "S", 13, -2767.6705)],
+    [
+        (1, "S", 6, -2868.1038),
+        (2, None, 9, -2776.1539),
+        (3, None, 12, -2770.0766),
+        (4, None, 15, -2768.8296),
+        (2, "S", 13, -2767.6705),
+    ],
 )
 def test_skin(skin, states, transition, n_params, loglik):
     fit = skin_model(skin, states, transition=transition).fit(seed=0)
@@ -39,11 +45,39 @@ def test_the_appendix_chain(skin):
 @pytest.mark.parametrize(
     ("name", "formula", "options", "n_params", "loglik", "coef"),
     [
-        ("amenorrhea", "amenorrhea ~ dose + occasion", {"time": "occasion", "transition": None}, 6, -1932.6705, [0.2584, 0.9520]),
-        ("amenorrhea", "amenorrhea ~ dose + occasion", {"time": "occasion"}, 10, -1922.8868, [0.3416, 0.6224]),
-        ("skin_cancer", SKIN.replace("cancer", "count"), {"time": "year", "family": "poisson", "transition": None}, 9, -4051.2290, [0.0160, 0.1515, 0.5705, 0.1534, 0.0642]),
+        (
+            "amenorrhea",
+            "amenorrhea ~ dose + occasion",
+            {"time": "occasion", "transition": None},
+            6,
+            -1932.6705,
+            [0.2584, 0.9520],
+        ),
+        (
+            "amenorrhea",
+            "amenorrhea ~ dose + occasion",
+            {"time": "occasion"},
+            10,
+            -1922.8868,
+            [0.3416, 0.6224],
+        ),
+        (
+            "skin_cancer",
+            SKIN.replace("cancer", "count"),
+            {"time": "year", "family": "poisson", "transition": None},
+            9,
+            -4051.2290,
+            [0.0160, 0.1515, 0.5705, 0.1534, 0.0642],
+        ),
         ("toenail", "severe ~ 1", {"time": "visit", "transition": "1"}, 6, -553.30422, []),
-        ("cd4", "lcount ~ 1", {"time": "visit", "family": "gaussian", "varying": "1 + years", "dispersion": "state"}, 12, -1430.07789, []),
+        (
+            "cd4",
+            "lcount ~ 1",
+            {"time": "visit", "family": "gaussian", "varying": "1 + years", "dispersion": "state"},
+            12,
+            -1430.07789,
+            [],
+        ),
     ],
 )
 def test_other_panels(real, name, formula, options, n_params, loglik, coef):
@@ -51,8 +85,12 @@ def test_other_panels(real, name, formula, options, n_params, loglik, coef):
     assert (fit.n_params, fit.loglik) == (n_params, pytest.approx(loglik, abs=0.01))
     np.testing.assert_allclose(fit.coef, coef, atol=1e-3)
     if name == "cd4":
-        np.testing.assert_allclose(fit.state_coef, [[6.3223, -0.1824], [6.8548, -0.0863]], atol=1e-3)
-        np.testing.assert_allclose(fit.estimates().estimate[["sd[1]", "sd[2]"]], [0.4609, 0.3497], atol=1e-3)
+        np.testing.assert_allclose(
+            fit.state_coef, [[6.3223, -0.1824], [6.8548, -0.0863]], atol=1e-3
+        )
+        np.testing.assert_allclose(
+            fit.estimates().estimate[["sd[1]", "sd[2]"]], [0.4609, 0.3497], atol=1e-3
+        )
 
 
 @pytest.mark.parametrize("method", ["ml", "em"])
@@ -71,6 +109,12 @@ def test_table_7_on_the_scan_engine(skin, uncompiled):
 
 
 def test_criteria_give_table_5():
-    expected = {"AIC": 5570.320, "AIC3": 5579.320, "AICc": 5570.428, "AICu": 5580.457, "BIC": 5619.175}
+    expected = {
+        "AIC": 5570.320,
+        "AIC3": 5579.320,
+        "AICc": 5570.428,
+        "AICu": 5580.457,
+        "BIC": 5619.175,
+    }
     assert information_criteria(-2776.160, 9, 1683) == pytest.approx(expected, abs=1e-3)
     assert np.isnan(information_criteria(-5.0, 9, 10)["AICc"])

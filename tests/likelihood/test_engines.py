@@ -23,14 +23,28 @@ CHAINS = {
     "second order": {"order": 2, "transition": "w"},
     "classes": {"classes": 2},
     "forbidden": {"forbidden": [(2, 1)], "absorbing": [3], "states": 3},
-    "everything": {"order": 2, "classes": 2, "hazard": "x", "forbidden": [(1, 2)], "weights": "weight"},
+    "everything": {
+        "order": 2,
+        "classes": 2,
+        "hazard": "x",
+        "forbidden": [(1, 2)],
+        "weights": "weight",
+    },
 }
-LINKS = [("bernoulli", "probit"), ("bernoulli", "cloglog"), ("binomial", "probit"), ("binomial", "cloglog"), ("ordinal", "probit")]
+LINKS = [
+    ("bernoulli", "probit"),
+    ("bernoulli", "cloglog"),
+    ("binomial", "probit"),
+    ("binomial", "cloglog"),
+    ("ordinal", "probit"),
+]
 
 
 def finite_differences(function, theta):
     steps = 1e-5 * np.eye(len(theta))
-    return np.array([function(theta + step)[0] - function(theta - step)[0] for step in steps]) / 2e-5
+    return (
+        np.array([function(theta + step)[0] - function(theta - step)[0] for step in steps]) / 2e-5
+    )
 
 
 def check(frame, families, rng, scan, links=None, **options):
@@ -52,7 +66,9 @@ def check(frame, families, rng, scan, links=None, **options):
     problem, values = built.structure.problem, built.structure.parameters.values(theta)
     safe = logspace.value_and_gradient(problem, values)
     assert safe[0] == pytest.approx(expected, abs=1e-9)
-    np.testing.assert_allclose(safe[1], fused.FusedLikelihood(problem)(values)[1], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(
+        safe[1], fused.FusedLikelihood(problem)(values)[1], rtol=0, atol=1e-9
+    )
     if scan:
         scanned = built.log_likelihood_function("scan")(theta)
         assert scanned[0] == pytest.approx(expected, abs=1e-9)
@@ -62,7 +78,9 @@ def check(frame, families, rng, scan, links=None, **options):
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 2**31),
-    shape=st.sampled_from([(2, 2, 2), (3, 3, 3), (4, 4, 4), (1, 4, 2), (5, 1, 3), (6, 3, 1), (5, 4, 2)]),
+    shape=st.sampled_from(
+        [(2, 2, 2), (3, 3, 3), (4, 4, 4), (1, 4, 2), (5, 1, 3), (6, 3, 1), (5, 4, 2)]
+    ),
     family=st.sampled_from(["bernoulli", "poisson", "gaussian"]),
     chain=st.sampled_from(["M1", "M2", "ignorable", "covariates", "slopes"]),
 )
@@ -84,7 +102,15 @@ def test_every_chain(uncompiled, chain):
 def test_every_family_and_link(uncompiled, family, link):
     rng = np.random.default_rng(2)
     dispersion = "state" if family in ("negative_binomial", "student_t", "gamma") else "shared"
-    check(tiny_panel(rng, 8, 3, family), {"y": family}, rng, True, {"y": link}, varying="1 + z", dispersion=dispersion)
+    check(
+        tiny_panel(rng, 8, 3, family),
+        {"y": family},
+        rng,
+        True,
+        {"y": link},
+        varying="1 + z",
+        dispersion=dispersion,
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"classes": 2, "hazard": "arm"}])
@@ -92,14 +118,28 @@ def test_several_responses_with_their_own_gaps(uncompiled, options):
     rng = np.random.default_rng(3)
     frame = tiny_panel(rng, 8, 3, "poisson")
     for name, family in (("u", "ordinal"), ("v", "categorical")):
-        frame[name] = np.where(frame.y.notna() & (rng.random(len(frame)) < 0.8), responses(family, rng, len(frame)), np.nan)
+        frame[name] = np.where(
+            frame.y.notna() & (rng.random(len(frame)) < 0.8),
+            responses(family, rng, len(frame)),
+            np.nan,
+        )
     check(frame, {"y": "poisson", "u": "ordinal", "v": "categorical"}, rng, scan=True, **options)
 
 
 def test_many_tiles_chunks_and_threads(monkeypatch):
     rng = np.random.default_rng(4)
-    built = model("y ~ x", tiny_panel(rng, 700, 6, "poisson"), 3, family="poisson", transition="S + w", weights="weight")
-    problem, values = built.structure.problem, rng.normal(0, 0.4, built.structure.problem.layout.size)
+    built = model(
+        "y ~ x",
+        tiny_panel(rng, 700, 6, "poisson"),
+        3,
+        family="poisson",
+        transition="S + w",
+        weights="weight",
+    )
+    problem, values = (
+        built.structure.problem,
+        rng.normal(0, 0.4, built.structure.problem.layout.size),
+    )
     monkeypatch.setattr(fused, "CHUNK_SIZE", 700)
     one, two = fused.FusedLikelihood(problem), fused.FusedLikelihood(problem, threads=2)
     expected = logspace.value_and_gradient(problem, values)
@@ -108,7 +148,9 @@ def test_many_tiles_chunks_and_threads(monkeypatch):
     assert one(values)[0] == two(values)[0]
     assert (one(values)[1] == two(values)[1]).all()
     assert one.subject_loglik(values) @ problem.weights == pytest.approx(expected[0], rel=1e-13)
-    for ours, theirs in zip(one.expectations(values), logspace.expectations(problem, values), strict=True):
+    for ours, theirs in zip(
+        one.expectations(values), logspace.expectations(problem, values), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
@@ -124,13 +166,23 @@ def forward_by_hand(log_emission, initial, transition):
 def test_ten_thousand_steps(transition):
     # Without moves, the second state falls thousands of nats behind and then wins.
     y = np.random.default_rng(5).normal(np.repeat([0.0, 2.0], [4000, 6000]))
-    built = model("y ~ 1", pd.DataFrame({"id": 1, "t": np.arange(10_000), "y": y}), family="gaussian", initial="1", transition=transition)
+    built = model(
+        "y ~ 1",
+        pd.DataFrame({"id": 1, "t": np.arange(10_000), "y": y}),
+        family="gaussian",
+        initial="1",
+        transition=transition,
+    )
     theta = np.array([0.0, 2.0, 0.0, 0.0, 3.0, -2.0])[: built.n_params]
     stay = special.expit([3.0, -2.0]) if transition else np.array([1.0, 0.0])
-    expected = forward_by_hand(stats.norm.logpdf(y[:, None], [0, 2]), [0.5, 0.5], np.column_stack([stay, 1 - stay]))
+    expected = forward_by_hand(
+        stats.norm.logpdf(y[:, None], [0, 2]), [0.5, 0.5], np.column_stack([stay, 1 - stay])
+    )
     function = built.log_likelihood_function()
     assert function(theta)[0] == pytest.approx(expected, rel=1e-12)
-    np.testing.assert_allclose(function(theta)[1], finite_differences(function, theta), rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(
+        function(theta)[1], finite_differences(function, theta), rtol=1e-5, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("intercepts", [(-500, 500), (500, 499), (-500, -499), (-500, 0)])
@@ -152,10 +204,26 @@ def test_extreme_predictors(intercepts, logit):
     np.testing.assert_allclose(function(theta)[1], finite_differences(function, theta), atol=1e-5)
 
 
-@pytest.mark.parametrize(("family", "link"), [("poisson", None), ("gaussian", None), ("ordinal", None), ("negative_binomial", None), *LINKS[:2], LINKS[-1]])
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("poisson", None),
+        ("gaussian", None),
+        ("ordinal", None),
+        ("negative_binomial", None),
+        *LINKS[:2],
+        LINKS[-1],
+    ],
+)
 @pytest.mark.parametrize("intercepts", [(-500, 500), (-500, -499), (499, 500)])
 def test_extreme_predictors_match_the_scan(uncompiled, family, link, intercepts):
-    built = model("y ~ 1", tiny_panel(np.random.default_rng(7), 6, 3, family), family=family, link=link, occasions=[1, 2, 3])
+    built = model(
+        "y ~ 1",
+        tiny_panel(np.random.default_rng(7), 6, 3, family),
+        family=family,
+        link=link,
+        occasions=[1, 2, 3],
+    )
     theta = np.concatenate([intercepts, np.full(built.n_params - 2, 0.2)])
     ours, theirs = (built.log_likelihood_function(engine)(theta) for engine in ("fused", "scan"))
     assert np.isfinite(ours[0]) and np.isfinite(ours[1]).all()
@@ -166,7 +234,9 @@ def test_the_printed_point(skin):
     from bayeslm.paper.printed import M1_PARAMETERS
 
     built = skin_model(skin, 3)
-    assert built.log_likelihood_function()(built.pack(M1_PARAMETERS))[0] == pytest.approx(-2735.201576, abs=1e-6)
+    assert built.log_likelihood_function()(built.pack(M1_PARAMETERS))[0] == pytest.approx(
+        -2735.201576, abs=1e-6
+    )
 
 
 def test_the_graph_does_not_grow_with_subjects():
@@ -174,7 +244,11 @@ def test_the_graph_does_not_grow_with_subjects():
     from pytensor.scan.op import Scan
 
     graphs = [
-        list(applys_between([], model("y ~ x", gaussian_trial(n), family="gaussian").pymc_model.potentials))
+        list(
+            applys_between(
+                [], model("y ~ x", gaussian_trial(n), family="gaussian").pymc_model.potentials
+            )
+        )
         for n in (20, 400)
     ]
     assert len(graphs[0]) == len(graphs[1])

@@ -12,7 +12,10 @@ def _apply(x, exps, logs):
 
 
 def test_exp_and_log_are_correct_to_rounding():
-    x = np.random.default_rng(0).uniform(-1, 1, (600, lanes.WIDTH)) * np.geomspace(1e-3, 707, 600)[:, None]
+    x = (
+        np.random.default_rng(0).uniform(-1, 1, (600, lanes.WIDTH))
+        * np.geomspace(1e-3, 707, 600)[:, None]
+    )
     x[0, :5] = -800, 800, -np.inf, np.inf, np.nan
     exps, logs = np.empty_like(x), np.empty_like(x)
     _apply(x, exps, logs)

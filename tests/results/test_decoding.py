@@ -28,23 +28,31 @@ def case(request):
 
 
 def marginal(table, t, J):
-    masses = np.array([sum(p for (_, path), p in table.items() if path[t] == j) for j in range(1, J + 1)])
+    masses = np.array(
+        [sum(p for (_, path), p in table.items() if path[t] == j) for j in range(1, J + 1)]
+    )
     return masses / masses.sum()
 
 
 def test_decoders_match_enumeration(case):
     built, theta, naive = case
-    local, filtered, viterbi = (built.decode(theta, method) for method in ("local", "filtered", "viterbi"))
+    local, filtered, viterbi = (
+        built.decode(theta, method) for method in ("local", "filtered", "viterbi")
+    )
     columns = [f"p_{j + 1}" for j in range(naive.J)]
     for subject, rows in local.groupby("id"):
         table = naive.joint(subject)
         assert tuple(viterbi.state[rows.index]) == max(table, key=table.get)[1][: len(rows)]
         for t, index in enumerate(rows.index):
             smoothed = marginal(table, t, naive.J)
-            np.testing.assert_allclose(local.loc[index, columns].astype(float), smoothed, atol=1e-12)
+            np.testing.assert_allclose(
+                local.loc[index, columns].astype(float), smoothed, atol=1e-12
+            )
             assert local.state[index] == smoothed.argmax() + 1
             so_far = marginal(naive.joint(subject, upto=t + 1), t, naive.J)
-            np.testing.assert_allclose(filtered.loc[index, columns].astype(float), so_far, atol=1e-12)
+            np.testing.assert_allclose(
+                filtered.loc[index, columns].astype(float), so_far, atol=1e-12
+            )
 
 
 def test_sampled_paths_follow_the_joint_distribution(case):
@@ -56,18 +64,27 @@ def test_sampled_paths_follow_the_joint_distribution(case):
         for (group, path), p in naive.joint(subject).items():
             table[group, path[: len(rows) // draws]] += p
         paths = map(tuple, rows.state.to_numpy().reshape(draws, -1))
-        groups = rows["class"].to_numpy().reshape(draws, -1)[:, 0] if "class" in rows else [1] * draws
+        groups = (
+            rows["class"].to_numpy().reshape(draws, -1)[:, 0] if "class" in rows else [1] * draws
+        )
         seen = Counter(zip(groups, paths, strict=True))
         assert all(table[key] > 0 for key in seen)
         probs = np.array(list(table.values())) / sum(table.values())
         counts = np.array([seen[key] for key in table])
-        tails = np.minimum(stats.binom.cdf(counts, draws, probs), stats.binom.sf(counts - 1, draws, probs))
+        tails = np.minimum(
+            stats.binom.cdf(counts, draws, probs), stats.binom.sf(counts - 1, draws, probs)
+        )
         assert tails.min() > 1e-4 / len(table)
 
 
 def test_frames_keep_the_users_ids_and_times(trial):
-    renamed = trial.assign(state="p" + trial.id.astype(str), day=pd.Timestamp("2020-01-01") + pd.to_timedelta(trial.t * 7, "D"))
-    fit = model("y ~ x + arm", renamed, family="gaussian", subject="state", time="day").fit(seed=1, starts=5)
+    renamed = trial.assign(
+        state="p" + trial.id.astype(str),
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(trial.t * 7, "D"),
+    )
+    fit = model("y ~ x + arm", renamed, family="gaussian", subject="state", time="day").fit(
+        seed=1, starts=5
+    )
     merged = renamed.merge(fit.decode(), on=["state", "day"], validate="1:1")
     assert len(merged) == len(trial)
     assert (merged.state_ == merged.true_state + 1).mean() > 0.95
@@ -88,7 +105,13 @@ def test_sampling_is_seeded(trial_fit):
 def test_simulation_follows_the_parameters():
     frame = grid(6000, 3, np.random.default_rng(0)).assign(y=0.0)
     built = model("y ~ x", frame, family="gaussian", initial="1", transition="1")
-    params = {"coef": [0.5], "state_coef": [-1, 2], "sd": 0.3, "initial_coef": [1.0], "transition_coef": [2.0, -1.0]}
+    params = {
+        "coef": [0.5],
+        "state_coef": [-1, 2],
+        "sd": 0.3,
+        "initial_coef": [1.0],
+        "transition_coef": [2.0, -1.0],
+    }
     data = built.simulate(params, seed=1)
     residual = data.y - 0.5 * data.x - np.where(data.state == 1, -1, 2)
     assert (residual.mean(), residual.std()) == pytest.approx((0, 0.3), abs=0.01)
@@ -100,7 +123,11 @@ def test_simulation_follows_the_parameters():
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"sd": -1}, "must be positive"), ({"coef": [1, 2, 3]}, "must have shape"), ({"beta": 1}, "Unknown parameter 'beta'")],
+    [
+        ({"sd": -1}, "must be positive"),
+        ({"coef": [1, 2, 3]}, "must have shape"),
+        ({"beta": 1}, "Unknown parameter 'beta'"),
+    ],
 )
 def test_bad_parameters(trial_model, trial_fit, change, message):
     with pytest.raises(blm.InputError, match=message):

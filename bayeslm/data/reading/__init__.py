@@ -30,10 +30,18 @@ def read_data(
     """
     path = Path(path)
     if path.is_dir() or not path.exists():
-        raise InputError(f"There is no data file {path}" + (": it is a folder." if path.is_dir() else "."))
+        raise InputError(
+            f"There is no data file {path}" + (": it is a folder." if path.is_dir() else ".")
+        )
     check_limit("file bytes", path.stat().st_size, str(path))
     check_choice("decimal mark", decimal or ".", (".", ","))
-    hints = Hints(subject, sheet, encoding, decimal, (na_values,) if isinstance(na_values, str) else tuple(na_values))
+    hints = Hints(
+        subject,
+        sheet,
+        encoding,
+        decimal,
+        (na_values,) if isinstance(na_values, str) else tuple(na_values),
+    )
     reader = binary_reader(path)
     if reader is None:
         return read_text(path, hints)
@@ -42,4 +50,6 @@ def read_data(
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise InputError(f"{path} cannot be read; it may be damaged or of another format ({error}).") from None
+        raise InputError(
+            f"{path} cannot be read; it may be damaged or of another format ({error})."
+        ) from None

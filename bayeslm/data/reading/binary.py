@@ -20,7 +20,11 @@ from bayeslm.errors import InputError, check_choice, listing, warn_all
 from bayeslm.limits import LIMITS, check_limit
 
 Reader = Callable[[Path, Hints], pd.DataFrame]
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
@@ -29,7 +33,9 @@ def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
         check_choice("sheet", hints.sheet, tables)
         return hints.sheet
     wanted = loose_name(hints.subject)
-    names = [name for name, cells in tables.items() if wanted in map(loose_name, cells)] or list(tables)
+    names = [name for name, cells in tables.items() if wanted in map(loose_name, cells)] or list(
+        tables
+    )
     if len(names) != 1:
         advice = f" ({listing(names)}). Pick one with sheet (--sheet)." if names else "."
         raise InputError(f"{path} holds {len(names) or 'no'} tables{advice}")
@@ -46,13 +52,21 @@ def _cell_text(value: Any) -> str:
 
 def _check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        check_limit("file bytes", sum(entry.file_size for entry in archive.infolist()), f"Unpacked, {path}")
+        check_limit(
+            "file bytes", sum(entry.file_size for entry in archive.infolist()), f"Unpacked, {path}"
+        )
         sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/sheet")]
         cell = rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f.{0,2000}?)?<v>(#[^<]*)</v>'
-        errors = [f"{m[2].decode()} in {m[1].decode()}" for name in sheets for m in re.finditer(cell, archive.read(name))]
+        errors = [
+            f"{m[2].decode()} in {m[1].decode()}"
+            for name in sheets
+            for m in re.finditer(cell, archive.read(name))
+        ]
     # The reader shows an error cell as an empty one.
     if errors := [error for error in errors if not error.startswith("#N/A")]:
-        warn_all([f"{path} has cells with formula errors, which are read as missing: {listing(errors)}."])
+        warn_all(
+            [f"{path} has cells with formula errors, which are read as missing: {listing(errors)}."]
+        )
 
 
 def _read_workbook(path: Path, hints: Hints) -> pd.DataFrame:
@@ -63,7 +77,11 @@ def _read_workbook(path: Path, hints: Hints) -> pd.DataFrame:
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    heads = {name: [c for row in sheet.to_python(nrows=HEAD_ROWS) for c in row] for name, sheet in sheets.items() if sheet.height}
+    heads = {
+        name: [c for row in sheet.to_python(nrows=HEAD_ROWS) for c in row]
+        for name, sheet in sheets.items()
+        if sheet.height
+    }
     rows = sheets[_choose(path, dict(heads), hints)].to_python(skip_empty_area=False)
     cells = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(rows, start=1))
     return typed_frame(cells, str(path), hints)
@@ -84,8 +102,18 @@ def _read_statistical(function: str, path: Path, hints: Hints) -> pd.DataFrame:
     options = {"encoding": hints.encoding} if hints.encoding else {}
     frame, about = getattr(pyreadstat, function)(str(path), **options)
     labels = about.variable_value_labels or {}
-    if coded := [name for name in labels if name in frame and frame[name].isin(list(labels[name])).any() and frame[name].nunique() > 2]:
-        warn_all([f"In {path}, {listing(coded)} has value labels and is read as its numeric codes. For a factor, write C({coded[0]})."])
+    if coded := [
+        name
+        for name in labels
+        if name in frame
+        and frame[name].isin(list(labels[name])).any()
+        and frame[name].nunique() > 2
+    ]:
+        warn_all(
+            [
+                f"In {path}, {listing(coded)} has value labels and is read as its numeric codes. For a factor, write C({coded[0]})."
+            ]
+        )
     return _numbered(frame, hints)
 
 
@@ -102,9 +130,15 @@ def _read_r(path: Path, hints: Hints) -> pd.DataFrame:
             check_limit("file bytes", size, f"Unpacked, {path}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns of every class that it reads as its base class.
-        found = rdata.read_rda(path) if path.suffix.lower() != ".rds" else {path.stem: rdata.read_rds(path)}
+        found = (
+            rdata.read_rda(path)
+            if path.suffix.lower() != ".rds"
+            else {path.stem: rdata.read_rds(path)}
+        )
     frames = {str(name): value for name, value in found.items() if isinstance(value, pd.DataFrame)}
-    return _numbered(frames[_choose(path, {name: frame.columns for name, frame in frames.items()}, hints)], hints)
+    return _numbered(
+        frames[_choose(path, {name: frame.columns for name, frame in frames.items()}, hints)], hints
+    )
 
 
 def _read_parquet(path: Path, hints: Hints) -> pd.DataFrame:

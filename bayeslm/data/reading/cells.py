@@ -30,7 +30,9 @@ class Hints(NamedTuple):
 
 def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} '’\u00a0\u202f]\d{{3}})+|\d+)"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?|[-+]?[Ii]nf", re.ASCII)
+    return re.compile(
+        rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?|[-+]?[Ii]nf", re.ASCII
+    )
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -38,8 +40,14 @@ _WHOLE = re.compile(r"-?[1-9]\d{0,17}|0", re.ASCII)
 
 
 def _clean(cell: str) -> str:
-    text = cell.strip() if cell.isascii() and "\x1a" not in cell else cell.translate(_INVISIBLE).strip()
-    return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # Excel's quoted text
+    text = (
+        cell.strip()
+        if cell.isascii() and "\x1a" not in cell
+        else cell.translate(_INVISIBLE).strip()
+    )
+    return (
+        text[2:-1] if text.startswith('="') and text.endswith('"') else text
+    )  # Excel's quoted text
 
 
 def _find_header(head: list[Row], subject: str | None) -> int:
@@ -49,12 +57,17 @@ def _find_header(head: list[Row], subject: str | None) -> int:
     used = [i for i in range(width[0][0]) if any(row[i : i + 1] == [True] for row in filled)]
     complete = [all(row[i : i + 1] == [True] for i in used[len(used) > 1 :]) for row in filled]
     named = [
-        subject is not None and 2 * sum(row) > len(used) and loose_name(subject) in [loose_name(_clean(c)) for c in cells]
+        subject is not None
+        and 2 * sum(row) > len(used)
+        and loose_name(subject) in [loose_name(_clean(c)) for c in cells]
         for row, (_, cells) in zip(filled, head, strict=True)
     ]
     if any(named):
         return named.index(True)
-    wordy = [sum(not _NUMBERS["."].fullmatch(_clean(cell)) for cell in cells if cell) for _, cells in head]
+    wordy = [
+        sum(not _NUMBERS["."].fullmatch(_clean(cell)) for cell in cells if cell)
+        for _, cells in head
+    ]
     for fits in (complete, [2 * sum(row) > len(used) for row in filled]):
         if any(fits) and 2 * wordy[fits.index(True)] >= len(used):
             return fits.index(True)
@@ -89,12 +102,16 @@ class _Column:
         cleaned = pd.Series([_clean(cell) for cell in raw.tolist()], dtype=object)
         codes, texts = pd.factorize(cleaned.mask(cleaned.isin([*MISSING, *hints.na_values])))
         self.name, self.codes, self.texts = name, codes[raw_codes], texts.tolist()
-        self.marks = {mark for mark, form in _NUMBERS.items() if all(map(form.fullmatch, self.texts))}
+        self.marks = {
+            mark for mark, form in _NUMBERS.items() if all(map(form.fullmatch, self.texts))
+        }
         if hints.subject is None:
             digits = all(text.isdigit() for text in self.texts)
             is_label = digits and not all(map(_WHOLE.fullmatch, self.texts))
         else:
-            is_label = loose_name(name) == loose_name(hints.subject) and not all(map(_WHOLE.fullmatch, self.texts))
+            is_label = loose_name(name) == loose_name(hints.subject) and not all(
+                map(_WHOLE.fullmatch, self.texts)
+            )
         if is_label:  # As numbers, 007 and 7, or 1.1 and 1.10, would be one subject.
             self.marks = set()
 
@@ -102,12 +119,20 @@ class _Column:
         marks = self.marks
         if len(marks) == 2:
             signs = {sign for text in self.texts for sign in ".," if sign in text}
-            marks = {file_mark} if file_mark in (".", ",") else {"."} if signs <= {file_mark and "."} else set()
+            marks = (
+                {file_mark}
+                if file_mark in (".", ",")
+                else {"."}
+                if signs <= {file_mark and "."}
+                else set()
+            )
         values = _as_numbers(self.texts, next(iter(marks))) if marks else pd.Index(self.texts).array
         return pd.api.extensions.take(values, self.codes, allow_fill=True)
 
 
-def typed_frame(rows: Iterable[Row], source: str, hints: Hints, point_is_usual: bool = True) -> pd.DataFrame:
+def typed_frame(
+    rows: Iterable[Row], source: str, hints: Hints, point_is_usual: bool = True
+) -> pd.DataFrame:
     """The index holds line numbers, so that later messages can point into the file."""
     filled = ((line, cells) for line, cells in rows if _clean("".join(cells)))
     head = list(itertools.islice(filled, HEAD_ROWS))
@@ -116,24 +141,36 @@ def typed_frame(rows: Iterable[Row], source: str, hints: Hints, point_is_usual: 
     start = _find_header(head, hints.subject)
     names = [" ".join(_clean(cell).split()) for cell in head[start][1]]
     if all(_NUMBERS["."].fullmatch(name) for name in names if name):
-        raise InputError(f"{source} has no header: line {head[start][0]} holds numbers, not column names.")
+        raise InputError(
+            f"{source} has no header: line {head[start][0]} holds numbers, not column names."
+        )
     while not names[-1]:
         names.pop()
 
     short, blocks = list[int](), []
     body = _regular(itertools.chain(head[start + 1 :], filled), len(names), source, short)
     while block := list(itertools.islice(body, _BLOCK_ROWS)):
-        blocks.append(pd.DataFrame([cells for _, cells in block], index=[line for line, _ in block]))
+        blocks.append(
+            pd.DataFrame([cells for _, cells in block], index=[line for line, _ in block])
+        )
     if not blocks:
         raise InputError(f"{source} has a header but no rows.")
     if short:
         where = name_rows(pd.Index(short, name="line"))
-        warn_all([f"There are fewer fields than column names in {where} of {source}. The last are read as empty."])
+        warn_all(
+            [
+                f"There are fewer fields than column names in {where} of {source}. The last are read as empty."
+            ]
+        )
     text = pd.concat(blocks)
     columns = [_Column(name or f"unnamed_{i + 1}", text[i], hints) for i, name in enumerate(names)]
 
     # 1.234 and 1,234 can each be read two ways. Other columns may show which mark the file uses.
     shown = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
-    mark = hints.decimal or (shown.pop() if len(shown) == 1 else "probably ." if point_is_usual and not shown else None)
-    frame = pd.DataFrame({i: column.typed(mark) for i, column in enumerate(columns)}, index=text.index.rename("line"))
+    mark = hints.decimal or (
+        shown.pop() if len(shown) == 1 else "probably ." if point_is_usual and not shown else None
+    )
+    frame = pd.DataFrame(
+        {i: column.typed(mark) for i, column in enumerate(columns)}, index=text.index.rename("line")
+    )
     return frame.set_axis([column.name for column in columns], axis=1)

@@ -28,7 +28,9 @@ _DELIMITERS = ("\t", ";", "|", ",")
 def _code_page(raw: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join(itertools.islice((line for line in raw.splitlines() if not line.isascii()), 2000))
+    sample = b"\n".join(
+        itertools.islice((line for line in raw.splitlines() if not line.isascii()), 2000)
+    )
     # Western European text has accented letters among plain ones; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
         return "cp1252"
@@ -46,9 +48,15 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
         raise InputError(f"Unknown encoding '{encoding}'.") from None
     except UnicodeDecodeError as error:
         if encoding is not None or b"\0" in raw:
-            raise InputError(f"{source} is not {encoding or 'a table in'} text (at byte {error.start}).") from None
+            raise InputError(
+                f"{source} is not {encoding or 'a table in'} text (at byte {error.start})."
+            ) from None
         encoding = _code_page(raw)
-        warn_all([f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, set encoding (--encoding)."])
+        warn_all(
+            [
+                f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, set encoding (--encoding)."
+            ]
+        )
         return decode(raw, source, encoding)
     if "\0" in text:
         raise InputError(f"{source} is not a text file, nor a format that bayeslm reads.")

@@ -1,0 +1,45 @@
+from typing import Literal
+
+from bayeslm.cli import options as flags
+from bayeslm.cli.job import result_from
+from bayeslm.cli.output import check_outputs, deliver, save_plot
+from bayeslm.errors import InputError
+
+
+def check(
+    source: flags.SourceOrResult,
+    /,
+    *,
+    kind: Literal["predictive", "residuals", "priors"] = "predictive",
+    out: flags.CsvOut = None,
+    plot: flags.Plot = None,
+    states: flags.States = None,
+    model: flags.ModelOptions = flags.NO_MODEL,
+    run: flags.RunOptions = flags.NO_RUN,
+    file: flags.FileOptions = flags.NO_FILE,
+) -> None:
+    """Write a check of the model as CSV.
+
+    Parameters
+    ----------
+    kind
+        Statistics of replicated data (predictive, the default), pseudo-residuals, or a posterior's
+        sensitivity to its priors.
+    """
+    if kind == "priors" and plot is not None:
+        raise InputError("--plot is not supported with --kind priors.")
+    check_outputs(out, plot=plot, inputs=(source, file.data))
+    result = result_from(source, states, model, run, file)
+
+    from bayeslm.analysis.checks import predictive_check
+    from bayeslm.analysis.power_scaling import prior_sensitivity
+    from bayeslm.analysis.residuals import pseudo_residuals
+
+    if kind == "priors":
+        table = prior_sensitivity(result).reset_index()
+    else:
+        table = (predictive_check if kind == "predictive" else pseudo_residuals)(
+            result, seed=run.seed
+        )
+    deliver(table, out)
+    save_plot("checks" if kind == "predictive" else "qq", table, plot)

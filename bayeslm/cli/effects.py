@@ -1,0 +1,39 @@
+from bayeslm.cli import options as flags
+from bayeslm.cli.job import covariate_values, result_from, split_list
+from bayeslm.cli.output import check_outputs, deliver, save_plot
+from bayeslm.errors import InputError
+
+
+def effects(
+    source: flags.SourceOrResult,
+    /,
+    *,
+    by: flags.OptionalBy = None,
+    contrast: flags.OptionalContrast = None,
+    reference: flags.Reference = None,
+    times: flags.Times = None,
+    at: flags.At = None,
+    out: flags.CsvOut = None,
+    plot: flags.Plot = None,
+    states: flags.States = None,
+    outcome: flags.OutcomeOptions = flags.NO_OUTCOME,
+    model: flags.ModelOptions = flags.NO_MODEL,
+    run: flags.RunOptions = flags.NO_RUN,
+    file: flags.FileOptions = flags.NO_FILE,
+) -> None:
+    """Write population-averaged means by arm and occasion, or their contrasts, as CSV."""
+    if (contrast and by is None) or (reference and contrast is None):
+        raise InputError("--contrast needs --by, and --reference needs --contrast.")
+    check_outputs(out, plot=plot, inputs=(source, file.data))
+    result = result_from(source, states, model, run, file)
+
+    from bayeslm.analysis.effects import contrasts, marginal_means
+
+    options = {"times": split_list(times), "at": covariate_values(at, result), **vars(outcome)}
+    table = (
+        contrasts(result, by, contrast, reference=reference, **options)
+        if by and contrast
+        else marginal_means(result, by, **options)
+    )
+    deliver(table, out)
+    save_plot("trajectories", table, plot)

@@ -1,0 +1,25 @@
+from pathlib import Path
+
+from bayeslm.cli.output import check_outputs, note, use_files_for_plots
+
+
+def report(file: Path, /, *, out: Path | None = None) -> None:
+    """Write one self-contained HTML page about a saved result.
+
+    Parameters
+    ----------
+    file
+        A result saved with fit --out.
+    out
+        The page. Default: the same name, ending in .html.
+    """
+    from bayeslm.results.loading import load
+
+    result, page = load(file), out or file.with_suffix(".html")
+    check_outputs(page, inputs=(file,))
+    use_files_for_plots()
+
+    from bayeslm.report.page import write_report
+
+    write_report(result, page)
+    note(f"Wrote {page}.")

@@ -1,0 +1,57 @@
+from bayeslm.cli import options as flags
+from bayeslm.cli.job import Job, whole_numbers
+from bayeslm.cli.output import check_outputs, show_table
+from bayeslm.errors import InputError
+from bayeslm.limits import check_limit
+
+
+def _state_counts(text: str) -> list[int]:
+    counts = []
+    for part in text.replace("..", "-").split(","):
+        ends = whole_numbers("states", part)
+        check_limit("states", max(ends), "The model")
+        counts += range(ends[0], ends[-1] + 1)
+    if not counts:
+        raise InputError(f"--states {text} is an empty range.")
+    return counts
+
+
+def select(
+    source: flags.Source,
+    /,
+    *,
+    states: str = "1-4",
+    chain: list[str] | None = None,
+    loo: bool = False,
+    json: flags.Json = False,
+    out: flags.TableOut = None,
+    model: flags.ModelOptions = flags.NO_MODEL,
+    run: flags.RunOptions = flags.NO_RUN,
+    file: flags.FileOptions = flags.NO_FILE,
+) -> None:
+    """Compare numbers of states and chains by information criteria.
+
+    Parameters
+    ----------
+    states
+        Such as 2-4 or 2,3,5. Default: 1-4.
+    chain
+        ignorable, M2, M1, appendix or joint. May be repeated. Default: M2 and M1, or the chain that
+        --initial and --transition give.
+    loo
+        Sample every model too, and add leave-one-subject-out cross-validation.
+    """
+    counts = _state_counts(states)
+    job = Job.of(source, max(*counts, 2), model, run, file, samples_too=loo)
+    check_outputs(out, inputs=(source, job.reading["data"]))
+    built = job.model()
+
+    from bayeslm.analysis.selection import select as compare_all
+
+    own = {"as given": dict[str, str]()} if model.initial or model.transition else None
+    names = [name.strip() for entry in chain or () for name in entry.split(",")]
+    with job.estimation() as options:
+        selection = compare_all(
+            built, counts, names or own, loo=(job.sampling or True) if loo else False, **options
+        )
+    show_table(selection, json, out)

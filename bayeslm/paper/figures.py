@@ -1,0 +1,46 @@
+"""The paper's four figures. Its source has their captions but not their images."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayeslm.paper.skin_fits import PAPER_ORDER, SkinFits
+from bayeslm.report import style
+
+ARMS = {0: "placebo", 1: "beta-carotene"}
+
+
+def _lines(table: pd.DataFrame, y: str, title: str, legend: str = "") -> Figure:
+    """A line for each column, against the year."""
+    figure, (axes,) = style.panels()
+    x = style.positions(axes, table.index)
+    handles = [style.curve(axes, x, table[name], index) for index, name in enumerate(table)]
+    axes.set_ylim(0, 1.15 * table.to_numpy().max())
+    style.label(axes, "year", y, title)
+    if legend:
+        style.legend(figure, handles, list(table), legend)
+    return figure
+
+
+def figures(fits: SkinFits) -> dict[str, tuple[str, Figure]]:
+    """Captions and figures, by file name."""
+    data = fits.data.assign(arm=fits.data["treatment"].map(ARMS))
+    seen = pd.crosstab(data["year"], data["arm"])[list(ARMS.values())]
+    gone = (seen.iloc[0] - seen).sum(axis=1).to_frame()
+    cancers = data.pivot_table("cancer", "year", "arm")[list(ARMS.values())]
+    names = [f"{j + 1} ({rank})" for j, rank in enumerate(("highest risk", "lowest", "middle"))]
+    states = (
+        fits.paper_mode.decode()
+        .groupby("year")[[f"p_{j + 1}" for j in PAPER_ORDER]]
+        .mean()
+        .set_axis(names, axis=1)
+    )
+    contents = [
+        (gone, "subjects who have dropped out", "Dropout over time", ""),
+        (cancers, "proportion with a new cancer", "New skin cancers by treatment", "arm"),
+        (1 - seen / seen.iloc[0], "proportion missing", "Missing observations by treatment", "arm"),
+        (states, "average probability", "Hidden states (appendix chain, paper's mode)", "state"),
+    ]
+    return {
+        f"figure_{number}": (f"Figure {number}: {content[2]}", _lines(*content))
+        for number, content in enumerate(contents, start=1)
+    }

@@ -1,0 +1,127 @@
+"""Recomputing the paper, and writing the tables, the figures and a page about them."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from bayeslm.analysis.running import warnings_kept_on_results
+from bayeslm.data.writing import write_atomically, write_csv
+from bayeslm.paper import descriptives, model_tables
+from bayeslm.paper.comparison import Comparison
+from bayeslm.paper.figures import figures
+from bayeslm.paper.skin_fits import SkinFits
+from bayeslm.paper.study import simulation_study
+from bayeslm.paper.study_tables import study_tables
+from bayeslm.parallel import Workers
+from bayeslm.report.style import save_figure
+from bayeslm.results.summary import Table
+
+QUICK_REPLICATES = 3
+
+_INTRODUCTION = """\
+# The paper, recomputed
+
+Antonello Maruotti, *Handling non-ignorable dropouts in longitudinal data: A conditional model based on a latent Markov
+heterogeneity structure*. `bayeslm replicate{flags} --seed {seed}` writes this page, with every table as CSV; do not edit it
+by hand. {size}
+
+A figure is *equal* if it agrees to the printed decimals, *close* by the rule under its table, and otherwise *differs*.
+A table gets the worst verdict of its rows. In Tables 3 and 4, a printed value that is not equal follows ours in brackets.
+Printed values enter one fit only, as its starting point: the one called "paper's mode".
+"""
+
+
+def _markdown(frame: pd.DataFrame) -> str:
+    table = Table("", frame, 3)
+    rule = ["--:" if right else "---" for right in table.numeric]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (table.header, rule, *table.rows))
+
+
+def page(
+    tables: list[Comparison], captions: dict[str, str], doubts: list[str], quick: bool, seed: int
+) -> str:
+    size = (
+        "**This is a quick run: it has too few starts, draws and replicates to support its verdicts.**"
+        * quick
+    )
+    parts = [
+        _INTRODUCTION.format(flags=" --quick" * quick, seed=seed, size=size).replace(" \n", "\n")
+    ]
+    parts.append(
+        _markdown(
+            pd.DataFrame([(t.title, t.verdict) for t in tables], columns=["table", "verdict"])
+        )
+    )
+    for table in tables:
+        shown = table.table if table.shown is None else table.shown
+        parts += [
+            f"## {table.title}",
+            f"**Verdict: {table.verdict}.** {table.reason}",
+            _markdown(shown),
+        ]
+    if captions:
+        parts += [
+            "## Figures",
+            "The paper's source has captions but no images, so there is nothing to compare these with.",
+        ]
+        parts += [f"![{caption}](figures/{name}.png)" for name, caption in captions.items()]
+    if doubts:
+        parts += ["## Warnings of the fits", "\n".join(f"- {doubt}" for doubt in doubts)]
+    return "\n\n".join(part.strip() for part in parts) + "\n"
+
+
+def _doubts(fits: SkinFits) -> list[str]:
+    """Each kind of warning once, with the fits that gave it."""
+    results = {f"{chain} (J = {J})": fit for (chain, J), fit in fits.selection.fits.items()}
+    results |= {"paper's mode": fits.paper_mode} | {
+        f"{chain} posterior": found for chain, found in fits.posteriors.items()
+    }
+    kinds: dict[str, list[str]] = {}
+    for name, result in results.items():
+        for warning in result.warnings:
+            kinds.setdefault(warning.split(", so ")[0].split(". ")[0], []).append(name)
+    return [f"{', '.join(names)}: {kind}." for kind, names in kinds.items()]
+
+
+def replicate(
+    out: Path,
+    data: pd.DataFrame | None,
+    replicates: int,
+    quick: bool,
+    seed: int,
+    workers: Workers,
+    say: Callable[[str], None],
+) -> list[Comparison]:
+    """With no ``data`` the skin trial is left out, and with no ``replicates`` the simulation study."""
+    tables, captions, doubts = list[Comparison](), dict[str, str](), list[str]()
+    (out / "figures").mkdir(parents=True, exist_ok=True)
+
+    def keep(*made: Comparison) -> None:
+        for table in made:
+            write_csv(table.table, out / f"{table.name}.csv")
+            say(f"{table.title}: {table.verdict}")
+        tables.extend(made)
+
+    if replicates:
+        estimates = simulation_study(replicates, folder=out / "study", seed=seed, workers=workers)
+        write_csv(estimates, out / "study_estimates.csv")
+        keep(*study_tables(estimates))
+    if data is not None:
+        fits = SkinFits(data, quick, seed, workers)
+        keep(descriptives.table_3(data), descriptives.table_4(data))
+        with warnings_kept_on_results():
+            keep(model_tables.table_5(fits), model_tables.table_6(fits))
+            keep(*model_tables.tables_7(fits))
+            keep(
+                model_tables.uncertainty(fits),
+                model_tables.table_8(fits),
+                model_tables.table_9(fits),
+            )
+        write_csv(fits.best("appendix").optima, out / "appendix_optima.csv")
+        for name, (caption, figure) in figures(fits).items():
+            captions[name] = caption
+            save_figure(figure, out / "figures" / f"{name}.png")
+        doubts = _doubts(fits)
+    write_atomically(out / "replication.md", page(tables, captions, doubts, quick, seed).encode())
+    return tables

@@ -1,0 +1,159 @@
+"""The fits of the skin trial that the tables draw on, and the paper's way of writing their parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from bayeslm.analysis.selection import Selection, select
+from bayeslm.arrays import Floats
+from bayeslm.assembly.structure import Structure
+from bayeslm.inference.optimise import curvature
+from bayeslm.likelihood.chain import add_logit_objective
+from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.likelihood.surrogate import Surrogate
+from bayeslm.model import LatentMarkov
+from bayeslm.paper import printed
+from bayeslm.paper.trial import skin_model
+from bayeslm.parallel import Workers
+from bayeslm.results.base import Result
+from bayeslm.results.fit import Fit
+from bayeslm.results.posterior import Posterior
+
+# The paper's states 1, 2 and 3 are the highest, the lowest and the middle one.
+PAPER_ORDER = np.array([2, 0, 1])
+
+
+def intercept_and_locations(structure: Structure, values: Floats) -> Floats:
+    """The state intercepts' mean under the first occasion's shares, then their offsets from it."""
+    problem, parameters = structure.problem, structure.parameters
+    shares = problem.chain.initial.probs(problem.layout.split(values).initial)[
+        problem.initial_pattern, 0
+    ].mean(axis=0)
+    intercepts = parameters.on_user_scale(values)[parameters.blocks["state_coef"].positions[:, 0]]
+    return np.append(shares @ intercepts, intercepts[PAPER_ORDER] - shares @ intercepts)
+
+
+def chain_logits(structure: Structure, values: Floats) -> Floats:
+    """Table 8's sixteen parameters, for a chain that is linear in S."""
+    params = structure.problem.layout.split(structure.parameters.on_user_scale(values))
+    logits = np.concatenate([params.initial, params.transition[PAPER_ORDER]])[:, PAPER_ORDER]
+    return (logits[:, :2] - logits[:, 2:]).ravel()
+
+
+def _expectations_at(structure: Structure, values: Floats) -> Surrogate:
+    surrogate = Surrogate(FusedLikelihood(structure.problem))
+    surrogate.update(values)
+    return surrogate
+
+
+def complete_data_errors(structure: Structure, values: Floats) -> Floats:
+    """Standard errors of the coefficients if the states were known."""
+    responses = np.arange(structure.problem.layout.slices[3].stop)
+    information = curvature(_expectations_at(structure, values), values, responses)
+    return np.sqrt(np.diag(np.linalg.pinv(information, hermitian=True)))[: len(printed.TERMS)]
+
+
+def linear_summary(free: Result, linear: Structure) -> Floats:
+    """``values`` whose chain, linear in S, best fits the expected counts of a free chain for each S."""
+    values, counts = (
+        np.zeros(linear.problem.layout.size),
+        _expectations_at(free.structure, free.values).counts,
+    )
+    blocks = zip(
+        linear.problem.chain.parts[1:],
+        linear.problem.layout.split(values)[2:],
+        counts[1:],
+        strict=True,
+    )
+    for logits, coef, count in blocks:
+
+        def cost(
+            flat: Floats, logits: Any = logits, shape: Any = coef.shape, count: Floats = count
+        ) -> tuple[float, Floats]:
+            score = np.zeros(shape)
+            value = add_logit_objective(
+                logits.design,
+                flat.reshape(shape),
+                logits.allowed,
+                count,
+                np.empty_like(count),
+                score,
+            )
+            return -value, -score.ravel()
+
+        coef[...] = minimize(cost, coef.ravel(), jac=True).x.reshape(coef.shape)
+    return values
+
+
+def printed_point_by_level() -> dict[str, Any]:
+    """Tables 7 and 8 as parameters of the appendix's chain."""
+
+    def by_level(pairs: Any, first: int) -> Floats:
+        intercept, slope = np.moveaxis(np.array(pairs), -1, 0)[..., None]
+        return np.concatenate([intercept + slope * first, slope * np.arange(1, 6 - first)], axis=-1)
+
+    return printed.M1_PARAMETERS | {
+        "initial_coef": by_level(printed.INITIAL, 1),
+        "transition_coef": by_level(printed.TRANSITION, 2),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class SkinFits:
+    data: pd.DataFrame
+    quick: bool = False
+    seed: int = 0
+    workers: Workers = None
+
+    @property
+    def _run(self) -> dict[str, Any]:
+        return {"seed": self.seed, "workers": self.workers}
+
+    @cached_property
+    def m1(self) -> LatentMarkov:
+        return skin_model(self.data, "M1", 3)
+
+    @cached_property
+    def selection(self) -> Selection:
+        """Random starts only. No printed value is used."""
+        return select(
+            self.m1,
+            (2, 3, 4),
+            ("M2", "M1", "appendix"),
+            starts=10 if self.quick else None,
+            **self._run,
+        )
+
+    def best(self, chain: str) -> Fit:
+        fit = self.selection.fits[chain, 3]
+        assert isinstance(fit, Fit)
+        return fit
+
+    @cached_property
+    def paper_mode(self) -> Fit:
+        """The appendix's chain, climbed from the printed values."""
+        return skin_model(self.data, "appendix", 3).fit(
+            start=printed_point_by_level(), starts=0, **self._run
+        )
+
+    @cached_property
+    def printed_values(self) -> Floats:
+        return self.m1.structure.parameters.values(self.m1.pack(printed.M1_PARAMETERS))
+
+    @cached_property
+    def posteriors(self) -> dict[str, Posterior]:
+        size: dict[str, Any] = (
+            {"draws": 150, "tune": 150, "chains": 2, "starts": 10} if self.quick else {}
+        )
+        return {
+            chain: skin_model(self.data, chain, 3).sample(**size, **self._run)
+            for chain in ("M2", "M1")
+        }
+
+    @property
+    def replicates(self) -> int:
+        return 10 if self.quick else 200

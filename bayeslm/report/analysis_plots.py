@@ -1,0 +1,108 @@
+"""Plots of what the analysis functions return."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import special
+
+from bayeslm.analysis.sensitivity_analysis import Sensitivity
+from bayeslm.analysis.tipping import TippingPoint
+from bayeslm.report import style
+
+
+def qq(residuals: pd.DataFrame) -> Figure:
+    """``pseudo_residuals`` against normal quantiles, with a pointwise 95% band."""
+    response, residual = residuals.columns[-2:]
+    groups = list(residuals.groupby(response, sort=False))
+    figure, grid = style.panels(len(groups), width=4.5, height=4.0)
+    for axes, (name, rows) in zip(grid, groups, strict=True):
+        ordered, n = np.sort(rows[residual]), len(rows)
+        tails = np.geomspace(1, n, 1500).round().astype(int)
+        ranks = np.union1d(tails, n + 1 - tails)  # Every point in the tails, and enough in between.
+        expected = special.ndtri((ranks - 0.5) / n)
+        band = (special.ndtri(special.betaincinv(ranks, n + 1 - ranks, q)) for q in (0.025, 0.975))
+        axes.fill_between(expected, *band, color=style.GREY, alpha=0.25, linewidth=0)
+        axes.plot(expected, ordered[ranks - 1], ".", color=style.COLOURS[0], markersize=3)
+        beyond = int(np.isinf(ordered).sum())
+        style.label(
+            axes,
+            "normal quantile",
+            "pseudo-residual",
+            f"{name}" + f" ({beyond} too extreme to show)" * bool(beyond),
+        )
+    return figure
+
+
+def checks(table: pd.DataFrame) -> Figure:
+    """A ``predictive_check``: observed statistics over the intervals of their replicates."""
+    groups = list(table.groupby(["response", "statistic"], sort=False))
+    figure, grid = style.panels(len(groups), width=3.2, height=2.7)
+    x_labels = {
+        "mean by occasion": "occasion",
+        "mean by S": "dropout time S",
+        "share with total": "subject's total",
+        "quantile of totals": "quantile",
+    }
+    for axes, ((response, statistic), rows) in zip(grid, groups, strict=True):
+        x = style.positions(axes, rows["group"])
+        model = axes.vlines(x, rows["lower"], rows["upper"], color=style.COLOURS[4], linewidth=6)
+        (data,) = axes.plot(x, rows["observed"], "o", color="black", markersize=4)
+        style.label(axes, x_labels.get(statistic, ""), statistic.split(" by ")[0], response)
+    style.legend(figure, [data, model], ["observed", "replicated"])
+    return figure
+
+
+def trajectories(table: pd.DataFrame) -> Figure:
+    """``marginal_means`` or ``contrasts`` by occasion, a line for each arm."""
+    keys = [name for name in table.columns[:2] if name != "estimate"]
+    figure, (axes,) = style.panels()
+    handles, arms = style.curves(axes, table, keys[-1], keys[0] if len(keys) > 1 else None)
+    outcome = table.attrs.get("outcome", "estimate")
+    if "contrast" in table:
+        kind = table["contrast"].iloc[0]
+        axes.axhline(float(kind == "ratio"), color=style.GREY, linewidth=1, linestyle="--")
+        outcome = f"{kind} in {outcome}\nagainst {keys[0]} {table['reference'].iloc[0]}"
+    style.label(axes, keys[-1], title="Had nobody dropped out")
+    axes.set_ylabel("\n".join(map(style.text, outcome.split("\n"))))
+    if len(keys) > 1:
+        style.legend(figure, handles, arms, keys[0])
+    return figure
+
+
+def forest(analysis: Sensitivity) -> Figure:
+    """The effect under each assumption about dropout."""
+    table = analysis.table
+    names = (
+        table["model"]
+        if table["arm"].nunique() == 1
+        else table["model"] + ": " + table["arm"].astype(str)
+    )
+    figure, (axes,) = style.panels(width=7.0, height=1.4 + 0.4 * len(table))
+    style.whiskers(axes, list(names), table, analysis.null)
+    style.label(axes, "estimate and interval")
+    figure.suptitle(style.text(analysis.effect), fontsize="medium", wrap=True)
+    return figure
+
+
+def tipping_point(analysis: TippingPoint) -> Figure:
+    """The pooled effect against delta, with the deltas at which the conclusion changes."""
+    table = analysis.table
+    figure, (axes,) = style.panels(width=7.0, height=4.0)
+    style.curve(axes, table["delta"], table["estimate"], 0, band=(table["lower"], table["upper"]))
+    axes.axhline(analysis.null, color=style.GREY, linewidth=1, linestyle="--")
+    for delta in analysis.tipping:
+        axes.axvline(delta, color=style.COLOURS[5], linewidth=1)
+        axes.annotate(
+            f"tips at {delta:.2f}",
+            (delta, 1),
+            (4, -12),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+        )
+    style.label(
+        axes,
+        f"delta: shift in the linear predictor of {analysis.shifted}",
+        "pooled effect and interval",
+        analysis.effect,
+    )
+    return figure

@@ -1,0 +1,166 @@
+"""Plots of a fitted model: its data, estimates, chain and states."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from bayeslm.analysis.grid import Outcome
+from bayeslm.arrays import Floats
+from bayeslm.assembly.by_dropout import dropout_groups
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.panel import Cells
+from bayeslm.errors import InputError, check_count
+from bayeslm.likelihood import logspace, recursions
+from bayeslm.report import style
+from bayeslm.results.base import Result
+
+
+def outcomes_of(structure: Structure) -> list[Outcome]:
+    """One for each response, or for each category of a categorical one."""
+    return [
+        Outcome.choose(structure, design.name, category)
+        for design in structure.outcomes
+        for category in (design.family.levels if design.family.name == "categorical" else [None])
+    ]
+
+
+def dropout(model_or_result: Any) -> Figure:
+    """How many subjects are left at each occasion, and the mean response by dropout time."""
+    structure: Structure = model_or_result.structure
+    panel, outcome = structure.panel, outcomes_of(structure)[0]
+    figure, (left, right) = style.panels(2, width=4.8)
+    x, T = style.positions(left, panel.occasions), len(panel.occasions)
+    style.curve(
+        left, x, np.bincount(panel.lengths - 1, structure.weights, T)[::-1].cumsum()[::-1], 7
+    )
+    left.set_ylim(bottom=0)
+    style.label(left, panel.occasion_name, "subjects", "Still in the study")
+
+    response = structure.problem.responses[outcome.index]
+    cells, y = (
+        Cells.up_to(structure.problem.lengths).take(response.cells),
+        outcome.of_responses(response.y, response.trials),
+    )
+    (groups, labels), weights = dropout_groups(panel.dropout_time), structure.weights[cells.subject]
+    sums = (
+        pd.DataFrame({"y": y * weights, "n": weights})
+        .groupby([groups[cells.subject], cells.occasion])
+        .sum()
+    )
+    means, x, handles = sums["y"] / sums["n"], style.positions(right, panel.occasions), []
+    for index in means.index.unique(0):
+        handles.append(style.curve(right, x[means[index].index], means[index], index, len(labels)))
+    style.label(right, panel.occasion_name, outcome.label, "Observed, by dropout time")
+    style.legend(figure, handles, [f"{labels[index]:g}" for index in means.index.unique(0)], "S")
+    return figure
+
+
+def coefficients(result: Result) -> Figure:
+    """The shared coefficients with 95% intervals."""
+    if not len(result.coef):
+        raise InputError("The model has no shared coefficients to plot.")
+    figure, (axes,) = style.panels(height=1.2 + 0.35 * min(len(result.coef), 200))
+    style.whiskers(axes, list(result.coef.index), result.estimates().loc[result.coef.index], 0.0)
+    style.label(axes, "coefficient, with 95% interval")
+    return figure
+
+
+def state_profiles(result: Result) -> Figure:
+    """The expected response in each state, at mean covariates, with 95% intervals."""
+    structure = result.structure
+    problem, outcomes = structure.problem, outcomes_of(structure)
+    figure, grid = style.panels(
+        len(outcomes), width=5.0, height=1.4 + 0.4 * structure.spec.states * structure.spec.classes
+    )
+    space = problem.space
+    shown = np.flatnonzero(np.arange(space.size) % space.n_histories < space.n_states)
+    names = [
+        f"state {space.state_of[k] + 1}"
+        + f", class {space.class_of[k] + 1}" * (space.n_classes > 1)
+        for k in shown
+    ]
+    for axes, outcome in zip(grid, outcomes, strict=True):
+        average = problem.responses[outcome.index].average()
+
+        def expected(values: Floats, outcome: Outcome = outcome, average: Any = average) -> Floats:
+            own = problem.layout.split(values).responses[outcome.index]
+            return (
+                outcome.scores @ average.family.mean(*average.predictors(space, own))[:, shown, 0]
+            )
+
+        style.whiskers(
+            axes,
+            names,
+            pd.DataFrame(result.interval(expected, 0.95, outcome.scale, costly=True)._asdict()),
+            None,
+        )
+        style.label(axes, outcome.label, title="At mean covariates")
+    return figure
+
+
+def transitions(result: Result) -> Figure:
+    """The first state, and the moves out of each state, against the dropout time, with 95% intervals."""
+    available = result.by_dropout.coords
+    if not available:
+        raise InputError("A model with one state has no chain to plot.")
+    parts = [("First state", result.probabilities("initial"), "state")]
+    if "transition_probs" in available:
+        moves = result.probabilities("transition").groupby("from_state", sort=False)
+        parts += [(f"Next state, from state {origin}", rows, "to_state") for origin, rows in moves]
+    figure, grid = style.panels(
+        len(parts), width=3.4, height=3.0, columns=2 if len(parts) == 4 else 3, sharey=True
+    )
+    for axes, (title, rows, by) in zip(grid, parts, strict=True):
+        handles, states = style.curves(axes, rows, "S", by)
+        axes.set_ylim(-0.03, 1.03)
+        style.label(axes, "dropout time S", "probability", title)
+    style.legend(figure, handles, states, "state")
+    return figure
+
+
+def occupancy(result: Result, draws: int = 200) -> Figure:
+    """The share of the remaining subjects in each state, by occasion, with 95% intervals."""
+    table = result.occupancy(draws)
+    figure, (axes,) = style.panels()
+    style.legend(figure, *style.curves(axes, table, table.columns[0], "state", "share"), "state")
+    axes.set_ylim(0, 1)
+    style.label(axes, result.structure.panel.occasion_name, "share of subjects still in the study")
+    return figure
+
+
+def paths(result: Result, subjects: int = 500) -> Figure:
+    """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even sample."""
+    check_count("subjects", subjects)
+    panel, J = result.structure.panel, result.structure.spec.states
+    chosen = np.argsort(panel.lengths, kind="stable")[
+        np.unique(np.linspace(0, result.n_subjects - 1, subjects).astype(int))
+    ]
+    part, cells = result.structure.problem.take(chosen), Cells.up_to(panel.lengths[chosen])
+    path = part.space.state_of[recursions.viterbi(logspace.trellis(part, result.values))]
+    image = np.full((len(chosen), len(panel.occasions)), -1)
+    image[cells] = path[part.starts[cells.subject] + cells.occasion]
+    image = image[np.lexsort((*image.T[::-1], -panel.lengths[chosen]))]
+
+    figure, (axes,) = style.panels(height=4.5)
+    colours = [style.colour(j, J) for j in range(J)]
+    axes.imshow(
+        np.ma.masked_less(image, 0),
+        ListedColormap(colours),
+        vmin=-0.5,
+        vmax=J - 0.5,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    style.positions(axes, panel.occasions.astype(str))
+    style.label(
+        axes,
+        panel.occasion_name,
+        f"subjects ({len(chosen):,} of {result.n_subjects:,})",
+        "Most probable paths; blank after dropout",
+    )
+    style.legend(figure, [Patch(color=colour) for colour in colours], range(1, J + 1), "state")
+    return figure

@@ -1,0 +1,170 @@
+"""One self-contained HTML page about a result."""
+
+import base64
+import os
+from dataclasses import dataclass, field
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayeslm.analysis.checks import predictive_check
+from bayeslm.analysis.residuals import pseudo_residuals
+from bayeslm.assembly.by_dropout import dropout_groups
+from bayeslm.data.writing import check_writable, write_atomically
+from bayeslm.errors import InputError, printable
+from bayeslm.report import analysis_plots, model_plots
+from bayeslm.report.style import image_bytes
+from bayeslm.results.base import Result
+from bayeslm.results.describe import model_in_words, model_lines, model_title
+from bayeslm.results.posterior import Posterior
+from bayeslm.results.summary import Table
+
+_CELLS_TO_REPLICATE = 20_000_000  # Sampled paths and replicates are fewer for very large panels.
+
+
+@dataclass
+class Section:
+    title: str
+    lines: list[str] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    images: list[dict[str, object]] = field(default_factory=list)
+
+    def plot(self, figure: Figure, caption: str) -> "Section":
+        width = round(figure.get_figwidth() * 96)
+        self.images.append(
+            {
+                "png": base64.b64encode(image_bytes(figure)).decode(),
+                "caption": caption,
+                "width": width,
+            }
+        )
+        return self
+
+
+def _data_section(result: Result) -> Section:
+    panel = result.structure.panel
+    groups, labels = dropout_groups(panel.dropout_time)
+    gaps = np.bincount(panel.cells.subject, panel.observed) < panel.lengths
+    counts = np.bincount(groups)
+    table = pd.DataFrame(
+        {
+            "S": labels,
+            "subjects": counts,
+            "share": counts / counts.sum(),
+            "with gaps": np.bincount(groups, gaps).astype(int),
+        }
+    )
+    section = Section("Data and dropout", tables=[Table("Subjects by dropout time S", table, 3)])
+    return section.plot(
+        model_plots.dropout(result),
+        "Lines at different levels suggest that dropout is related to the response.",
+    )
+
+
+def _state_sections(result: Result, draws: int) -> list[Section]:
+    if result.structure.spec.states == 1:
+        return []
+    at_exit = Table("State at the last visit", result.state_at_attrition(draws), 3)
+    given = "" if isinstance(result, Posterior) else ", at the estimate"
+    return [
+        Section("State profiles").plot(
+            model_plots.state_profiles(result),
+            "The expected response in each state, with 95% intervals.",
+        ),
+        Section("Transitions by dropout time", tables=result.chain_tables()).plot(
+            model_plots.transitions(result),
+            "Bands are 95% intervals. A probability on the boundary has none.",
+        ),
+        Section("Occupancy", tables=[at_exit]).plot(
+            model_plots.occupancy(result, draws),
+            f"From {draws} sampled paths for each subject{given}.",
+        ),
+        Section("Decoded paths").plot(
+            model_plots.paths(result),
+            f"H is {result.H:.2f}, on a scale from 0, where the paths are guesses, to 1, where they are certain.",
+        ),
+    ]
+
+
+def _diagnostics(result: Result, draws: int) -> Section:
+    section = Section("Diagnostics", result.fit_lines(), result.search_tables())
+    if isinstance(result, Posterior):
+        worst = (
+            result.diagnostics.nsmallest(8, "ess_bulk")
+            .round({"ess_bulk": 0, "ess_tail": 0})
+            .astype({"ess_bulk": int})
+            .reset_index()
+        )
+        section.tables.append(
+            Table("The smallest effective sample sizes", worst.drop(columns="ess_tail"), 3)
+        )
+    section.plot(
+        analysis_plots.qq(pseudo_residuals(result)),
+        "If the model is right, the points stay in or near the band.",
+    )
+    try:
+        section.plot(
+            analysis_plots.checks(predictive_check(result, draws)),
+            f"Observed statistics against 95% intervals from {draws} replicated data sets.",
+        )
+    except InputError as error:
+        section.lines.append(f"There is no predictive check. {error}")
+    return section
+
+
+def render(result: Result) -> str:
+    structure, provenance = result.structure, result.provenance
+    draws = int(np.clip(_CELLS_TO_REPLICATE // structure.problem.n_cells, 20, 200))
+    model = Section("The model", model_in_words(structure))
+    if provenance.priors:
+        model.tables.append(
+            Table(
+                "Priors, with intercepts at mean covariates",
+                pd.DataFrame(provenance.priors, columns=["block", "term", "prior"]),
+            )
+        )
+    estimates = Section("Estimates", tables=result.estimate_tables())
+    if len(result.coef):
+        estimates.plot(
+            model_plots.coefficients(result),
+            "Effects on the linear predictor within a state, for each unit of the covariate.",
+        )
+    settings = ", ".join(
+        f"{name} {value}" for name, value in provenance.settings.items() if value != []
+    )
+    versions = ", ".join(f"{name} {number}" for name, number in provenance.versions.items())
+    record = Section(
+        "Versions and seed",
+        [
+            f"Method {provenance.method}, seed {provenance.seed}, {settings}.",
+            f"Estimated with {versions}.",
+        ],
+    )
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayeslm.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["printable"] = printable
+    return environment.get_template("page.html").render(
+        title=model_title(structure),
+        lines=model_lines(structure),
+        warnings=result.warnings,
+        sections=[
+            _data_section(result),
+            model,
+            estimates,
+            *_state_sections(result, draws),
+            _diagnostics(result, draws),
+            record,
+        ],
+    )
+
+
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write the report. It needs no other file and no network."""
+    check_writable(path)
+    write_atomically(path, render(result).encode())

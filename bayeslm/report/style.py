@@ -1,0 +1,128 @@
+"""What all plots share: colours that colour-blind readers can tell apart, and literal text."""
+
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayeslm.data.writing import write_atomically
+from bayeslm.errors import printable
+
+# Okabe and Ito's palette.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+MARKERS = "osD^vP*X"
+GREY = "#666666"
+
+
+def text(value: object) -> str:
+    """Matplotlib would typeset whatever stands between two dollar signs."""
+    return printable(value).replace("$", r"\$")
+
+
+def colour(index: int, count: int = 0) -> Any:
+    return (
+        COLOURS[index % len(COLOURS)]
+        if count <= len(COLOURS)
+        else plt.get_cmap("viridis")(index / (count - 1))
+    )
+
+
+def panels(
+    count: int = 1, width: float = 6.0, height: float = 3.6, columns: int = 3, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=(width * columns, height * rows),
+        layout="constrained",
+        squeeze=False,
+        **options,
+    )
+    for axes in grid.flat[count:]:
+        axes.remove()
+    for axes in grid.flat[:count]:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat[:count])
+
+
+def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> None:
+    axes.set(xlabel=text(x), ylabel=text(y))
+    axes.set_title(text(title), fontsize="medium", loc="left", wrap=True)
+
+
+def legend(
+    figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: object = ""
+) -> None:
+    # Given explicitly, since Matplotlib hides a label that begins with an underscore.
+    names = [f" {text(name)}" for name in labels]
+    figure.legend(handles, names, title=text(title), loc="outside right center", frameon=False)
+
+
+def positions(axes: Axes, values: Any) -> Any:
+    """Where occasions go on the x axis: numbers at their values, anything else evenly spaced."""
+    index = pd.Index(list(values))
+    if index.dtype.kind in "iuf":
+        if len(index) <= 8:
+            axes.set_xticks(index.to_numpy())
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=bool((index % 1 == 0).all())))
+        return index.to_numpy()
+    ticks = np.arange(0, len(index), math.ceil(len(index) / 8))
+    axes.set_xticks(
+        ticks, [text(name) for name in index.astype(str)[ticks]], rotation=30, ha="right"
+    )
+    return np.arange(len(index))
+
+
+def curve(
+    axes: Axes, x: Any, y: Any, index: int, count: int = 0, band: tuple[Any, Any] | None = None
+) -> Any:
+    marker = MARKERS[index % len(MARKERS)] if len(x) <= 30 else None
+    if band is not None:
+        axes.fill_between(x, *band, color=colour(index, count), alpha=0.18, linewidth=0)
+    return axes.plot(x, y, color=colour(index, count), marker=marker, markersize=5)[0]
+
+
+def curves(
+    axes: Axes, table: pd.DataFrame, x: Any, by: Any, y: str = "estimate"
+) -> tuple[list[Any], list[Any]]:
+    """A line for each value of ``by``, with a band if the table has ``lower`` and ``upper``."""
+    groups = list(table.groupby(by, sort=False, observed=True)) if by is not None else [("", table)]
+    handles = []
+    for index, (_, rows) in enumerate(groups):
+        band = (rows["lower"], rows["upper"]) if "lower" in rows else None
+        handles.append(curve(axes, positions(axes, rows[x]), rows[y], index, len(groups), band))
+    return handles, [name for name, _ in groups]
+
+
+def whiskers(axes: Axes, names: Sequence[object], table: pd.DataFrame, null: float | None) -> None:
+    """Estimates and intervals, one to a row from the top."""
+    rows = np.arange(len(table))
+    axes.hlines(rows, table["lower"], table["upper"], color=COLOURS[0], linewidth=2)
+    axes.plot(table["estimate"], rows, "o", color=COLOURS[0])
+    if null is not None:
+        axes.axvline(null, color=GREY, linewidth=1, linestyle="--")
+    axes.set_yticks(rows, [text(name) for name in names])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+
+
+def image_bytes(figure: Figure, kind: str = "png") -> bytes:
+    """Renders the figure and closes it."""
+    image = io.BytesIO()
+    figure.savefig(image, format=kind, dpi=144)
+    plt.close(figure)
+    return image.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    write_atomically(path, image_bytes(figure, path.suffix[1:].lower()))
