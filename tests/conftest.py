@@ -88,4 +88,4 @@ def trial_fit(trial_model):
 
 @pytest.fixture(scope="session")
 def trial_posterior(trial_model):
-    return trial_model.sample(500, tune=500, seed=1)
+    return trial_model.sample(tune=300, seed=1, workers=1)

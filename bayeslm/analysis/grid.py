@@ -108,7 +108,13 @@ class Grid:
         """Responses have a row at every cell, with NaN where they were not seen."""
         n, T = self.shape
         check_limit("array cells", 10 * n * T, "The grid of all subjects at all occasions")
-        return self.structure.problem_on(self.panel, np.full(n, T))
+        return self.structure.problem_on(self.panel, np.full(n, T), self.structure.outcomes)
+
+    @cached_property
+    def evidence(self) -> Problem:
+        """The same chain, with rows only where something was seen."""
+        n, T = self.shape
+        return replace(self.structure.problem_on(self.panel, np.full(n, T)), weights=np.ones(n))
 
     def keys(self, columns: dict[str, Any]) -> pd.DataFrame:
         if self.panel.in_sequence:  # A visit that never happened has a number, but no time.

@@ -202,7 +202,7 @@ def impute(
                 "so pooled intervals may be too narrow. Try imputing from sample()."
             ]
         )
-    rng, evidence = stream(seed, 10), grid.problem.observed()
+    rng, evidence = stream(seed, 10), grid.evidence
     draws = [
         (values, draw_path(evidence, values, rng, given_data=True))
         for values in result.plausible_values(m, rng)

@@ -20,7 +20,7 @@ def _distance(draws: Floats, weights: Floats) -> float:
     widths = np.diff(draws[order])
     p, q = np.arange(1, len(draws)) / len(draws), np.cumsum(weights[order])[:-1]
     divergence = widths @ (p * np.log2(2 * p / (p + q)) + q * np.log2(2 * q / (p + q)))
-    return float(np.sqrt(max(divergence, 0) / (widths @ (p + q))))
+    return float(np.sqrt(np.maximum(divergence, 0) / (widths @ (p + q))))
 
 
 def _sensitivity(draws: Floats, log_density: Floats) -> Floats:

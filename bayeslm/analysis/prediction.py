@@ -30,7 +30,7 @@ def _new_subjects(structure: Structure, data: Any, occasions: pd.Index) -> Panel
         for name in (*formulas.response_names, spec.censored)
         if name and has_column(data, name)
     ]
-    needed = [name for name in formulas.covariates if name != "S"] + [dropout] * bool(dropout)
+    needed = [name for name in formulas.covariates if name != "S"] + ([dropout] if dropout else [])
     frame = blank_as_missing(
         select_columns(data, dict.fromkeys([spec.subject, spec.time, *needed, *optional]))
     )
@@ -75,14 +75,13 @@ def predict(
         if data is None
         else _new_subjects(structure, data, occasions)
     )
-    actual = Grid(structure, panel)
-    target = Grid(structure, with_values(structure, panel, at)) if at else actual
-    evidence = FusedLikelihood(replace(actual.problem.observed(), weights=np.ones(actual.shape[0])))
+    target = Grid(structure, with_values(structure, panel, at or {}))
+    evidence = FusedLikelihood(Grid(structure, panel).evidence)
 
     def expected(values: Floats) -> Floats:
         return target.expected(outcome, values, evidence.expectations(values).smoothed).ravel()
 
     found = result.interval(expected, level, outcome.scale, costly=True)
-    return actual.keys(
-        {"observed": ~np.isnan(actual.problem.responses[outcome.index].y), **found._asdict()}
+    return target.keys(
+        {"observed": ~np.isnan(target.problem.responses[outcome.index].y), **found._asdict()}
     )

@@ -14,7 +14,7 @@ from bayeslm.analysis.running import estimate_with, warnings_kept_on_results
 from bayeslm.errors import InputError, check_choice, check_level, warn_all
 from bayeslm.inference.estimation import METHODS
 from bayeslm.model import LatentMarkov
-from bayeslm.results.base import Result
+from bayeslm.results.base import Interval, Result
 from bayeslm.results.summary import Summarised, Summary, Table
 from bayeslm.seeds import resolve_seed
 
@@ -81,6 +81,18 @@ def _coefficient(
     return {"coef": result.coef[labels[0]], "coef_se": result.se[labels[0]]}
 
 
+def _means_and_contrasts(
+    population: Population, kind: str, reference: Any, t: int, level: float
+) -> Interval:
+    combine, _, others = population.contrast(kind, reference)
+    scales = [population.outcome.scale] * (len(others) + 1) + [
+        "log" if kind == "ratio" else "identity"
+    ] * len(others)
+    return population.interval(
+        lambda means: np.vstack([means, combine(means)])[:, t], level, scales
+    )
+
+
 def sensitivity(
     model: LatentMarkov,
     by: str,
@@ -104,7 +116,7 @@ def sensitivity(
     check_level(level)
     check_choice("kind of contrast", kind, CONTRASTS)
     check_choice("method", method, (*METHODS, "nuts"))
-    for name in models or [None]:
+    for name in models or [""]:
         check_choice("model", name, MODELS)
     if any("S" in formula.covariates for formula in structure.formulas.responses):
         raise InputError(
@@ -128,15 +140,7 @@ def sensitivity(
             )
             if population.arms.levels != arms.levels:
                 raise InputError("An arm has no subjects.")
-            combine, _, _ = population.contrast(kind, reference)
-            scales = [outcome.scale] * len(arms.levels) + [
-                "log" if kind == "ratio" else "identity"
-            ] * len(others)
-            found = population.interval(
-                lambda means, combine=combine: np.vstack([means, combine(means)])[:, t],
-                level,
-                scales,
-            )  # type: ignore[misc]
+            found = _means_and_contrasts(population, kind, reference, t, level)
         except InputError as error:
             failure = error
             doubts.append(f"{name}: could not be estimated. {error}")

@@ -20,13 +20,13 @@ from bayeslm.limits import check_limit
 
 def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     """The distinct rows, sorted, and which of them each row is."""
-    pattern = np.zeros(len(frame), np.int32)
+    pattern: Ints = np.zeros(len(frame), np.int32)
     for name in frame:
         codes, values = pd.factorize(frame[name], sort=frame[name].dtype != object)
         if pattern.any():
             codes = pd.factorize(pattern * np.int64(len(values)) + codes, sort=True)[0]
         pattern = codes.astype(np.int32)
-    example = np.zeros(pattern.max(initial=-1) + 1, np.int64)
+    example = np.zeros(int(pattern.max(initial=-1)) + 1, np.int64)
     example[pattern] = np.arange(len(frame))
     return frame.iloc[example], pattern
 
@@ -53,7 +53,7 @@ def _learn(
     frame = panel.frame_at(terms.columns, cells)
     if not any(call in STATEFUL for factor in terms.factors.values() for call in factor.calls):
         frame, pattern = distinct_rows(frame)
-        weights = np.bincount(pattern, weights)
+        weights = np.bincount(pattern, weights).astype(float)
     encoder, matrix, _ = Encoder.learn(terms, frame)
     names = encoder.names
     slopes = [i for i, name in enumerate(names) if name != "Intercept"]
@@ -74,7 +74,7 @@ def state_space(spec: Specification, anyone_moves: bool) -> StateSpace:
         allowed[state - 1] = stay[state - 1]
     for origin, target in spec.forbidden:
         allowed[origin - 1, target - 1] = False
-    for state in np.flatnonzero(~allowed.any(axis=1)):
+    for state in np.flatnonzero(~allowed.any(axis=1)).tolist():
         raise InputError(f"Every move from state {state + 1} is forbidden, even staying in it.")
     return StateSpace(allowed, spec.order, spec.classes)
 

@@ -271,7 +271,7 @@ class Parameterisation:
                         np.isin(positions, self.free)
                     ]  # The references may be left out.
             elif name in by_label:
-                positions = by_label[name]
+                positions = np.asarray(by_label[name])
             else:
                 raise unknown("parameter", name, [*self.blocks, *self.labels])
             flat[positions], given[positions] = _numbers(value, name, positions.shape), True

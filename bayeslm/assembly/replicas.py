@@ -25,7 +25,9 @@ class Replicator(NamedTuple):
         if structure.spec.hazard is None:
             return cls(structure.problem, False)
         planned = structure.follow_up(structure.panel)
-        return cls(structure.problem_on(structure.panel, planned, simulate_dropout=True), True)
+        return cls(
+            structure.problem_on(structure.panel, planned, everywhere=structure.designs), True
+        )
 
     def unweighted(self) -> "Replicator":
         """With a subject of weight w as w subjects, who then get responses of their own."""

@@ -20,7 +20,7 @@ class Columns(NamedTuple):
     """Some columns of a design matrix. An intercept comes first and is not centred."""
 
     names: list[str]
-    index: list[int]
+    positions: list[int]
     centre: Floats
     scale: Floats
 
@@ -38,7 +38,7 @@ class Columns(NamedTuple):
         return self.names[:1] == ["Intercept"]
 
     def of(self, matrix: Floats, skip: int = 0) -> Floats:
-        centred = np.take(matrix, self.index[skip:], axis=1)
+        centred = np.take(matrix, self.positions[skip:], axis=1)
         centred -= self.centre[skip:]
         return centred
 
@@ -74,7 +74,9 @@ class ResponseDesign:
 
     def arrays(self, frame: pd.DataFrame, cells: Ints) -> Response:
         """The design at other rows. ``y`` is NaN where the frame has no response."""
-        matrix, offset = self.encoder.apply(frame)
+        matrix, offset = np.empty((0, len(self.encoder.names))), np.empty(0)
+        if len(frame):
+            matrix, offset = self.encoder.apply(frame)
         trials, y = _trials(self.formula, frame), np.full(len(frame), np.nan)
         if self.name in frame and (seen := frame[self.name].notna().to_numpy()).any():
             y[seen] = self.family.encode(frame[self.name][seen], trials[seen])

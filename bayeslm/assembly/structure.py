@@ -136,31 +136,44 @@ class Structure:
             return replace(panel, occasions=self.panel.occasions)
         return panel
 
-    def problem_on(
-        self, panel: Panel, lengths: Ints | None = None, simulate_dropout: bool = False
-    ) -> Problem:
-        """The fitted designs on any panel.
+    def _observed_rows(self, design: ResponseDesign, panel: Panel) -> tuple[pd.DataFrame, Cells]:
+        formula = design.formula
+        which = (
+            self._at_risk(panel)
+            if formula.is_hazard
+            else panel.rows[design.name].notna().to_numpy()
+        )
+        return self._rows(formula, panel, which), panel.cells.take(which)
 
-        With ``lengths``, every response gets a row at each of those occasions, with a ``y`` of NaN
-        where it was not seen. The hazard does so only under ``simulate_dropout``.
+    def _all_rows(
+        self, design: ResponseDesign, panel: Panel, span: Ints
+    ) -> tuple[pd.DataFrame, Cells]:
+        cells = Cells.up_to(span - design.formula.is_hazard)
+        frame = panel.frame_at(design.formula.covariates, cells)
+        if not design.formula.is_hazard:
+            frame[design.name] = panel.rows[design.name].array.take(
+                panel.row_of(cells), allow_fill=True
+            )
+        return frame, cells
+
+    def problem_on(
+        self, panel: Panel, span: Ints | None = None, everywhere: Sequence[ResponseDesign] = ()
+    ) -> Problem:
+        """The fitted designs on any panel, with the chain running for ``span`` occasions.
+
+        The responses in ``everywhere`` get a row at each, with a ``y`` of NaN where nothing was seen.
         """
-        responses, span = [], self.span(panel) if lengths is None else lengths
+        responses, span = [], self.span(panel) if span is None else span
         for design in self.designs:
-            formula = design.formula
-            if lengths is None or (formula.is_hazard and not simulate_dropout):
-                which = (
-                    self._at_risk(panel)
-                    if formula.is_hazard
-                    else panel.rows[design.name].notna().to_numpy()
-                )
-                frame, cells = self._rows(formula, panel, which), panel.cells.take(which)
-            else:
-                cells = Cells.up_to(lengths - formula.is_hazard)
-                frame = panel.frame_at(formula.covariates, cells)
-                if not formula.is_hazard:
-                    seen = panel.rows[design.name].array.take(panel.row_of(cells), allow_fill=True)
-                    frame[design.name] = seen
-            responses.append(design.arrays(frame, cell_numbers(cells, span) + formula.is_hazard))
+            filled = any(design is other for other in everywhere)
+            frame, cells = (
+                self._all_rows(design, panel, span)
+                if filled
+                else self._observed_rows(design, panel)
+            )
+            responses.append(
+                design.arrays(frame, cell_numbers(cells, span) + design.formula.is_hazard)
+            )
         weights = self.weights if panel.subjects is self.panel.subjects else np.ones(len(span))
         return self._problem(panel, span, responses, weights)
 

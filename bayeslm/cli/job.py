@@ -50,7 +50,7 @@ def _flag_value(name: str, value: Any) -> Any:
 def _find_data(name: Any, model_file: Path) -> Path:
     if not isinstance(name, str):
         raise InputError(f'{model_file} names no data file. Add data = "FILE", or pass --data.')
-    folders = [model_file.parent, *filter(None, [os.environ.get("BAYESLM_DATA")])]
+    folders = [str(model_file.parent), os.environ.get("BAYESLM_DATA") or str(model_file.parent)]
     for folder in folders:
         if (Path(folder) / name).exists():
             return Path(folder) / name

@@ -6,7 +6,7 @@ from bayeslm.limits import check_limit
 
 
 def _state_counts(text: str) -> list[int]:
-    counts = []
+    counts: list[int] = []
     for part in text.replace("..", "-").split(","):
         ends = whole_numbers("states", part)
         check_limit("states", max(ends), "The model")

@@ -70,7 +70,7 @@ class CustomPrior:
         for block, rv, transform in zip(
             self.blocks, self.model.free_RVs, self.transforms, strict=True
         ):
-            part = values[block.positions]
+            part = values[block.positions.ravel()].reshape(block.positions.shape)
             if block.name not in self.custom:
                 part = (part - layout.shift[block.positions]) / layout.scale[block.positions]
             elif block.kind == "extra":

@@ -57,7 +57,7 @@ def closed_form(logits: Logits, counts: Floats, coef: Floats) -> Floats:
     totals = counts.sum(axis=2, keepdims=True)
     probs = np.divide(counts, totals, out=logits.probs(coef), where=totals > 1e-100)
     log_probs = np.where(logits.allowed, np.log(np.maximum(probs, 1e-100)), 0.0)
-    solved = np.linalg.solve(logits.design, log_probs.reshape(len(probs), -1))
+    solved = np.linalg.solve(logits.design, log_probs.reshape(len(probs), -1)).astype(float)
     return solved.T.reshape(coef.shape)
 
 

@@ -23,7 +23,11 @@ class Information:
     def _spectrum(self) -> tuple[Floats, Floats, Floats]:
         """Eigenvalues, their directions in theta as rows, and 1 where a direction is informative."""
         eigenvalues, axes = np.linalg.eigh(self.matrix)
-        return eigenvalues, axes.T @ self.basis, 1.0 * (eigenvalues > flat_threshold(eigenvalues))
+        return (
+            eigenvalues,
+            axes.T @ self.basis,
+            (eigenvalues > flat_threshold(eigenvalues)).astype(float),
+        )
 
     @property
     def is_singular(self) -> bool:

@@ -55,7 +55,8 @@ def relabel(parameters: Parameterisation, problem: Problem, draws: Floats) -> tu
 
     # Stephens' algorithm, from the sorted labels.
     probs = _state_probs(problem, draws)
-    orders = identity = np.tile(np.arange(parameters.space.n_states), (len(draws), 1))
+    identity: Ints = np.tile(np.arange(parameters.space.n_states), (len(draws), 1))
+    orders = identity
     for _ in range(50):
         pivot = probs[np.arange(len(draws))[:, None], orders].mean(axis=0)
         orders, previous = _closest_orders(parameters, probs, pivot, identity), orders

@@ -60,10 +60,10 @@ class Surrogate:
             return value
         for work, smoothed in zip(self.likelihood.workspaces(values), self._tiled, strict=True):
             work.buffers.gradient.fill(0.0)
-            for response in work.passes:
-                response.emit()
-                response.add_score(smoothed)
-                value += expected_log(smoothed, response.emission, response.log_scale)
+            for part in work.passes:
+                part.emit()
+                part.add_score(smoothed)
+                value += expected_log(smoothed, part.emission, part.log_scale)
             self._gradient += work.buffers.gradient
         return value
 

@@ -53,9 +53,7 @@ def table_4(data: pd.DataFrame) -> Comparison:
     ]
     table = pd.DataFrame(rows, columns=["group", "variable", "end", "ours", "paper"])
     table["verdict"] = verdicts(table["ours"], table["paper"], 2, 0.015)
-    reason = (
-        "The means are over visits, not subjects. Close is within 0.015: one in the last digit."
-    )
+    reason = "The means are over visits, not subjects. Close is within 0.015: the paper seems to cut digits off where we round."
     return Comparison(
         "table_4",
         "Table 4: dropouts and completers",

@@ -81,7 +81,7 @@ def table_6(fits: SkinFits) -> Comparison:
     table["verdict"] = verdicts(table["H"], table["paper"], 4, 0.025)
     reason = (
         "Close is within 0.025. H moves a good deal along ridges where the likelihood hardly changes, and the paper's "
-        "M2 stopped on one, short of the maximum. At the maxima, H gives no reason to prefer M1 to M2."
+        "M2 stopped on one, short of the maximum. Which model has the higher H depends on the maximum."
     )
     return Comparison("table_6", "Table 6: goodness of classification", table, reason)
 

@@ -49,7 +49,7 @@ def encode_column(column: Any) -> tuple[dict[str, Any], Any]:
         zone = getattr(times, "tz", None)
         return {
             "kind": "times",
-            "dtype": str(times.values.dtype),
+            "dtype": f"{dtype.kind}8[{times.unit}]",
             "zone": zone and str(zone),
         }, times.asi8
     if isinstance(dtype, pd.PeriodDtype):

@@ -3,7 +3,6 @@
 import html
 import io
 import math
-import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -90,8 +89,8 @@ class Summary:
     def __repr__(self) -> str:
         from rich.console import Console
 
-        page, width = io.StringIO(), max(shutil.get_terminal_size((100, 24)).columns, 80)
-        Console(file=page, width=width, color_system=None, force_jupyter=False).print(self)
+        page = io.StringIO()
+        Console(file=page, width=100, color_system=None, force_jupyter=False).print(self)
         return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
 
     def _repr_html_(self) -> str:

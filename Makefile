@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BAYESLM_DATA ?= $(abspath ../shared/data)
+export BAYESLM_DATA
+
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-notebooks lint bench studies replication notebooks
+
+demo: $(VENV)/.installed
+	$(BIN)/bayeslm demo
+
+test: $(VENV)/.developer
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebooks" $(TESTS)
+
+test-notebooks: $(VENV)/.developer
+	$(BIN)/pytest -q -n 2 -m notebooks tests/test_package.py
+
+lint: $(VENV)/.developer
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.developer
+	$(BIN)/pip install --quiet jax
+	$(BIN)/python -m benchmarks.speed $(ONLY)
+
+studies: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.dropout_bias
+	$(BIN)/python -m benchmarks.skin_posterior
+
+replication: $(VENV)/.installed
+	$(BIN)/bayeslm replicate --out replication
+	cp replication/replication.md docs/
+	cp replication/figures/*.png docs/figures/
+
+notebooks: $(VENV)/.developer
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developer: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed
