@@ -146,7 +146,9 @@ class LatentMarkov:
 
     @cached_property
     def pymc_model(self) -> Any:
-        """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
+        """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or
+        ``sample``.
+        """
         from bayeslm.inference.pymc_model import build_pymc_model
 
         return build_pymc_model(
@@ -239,9 +241,11 @@ class LatentMarkov:
         progress: bool = True,
         diagnose: bool = True,
     ) -> Posterior:
-        """Sample the posterior with NUTS. Chains begin at the good modes that ``starts`` climbs find.
+        """Sample the posterior with NUTS. Chains begin at the good modes that ``starts`` climbs
+        find.
 
-        ``diagnose=False`` puts off the diagnostics until they are asked for, for simulation studies.
+        ``diagnose=False`` puts off the diagnostics until they are asked for, for simulation
+        studies.
         """
         check_choice("engine", engine, ENGINES)
         if starts is not None:

@@ -1,4 +1,5 @@
-"""Simulation-based calibration: if the sampler is right, the truth's rank among its draws is uniform.
+"""Simulation-based calibration: if the sampler is right, the truth's rank among its draws is
+uniform.
 
 python -m benchmarks.calibration [REPLICATES] [PLOT.png]
 """
@@ -31,7 +32,9 @@ QUANTITIES = [
 
 @cache
 def design():
-    """The default prior is centred on the mean response, so an anchor fixes it before any data are drawn."""
+    """The default prior is centred on the mean response, so an anchor fixes it before any data are
+    drawn.
+    """
     rng = np.random.default_rng(0)
     S = np.resize(np.arange(1, T + 1), N)
     frame = pd.DataFrame([(i, t) for i in range(N) for t in range(S[i])], columns=["id", "t"])

@@ -61,7 +61,8 @@ def main(replicates="200"):
         no_interval=("lower", lambda s: s.isna().sum()),
     )
     print(
-        f"True mean {truth:.4f}. A replicate with no interval counts as not covering.\n{summary.round(3).to_string()}"
+        f"True mean {truth:.4f}. A replicate with no interval counts as not "
+        f"covering.\n{summary.round(3).to_string()}"
     )
 
 

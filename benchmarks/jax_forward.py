@@ -1,4 +1,6 @@
-"""The same likelihood as a jitted JAX forward algorithm, in scaled probabilities, which is its fastest form."""
+"""The same likelihood as a jitted JAX forward algorithm, in scaled probabilities, which is its
+fastest form.
+"""
 
 import jax
 import jax.numpy as jnp

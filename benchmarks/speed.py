@@ -44,7 +44,9 @@ def timed(work):
 
 def best_times(*works, rounds=7):
     """Each one's fastest time for a call. They take turns, so that a busy spell hits them alike."""
-    calls = [max(int(0.1 / timed(work)[0]), 1) for work in works if work() is not None]
+    for work in works:
+        work()
+    calls = [max(int(0.1 / timed(work)[0]), 1) for work in works]
     turns = [
         [timeit.timeit(work, number=n) / n for work, n in zip(works, calls, strict=True)]
         for _ in range(rounds)
@@ -150,7 +152,8 @@ def sampling():
     with empty_caches() as environment:
         cold, warm = (process("sample", environment=environment) for _ in range(2))
         scan = process("scan_sample", SCAN_DRAWS, environment=environment)
-    # At our length its four chains would take an hour, so its sampling time and ESS are scaled up to that.
+    # At our length its four chains would take an hour, so its sampling time and ESS are scaled up
+    # to that.
     compiling, sampling_time, ess = (
         scan["seconds"] - scan["sampling"],
         scan["sampling"] * 2000 / SCAN_DRAWS,
@@ -269,7 +272,8 @@ def scale():
     found = process("large_fit", 1_000_000, 10)
     row(
         "default fit of a million subjects",
-        f"{found['fit']:.0f} s, converged {found['converged']}, largest error {found['worst_z']:.1f} se",
+        f"{found['fit']:.0f} s, converged {found['converged']}, largest error "
+        f"{found['worst_z']:.1f} se",
         f"peak {found['peak'] / 1e9:.2f} GB, {found['peak'] / found['frame']:.2f} times the frame",
     )
 

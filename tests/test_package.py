@@ -72,8 +72,8 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
         "HOME": str(tmp_path / "home")
     }
     script = (
-        "import bayeslm as blm; data = blm.paper.joint_scheme(50, 3, seed=1);"
-        "print(blm.__file__, blm.LatentMarkov('y ~ x', data, subject='id', time='time', states=1).fit().converged)"
+        "import bayeslm as blm; data = blm.paper.joint_scheme(50, 3, seed=1);print(blm.__file__, "
+        "blm.LatentMarkov('y ~ x', data, subject='id', time='time', states=1).fit().converged)"
     )
     done = subprocess.run(
         [sys.executable, "-c", script],

@@ -131,7 +131,10 @@ def test_ctrl_c_leaves_no_worker_and_damages_no_file(trial, tmp_path, work):
         "old.nc",
     ]
     arguments = [*fit, *work] if work else ["replicate", "--part", "simulation", "--workers", 2]
-    script = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); from bayeslm.cli import main; sys.exit(main())"
+    script = (
+        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); from "
+        "bayeslm.cli import main; sys.exit(main())"
+    )
     process = psutil.Popen(
         [sys.executable, "-c", script, *map(str, arguments)],
         cwd=tmp_path,
@@ -140,7 +143,8 @@ def test_ctrl_c_leaves_no_worker_and_damages_no_file(trial, tmp_path, work):
         start_new_session=True,
     )
     try:
-        # Processor time, unlike the clock, says that the work is under way however busy the machine is.
+        # Processor time, unlike the clock, says that the work is under way however busy the machine
+        # is.
         while (
             process.poll() is None
             and max(p.cpu_times().user for p in (process, *process.children())) < 7

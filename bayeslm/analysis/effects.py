@@ -22,7 +22,8 @@ class Population:
     """The subjects of each arm, with their own covariates and dropout times, at every occasion.
 
     They are a sample too, so intervals include the uncertainty about each arm's distribution of S
-    and covariates: by linearisation for a ``Fit``, and by the Bayesian bootstrap for a ``Posterior``.
+    and covariates: by linearisation for a ``Fit``, and by the Bayesian bootstrap for a
+    ``Posterior``.
     """
 
     def __init__(

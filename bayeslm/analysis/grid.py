@@ -158,7 +158,8 @@ class Arms:
         columns = [name for name in panel.rows if name not in (panel.subject, panel.time)]
         if by not in columns:
             raise InputError(
-                f"{unknown('column of the model', by, columns)} An arm must be in one of its formulas."
+                f"{unknown('column of the model', by, columns)} An arm must be in one of its "
+                "formulas."
             )
         column = panel.rows[by]
         levels = sorted_levels(column)
@@ -169,7 +170,8 @@ class Arms:
             | (arms[panel.cells.subject] < 0)
         ).any():
             raise InputError(
-                f"An arm must have one value for each subject, but '{by}' does not in {name_rows(column.index[bad])}."
+                f"An arm must have one value for each subject, but '{by}' does not in "
+                f"{name_rows(column.index[bad])}."
             )
         if len(levels) > _MOST_ARMS:
             raise InputError(

@@ -88,7 +88,8 @@ class Imputations:
             for name in (*grid.structure.formulas.covariates, spec.weights)
             if name not in (spec.time, "S", None)
         ]
-        # A covariate that no imputed occasion needs, such as a baseline value, stays as it was given.
+        # A covariate that no imputed occasion needs, such as a baseline value, stays as it was
+        # given.
         return {name: grid.panel.column_where_known(name, grid.cells) for name in names if name}
 
     def __getitem__(self, number: int) -> pd.DataFrame:
@@ -120,7 +121,9 @@ class Imputations:
         )
 
     def pool(self, analysis: Callable[[pd.DataFrame], Any], level: float = 0.95) -> pd.DataFrame:
-        """Run ``analysis`` on each. It returns (estimates, standard errors), or a statsmodels result."""
+        """Run ``analysis`` on each. It returns (estimates, standard errors), or a statsmodels
+        result.
+        """
         outputs = [analysis(frame) for frame in self]
         pairs = [
             (output.params, output.bse) if hasattr(output, "bse") else output for output in outputs
@@ -158,7 +161,8 @@ class Imputations:
             if kind == "ratio":
                 if means.min() <= 0:
                     raise InputError(
-                        "A ratio is not supported for means that are 0 or negative. Use the difference."
+                        "A ratio is not supported for means that are 0 or negative. Use the "
+                        "difference."
                     )
                 means, variances = np.log(means), variances / means**2
             estimates.append(means[others] - means[base])
@@ -187,7 +191,8 @@ def impute(
     response: str | None = None,
     seed: int | None = None,
 ) -> Imputations:
-    """``m`` completed data sets. Each draws parameters, then a path for each subject, then responses.
+    """``m`` completed data sets. Each draws parameters, then a path for each subject, then
+    responses.
 
     ``delta`` is added to the linear predictor after dropout, but not in gaps: one number, or a dict
     from the values of ``by`` to numbers.
@@ -198,8 +203,8 @@ def impute(
     if isinstance(result, Fit) and result.is_singular:
         warn_all(
             [
-                "Some parameters of this fit have no standard error. The imputations hold them fixed, "
-                "so pooled intervals may be too narrow. Try imputing from sample()."
+                "Some parameters of this fit have no standard error. The imputations hold them "
+                "fixed, so pooled intervals may be too narrow. Try imputing from sample()."
             ]
         )
     rng, evidence = stream(seed, 10), grid.evidence

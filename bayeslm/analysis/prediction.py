@@ -1,4 +1,6 @@
-"""Expected responses of individual subjects: in gaps, after dropout, in the future, or for new subjects."""
+"""Expected responses of individual subjects: in gaps, after dropout, in the future, or for new
+subjects.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -177,11 +177,13 @@ def select(
     progress: bool = True,
     **options: Any,
 ) -> Selection:
-    """Fit each chain with each number of states, and tabulate the criteria as the paper's Table 5 does.
+    """Fit each chain with each number of states, and tabulate the criteria as the paper's Table 5
+    does.
 
     ``chains`` names some of 'ignorable', 'M2', 'M1', 'appendix' and 'joint', or maps your own names
     to changes of the model. Each fit also starts from the one before with a state split in two.
-    ``loo`` samples every model too; a dict gives the arguments of ``sample``. ``options`` go to ``fit``.
+    ``loo`` samples every model too; a dict gives the arguments of ``sample``. ``options`` go to
+    ``fit``.
     """
     common: dict[str, Any] = {"seed": resolve_seed(seed), "workers": workers, "progress": progress}
     fits, posteriors, rows, doubts = (
@@ -216,7 +218,8 @@ def select(
                 and fit.loglik < smaller.loglik - 1e-6
             ):
                 found.append(
-                    "Its likelihood is below that of the smaller model. Try more starts, and an intercept in the chain."
+                    "Its likelihood is below that of the smaller model. Try more starts, and an "
+                    "intercept in the chain."
                 )
             if isinstance(fit, Posterior) or loo:
                 sampling = loo if isinstance(loo, Mapping) else {}

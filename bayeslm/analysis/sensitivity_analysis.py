@@ -108,9 +108,11 @@ def sensitivity(
     seed: int | None = None,
     **options: Any,
 ) -> Sensitivity:
-    """The contrast between the arms of ``by`` at one occasion, the last by default, under each model.
+    """The contrast between the arms of ``by`` at one occasion, the last by default, under each
+    model.
 
-    The responses, terms and number of states are the model's. ``options`` go to ``fit`` or ``sample``.
+    The responses, terms and number of states are the model's. ``options`` go to ``fit`` or
+    ``sample``.
     """
     structure, seed = model.structure, resolve_seed(seed)
     check_level(level)
@@ -120,7 +122,8 @@ def sensitivity(
         check_choice("model", name, MODELS)
     if any("S" in formula.covariates for formula in structure.formulas.responses):
         raise InputError(
-            "sensitivity is not supported with S in formula or varying: it varies how S enters the model."
+            "sensitivity is not supported with S in formula or varying: it varies how S enters "
+            "the model."
         )
     outcome, arms = Outcome.choose(structure, response, category), Arms.of(structure.panel, by)
     (base, others), occasions = arms.against(reference), structure.panel.occasions
@@ -161,5 +164,8 @@ def sensitivity(
         raise failure
     warn_all(doubts)
     compared = ", ".join(str(arms.levels[arm]) for arm in others)
-    effect = f"{kind.capitalize()} in {outcome.label} at {structure.panel.occasion_name} {occasions[t]}, {by} {compared} against {arms.levels[base]}"
+    effect = (
+        f"{kind.capitalize()} in {outcome.label} at {structure.panel.occasion_name} "
+        f"{occasions[t]}, {by} {compared} against {arms.levels[base]}"
+    )
     return Sensitivity(pd.DataFrame(rows), results, effect, float(kind == "ratio"), doubts, seed)

@@ -25,7 +25,10 @@ class TippingPoint(Summarised):
     def summary(self) -> Summary:
         verdict = "The conclusion is the same at every delta tried."
         if self.tipping:
-            verdict = f"The conclusion changes at delta = {' and '.join(f'{delta:.2f}' for delta in self.tipping)}."
+            verdict = (
+                "The conclusion changes at delta = "
+                f"{' and '.join(f'{delta:.2f}' for delta in self.tipping)}."
+            )
         lines = [self.effect, f"delta is added to the linear predictor of {self.shifted}.", verdict]
         return Summary("Tipping point", lines, [Table("Pooled effect", self.table)], [])
 
@@ -42,7 +45,8 @@ def tipping_point(
     seed: int | None = None,
     **contrast: Any,
 ) -> TippingPoint:
-    """How far the dropouts of one arm must differ from the model's prediction to change the conclusion.
+    """How far the dropouts of one arm must differ from the model's prediction to change the
+    conclusion.
 
     ``arm``, the last by default, is compared with the reference. ``shift_arm`` is the one whose
     dropouts are shifted, by default the same. ``contrast`` is as for ``Imputations.contrast``.

@@ -90,7 +90,8 @@ class ChainDesign:
     membership: LogitDesign
     initial: LogitDesign
     transition: LogitDesign
-    # With a chain for each S, subjects seen once have none. Beyond their visit they take the next S's.
+    # With a chain for each S, subjects seen once have none. Beyond their visit they take the next
+    # S's.
     least_s: int | None = None
 
     @property
@@ -128,7 +129,8 @@ def design_chain(
     longest, warnings, notes = panel.lengths.max(), [], []
     if longest <= spec.order and (spec.order > 1 or spec.classes > 1):
         raise InputError(
-            f"order=2 and classes need longer sequences: nobody is seen at occasion {spec.order + 1}."
+            "order=2 and classes need longer sequences: nobody is seen at occasion "
+            f"{spec.order + 1}."
         )
     parts, least_s = [], None
     for role, terms in formulas.items():

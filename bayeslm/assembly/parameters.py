@@ -252,8 +252,8 @@ class Parameterisation:
             theta = _numbers(params, "The parameter vector", (len(self.free),))
         if not np.isfinite(theta).all():
             raise InputError(
-                f"{listing(np.array(self.labels)[~np.isfinite(theta)])} must be finite. Dispersions "
-                "must be positive, and cutpoints positive and increasing."
+                f"{listing(np.array(self.labels)[~np.isfinite(theta)])} must be finite. "
+                "Dispersions must be positive, and cutpoints positive and increasing."
             )
         return theta
 

@@ -120,9 +120,10 @@ def design_response(
 ) -> tuple[ResponseDesign, Response, list[str]]:
     """Learn the design from the rows where the response is observed."""
     family, trials = family_of(formula).learn(frame[formula.name]), _trials(formula, frame)
-    y = family.encode(frame[formula.name], trials)
+    y = family.encode(frame[formula.name], trials).copy()  # A view would keep the frame alive.
     terms = formula.shared.joined(formula.varying)
     encoder, matrix, offset = Encoder.learn(terms, frame)
+    del frame  # In a large panel, this copy would set the peak of memory.
     names, varies = encoder.names, encoder.belongs_to(formula.varying)
     if names.count("Intercept") > terms.has_intercept:
         raise InputError("A column called 'Intercept' cannot be a covariate. Rename it.")

@@ -105,13 +105,16 @@ class Structure:
         return panel.frame_of_rows(formula.covariates, which).assign(hazard=left.astype(float))
 
     def _design(self, formula: ResponseFormula, which: Bools) -> tuple[ResponseDesign, Response]:
-        frame, cells = self._rows(formula, self.panel, which), self.panel.cells.take(which)
-        if formula.is_hazard and not frame["hazard"].any():
+        panel = self.panel
+        if formula.is_hazard and (self.span(panel) == panel.lengths).all():
             raise InputError(
                 "Nobody drops out, so there is no hazard to estimate. Leave hazard out."
             )
-        numbers = cell_numbers(cells, self.span(self.panel)) + formula.is_hazard
-        design, arrays, lost = design_response(formula, frame, numbers, self.weights[cells.subject])
+        numbers = cell_numbers(panel.cells.take(which), self.span(panel)) + formula.is_hazard
+        weights = self.weights[panel.cells.subject[which]]
+        design, arrays, lost = design_response(
+            formula, self._rows(formula, panel, which), numbers, weights
+        )
         self.warnings += lost
         return design, arrays
 
@@ -161,7 +164,8 @@ class Structure:
     ) -> Problem:
         """The fitted designs on any panel, with the chain running for ``span`` occasions.
 
-        The responses in ``everywhere`` get a row at each, with a ``y`` of NaN where nothing was seen.
+        The responses in ``everywhere`` get a row at each, with a ``y`` of NaN where nothing was
+        seen.
         """
         responses, span = [], self.span(panel) if span is None else span
         for design in self.designs:
@@ -197,7 +201,8 @@ class Structure:
             if share.min() == share.max() and not (design.family.has_trials and 0 < share[0] < 1):
                 value = self.panel.rows[design.name].dropna().iloc[0]
                 raise InputError(
-                    f"The response '{design.name}' is constant ({value}), so there is nothing to fit."
+                    f"The response '{design.name}' is constant ({value}), so there is nothing to "
+                    "fit."
                 )
         spec, n = self.spec, len(self.weights)
         copies = (
@@ -211,5 +216,6 @@ class Structure:
             raise InputError(
                 f"The data cannot carry states={spec.states}: the model has {self.n_params} "
                 f"parameters, but '{self.outcomes[0].name}' is observed in "
-                f"{counted(self.n_obs, 'row')} of {counted(n, 'subject')}. Use fewer states or terms."
+                f"{counted(self.n_obs, 'row')} of {counted(n, 'subject')}. Use fewer states or "
+                "terms."
             )

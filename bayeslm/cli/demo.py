@@ -25,7 +25,8 @@ def demo(*, seed: int = 1, download: flags.Download = False) -> None:
         if download:
             raise
         print(
-            "Data: a trial SIMULATED from the paper's printed parameters. These are not its results."
+            "Data: a trial SIMULATED from the paper's printed parameters. These are not its "
+            "results."
         )
         print(f"{printable(absence)}\n", flush=True)
         data = simulated_trial()

@@ -41,7 +41,8 @@ class ModelOptions:
     time: str | None = None
     "The column of times."
     family: list[str] | None = None
-    "bernoulli (default), binomial, poisson, negative_binomial, gaussian, student_t, gamma, ordinal or categorical."
+    """bernoulli (default), binomial, poisson, negative_binomial, gaussian, student_t, gamma,
+    ordinal or categorical."""
     link: list[str] | None = None
     "logit, probit or cloglog, where the family has a choice."
     varying: list[str] | None = None

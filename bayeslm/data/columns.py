@@ -113,8 +113,9 @@ def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
                 [marked[marked.str.contains(mark, regex=False)][:1] for mark in ",."]
             )
             return InputError(
-                f"The decimal mark in column '{column.name}' is unclear: it has {listing(examples)} in "
-                f"{name_rows(examples.index)}. Use one mark, and name it with decimal (--decimal).{advice}"
+                f"The decimal mark in column '{column.name}' is unclear: it has "
+                f"{listing(examples)} in {name_rows(examples.index)}. Use one mark, and name it "
+                f"with decimal (--decimal).{advice}"
             )
         return InputError(
             f"Column '{column.name}' holds numbers written as text, such as "
@@ -123,7 +124,8 @@ def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
     values = [repr(str(value)) for value in column[stray].unique()[:5]]
     return InputError(
         f"Column '{column.name}' should hold numbers, but has {listing(values, 4)} in "
-        f"{name_rows(column.index[stray])}. Correct these, or if they mean missing, leave them empty (--na-values).{advice}"
+        f"{name_rows(column.index[stray])}. Correct these, or if they mean missing, leave them "
+        f"empty (--na-values).{advice}"
     )
 
 
@@ -147,9 +149,9 @@ def refuse_near_duplicate_levels(column: pd.Series) -> None:
         if first != level:
             rarer = min((first, level), key=lambda spelling: (column == spelling).sum())
             raise InputError(
-                f"Column '{column.name}' has both {first!r} and {level!r}, which differ only in case "
-                f"or spacing ({rarer!r} is in {name_rows(column.index[column == rarer])}). Use one "
-                f"spelling, or write C({column.name}) if they are different levels."
+                f"Column '{column.name}' has both {first!r} and {level!r}, which differ only in "
+                f"case or spacing ({rarer!r} is in {name_rows(column.index[column == rarer])}). "
+                f"Use one spelling, or write C({column.name}) if they are different levels."
             )
 
 

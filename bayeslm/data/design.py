@@ -20,7 +20,7 @@ from bayeslm.data.columns import (
     refuse_number_like_factor,
     sorted_levels,
 )
-from bayeslm.data.expressions import FACTORS, NUMPY_FUNCTIONS, Expression
+from bayeslm.data.expressions import FACTORS, NUMPY_FUNCTIONS, STATEFUL, Expression
 from bayeslm.data.formulas import Terms, parse_terms
 from bayeslm.errors import InputError, listing, name_rows
 from bayeslm.limits import check_limit
@@ -63,7 +63,8 @@ def _check_columns(terms: Terms, frame: pd.DataFrame) -> None:
         for name in expression.columns:
             if any(name == call for other in terms.factors.values() for call in other.calls):
                 raise InputError(
-                    f"'{name}' is both a column and a function in '{terms.text}'. Rename the column."
+                    f"'{name}' is both a column and a function in '{terms.text}'. Rename the "
+                    "column."
                 )
             if frame[name].dtype.kind in "Mm" and expression.function not in FACTORS:
                 raise InputError(
@@ -95,8 +96,18 @@ class Encoder:
         _check_columns(terms, frame)
         levels = {n: sorted_levels(frame[n]) for n in terms.columns if frame[n].dtype.kind == "O"}
         formula = SimpleFormula([*terms.terms, *terms.offsets])
-        matrix = _materialise(formula, _typed(frame, terms, levels), terms.text)
-        encoder = cls(terms, levels, matrix.model_spec)
+        calls = {call for factor in terms.factors.values() for call in factor.calls}
+        # Formulaic copies its input twice over, so large frames go through it a block at a time,
+        # unless a transform has to see every row.
+        size = len(frame) if calls & {*STATEFUL, *FACTORS} else _BLOCK_ROWS
+        typed = _typed(frame, terms, levels)
+        first = _materialise(formula, typed.iloc[:size], terms.text)
+        encoder, matrix = cls(terms, levels, first.model_spec), first
+        if len(frame) > size:
+            matrix = np.empty((len(frame), first.shape[1]))
+            for start in range(0, len(frame), size):
+                block = typed.iloc[start : start + size]
+                matrix[start : start + size] = _materialise(first.model_spec, block, terms.text)
         return encoder, *encoder._split(matrix, frame.index)
 
     def apply(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:

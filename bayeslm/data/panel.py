@@ -142,9 +142,10 @@ class Panel:
                 self.subjects[lost.subject[:3]], self.occasions[lost.occasion[:3]], strict=True
             )
             raise InputError(
-                f"Column '{name}' is needed but unknown at {counted(len(lost.subject), 'occasion')} "
-                f"without a response, such as {'; '.join(f'subject {s} at {t}' for s, t in pairs)}. "
-                "Give its value there in rows with an empty response."
+                f"Column '{name}' is needed but unknown at "
+                f"{counted(len(lost.subject), 'occasion')} without a response, such as "
+                f"{'; '.join(f'subject {s} at {t}' for s, t in pairs)}. Give its value there in "
+                "rows with an empty response."
             )
         return self.rows[name].array[source]
 

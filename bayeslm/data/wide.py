@@ -19,7 +19,8 @@ def _by_time(frame: pd.DataFrame, name: str) -> dict[int, str]:
         if match := form.fullmatch(loose_name(label)):
             if int(match[1]) in found:
                 raise InputError(
-                    f"Both '{found[int(match[1])]}' and '{label}' could be {name} at time {match[1]}."
+                    f"Both '{found[int(match[1])]}' and '{label}' could be {name} at time "
+                    f"{match[1]}."
                 )
             found[int(match[1])] = label
     return found
@@ -28,7 +29,9 @@ def _by_time(frame: pd.DataFrame, name: str) -> dict[int, str]:
 def lengthen(
     frame: pd.DataFrame, time: str, responses: Sequence[str], others: Sequence[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The long layout and a note, if there is no time column and the responses are numbered by time."""
+    """The long layout and a note, if there is no time column and the responses are numbered by
+    time.
+    """
     if has_column(frame, time) or any(
         has_column(frame, name) or len(_by_time(frame, name)) < 2 for name in responses
     ):

@@ -1,4 +1,6 @@
-"""The function that is maximised or sampled: a likelihood engine plus a prior, in unit-scale coordinates."""
+"""The function that is maximised or sampled: a likelihood engine plus a prior, in unit-scale
+coordinates.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,7 +18,8 @@ from bayeslm.likelihood.layout import Layout
 from bayeslm.likelihood.problem import Problem
 
 ENGINES = ("fused", "scan")
-# How far the log of a dispersion may stray from its typical value. A fit that gets there is flagged.
+# How far the log of a dispersion may stray from its typical value. A fit that gets there is
+# flagged.
 EXTRA_RANGE = 15.0
 
 ValueAndGradient = Callable[[Floats], tuple[float, Floats]]

@@ -16,7 +16,8 @@ from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.tiles import build_chunk, slots, split_subjects
 from bayeslm.likelihood.workspace import Buffers, Workspace
 
-# Cells times combined states. Large enough to hide the Python between kernels, small enough for cache.
+# Cells times combined states. Large enough to hide the Python between kernels, small enough for
+# cache.
 CHUNK_SIZE = 100_000
 
 

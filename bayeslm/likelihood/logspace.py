@@ -1,4 +1,6 @@
-"""The likelihood and its gradient in log space: the fused engine's safe route, and the decoders' input."""
+"""The likelihood and its gradient in log space: the fused engine's safe route, and the decoders'
+input.
+"""
 
 from typing import NamedTuple
 

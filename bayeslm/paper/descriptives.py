@@ -26,7 +26,10 @@ def table_3(data: pd.DataFrame) -> Comparison:
     ]
     table = pd.DataFrame(rows, columns=["variable", "statistic", "occasion", "ours", "paper"])
     table["verdict"] = verdicts(table["ours"], table["paper"], 3, 0.005)
-    reason = 'The printed "Std.Dev" of the response is its variance, and is compared as such. Close is within 0.005.'
+    reason = (
+        'The printed "Std.Dev" of the response is its variance, and is compared as such. '
+        "Close is within 0.005."
+    )
     shown = side_by_side(table, ["variable", "statistic"], "occasion", 3).replace(
         r"^(\d{2,})\.000$", r"\1", regex=True
     )
@@ -53,7 +56,10 @@ def table_4(data: pd.DataFrame) -> Comparison:
     ]
     table = pd.DataFrame(rows, columns=["group", "variable", "end", "ours", "paper"])
     table["verdict"] = verdicts(table["ours"], table["paper"], 2, 0.015)
-    reason = "The means are over visits, not subjects. Close is within 0.015: the paper seems to cut digits off where we round."
+    reason = (
+        "The means are over visits, not subjects. Close is within 0.015: the paper seems to cut "
+        "digits off where we round."
+    )
     return Comparison(
         "table_4",
         "Table 4: dropouts and completers",

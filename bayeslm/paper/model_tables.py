@@ -35,17 +35,20 @@ def table_5(fits: SkinFits) -> Comparison:
     found = fits.best("appendix").optima
     match = found[(found["loglik"] - fits.paper_mode.loglik).abs() < 0.01]
     listed = (
-        f"is row {match.index[0] + 1} of its `optima`, reached by {match['starts'].iloc[0]} of {found['starts'].sum()} runs"
+        f"is row {match.index[0] + 1} of its `optima`, reached by {match['starts'].iloc[0]} of "
+        f"{found['starts'].sum()} runs"
         if len(match)
         else "was not among its `optima`"
     )
     reason = (
-        "Each row is the best maximum of a search that uses no printed value. Close is within 1 of the printed "
-        "log-likelihood. The paper prints one set of figures for its proposal, so they stand beside both M1 and the "
-        "appendix's chain. Where ours is higher, the paper's EM stopped early or at a lower maximum. Where M1 is lower, "
-        "we infer that the printed figure comes from the appendix's chain, counted with M1's fewer parameters; the paper "
-        f"does not say so. From the printed values, that chain climbs to {fits.paper_mode.loglik:.3f} with three states. "
-        f"In the random search, this mode {listed}. The printed parameters themselves give "
+        "Each row is the best maximum of a search that uses no printed value. Close is within 1 "
+        "of the printed log-likelihood. The paper prints one set of figures for its proposal, so "
+        "they stand beside both M1 and the appendix's chain. Where ours is higher, the paper's "
+        "EM stopped early or at a lower maximum. Where M1 is lower, we infer that the printed "
+        "figure comes from the appendix's chain, counted with M1's fewer parameters; the paper "
+        "does not say so. From the printed values, that chain climbs to "
+        f"{fits.paper_mode.loglik:.3f} with three states. In the random search, this mode "
+        f"{listed}. The printed parameters themselves give "
         f"{fits.m1.log_likelihood_function()(fits.m1.pack(printed.M1_PARAMETERS))[0]:.6f}."
     )
     shown = table[
@@ -80,8 +83,9 @@ def table_6(fits: SkinFits) -> Comparison:
     )
     table["verdict"] = verdicts(table["H"], table["paper"], 4, 0.025)
     reason = (
-        "Close is within 0.025. H moves a good deal along ridges where the likelihood hardly changes, and the paper's "
-        "M2 stopped on one, short of the maximum. Which model has the higher H depends on the maximum."
+        "Close is within 0.025. H moves a good deal along ridges where the likelihood hardly "
+        "changes, and the paper's M2 stopped on one, short of the maximum. Which model has the "
+        "higher H depends on the maximum."
     )
     return Comparison("table_6", "Table 6: goodness of classification", table, reason)
 
@@ -124,17 +128,19 @@ def tables_7(fits: SkinFits) -> list[Comparison]:
             "table_7_m2",
             "Table 7, time-constant classes (M2)",
             left,
-            "Close is within half a printed standard error. The intercept is the mean of the state intercepts under the "
-            "first occasion's shares, and lies along the ridge on which the paper's EM stopped.",
+            "Close is within half a printed standard error. The intercept is the mean of the "
+            "state intercepts under the first occasion's shares, and lies along the ridge on "
+            "which the paper's EM stopped.",
         ),
         Comparison(
             "table_7_m1",
             "Table 7, time-varying states (M1)",
             right,
-            "The verdict is on the appendix's chain, climbed from the printed values. Close is within 0.02 for a "
-            "coefficient, and 0.25 for the intercept and the locations, which are centred on it and in the paper's order. "
-            "The other columns show that the printed values are one local maximum among several, and that the size of "
-            "the `exposure` effect depends on which. No fit finds an effect of treatment.",
+            "The verdict is on the appendix's chain, climbed from the printed values. Close is "
+            "within 0.02 for a coefficient, and 0.25 for the intercept and the locations, which "
+            "are centred on it and in the paper's order. The other columns show that the printed "
+            "values are one local maximum among several, and that the size of the `exposure` "
+            "effect depends on which. No fit finds an effect of treatment.",
         ),
     ]
 
@@ -168,11 +174,13 @@ def uncertainty(fits: SkinFits) -> Comparison:
         table["bootstrap"], table["paper"], 3, np.maximum(0.15 * table["paper"], 0.001)
     )
     reason = (
-        f"The paper says that its standard errors come from a bootstrap, so the verdict is on ours, of {fits.replicates} "
-        f"replicates (failed: {', '.join(failures)}). Close is within 15%, which is three Monte Carlo errors at 200 "
-        "replicates. For M1, the printed ones match the complete-data errors at the printed point, which treat the hidden "
-        "states as known and so understate the uncertainty. M1's observed information and bootstrap are those of the "
-        "appendix's chain at the paper's mode; its posterior is that of the chain linear in S."
+        "The paper says that its standard errors come from a bootstrap, so the verdict is on "
+        f"ours, of {fits.replicates} replicates (failed: {', '.join(failures)}). Close is within "
+        "15%, which is three Monte Carlo errors at 200 replicates. For M1, the printed ones "
+        "match the complete-data errors at the printed point, which treat the hidden states as "
+        "known and so understate the uncertainty. M1's observed information and bootstrap are "
+        "those of the appendix's chain at the paper's mode; its posterior is that of the chain "
+        "linear in S."
     )
     return Comparison(
         "uncertainty",
@@ -202,11 +210,12 @@ def table_8(fits: SkinFits) -> Comparison:
     )
     table["verdict"] = verdicts(table[MODE], table["paper"], 3, 2 * table["paper_se"])
     reason = (
-        "States are in the paper's order (highest, lowest, middle), with its third as the reference. Its last two rows are "
-        "printed as phi_023 and phi_123. The appendix's chain has no such parameters, so its column is the regression on S "
-        "of its expected counts; the verdict is on that, and close is within two printed standard errors. Several "
-        "probabilities are 0 at the maxima, where logits depend on when the algorithm stops. The best maximum has other "
-        "states, so its logits are not those of the same moves."
+        "States are in the paper's order (highest, lowest, middle), with its third as the "
+        "reference. Its last two rows are printed as phi_023 and phi_123. The appendix's chain "
+        "has no such parameters, so its column is the regression on S of its expected counts; "
+        "the verdict is on that, and close is within two printed standard errors. Several "
+        "probabilities are 0 at the maxima, where logits depend on when the algorithm stops. The "
+        "best maximum has other states, so its logits are not those of the same moves."
     )
     return Comparison("table_8", "Table 8: the chain's parameters", table, reason)
 
@@ -241,8 +250,9 @@ def table_9(fits: SkinFits) -> Comparison:
         table[MODE], table["paper"], 0, 0.05 * table.groupby("S")["paper"].transform("sum")
     )
     reason = (
-        "Subjects by their likeliest state at the last visit, in the paper's order. The verdict is on the appendix's chain; "
-        "close is within 5% of the subjects with that S. Many subjects are near a tie between two states, so these counts "
-        "change more between fits than the probabilities do."
+        "Subjects by their likeliest state at the last visit, in the paper's order. The verdict "
+        "is on the appendix's chain; close is within 5% of the subjects with that S. Many "
+        "subjects are near a tie between two states, so these counts change more between fits "
+        "than the probabilities do."
     )
     return Comparison("table_9", "Table 9: states at attrition", table, reason)

@@ -22,13 +22,14 @@ QUICK_REPLICATES = 3
 _INTRODUCTION = """\
 # The paper, recomputed
 
-Antonello Maruotti, *Handling non-ignorable dropouts in longitudinal data: A conditional model based on a latent Markov
-heterogeneity structure*. `bayeslm replicate{flags} --seed {seed}` writes this page, with every table as CSV; do not edit it
-by hand. {size}
+Antonello Maruotti, *Handling non-ignorable dropouts in longitudinal data: A conditional model based
+on a latent Markov heterogeneity structure*. `bayeslm replicate{flags} --seed {seed}` writes this
+page, with every table as CSV; do not edit it by hand. {size}
 
-A figure is *equal* if it agrees to the printed decimals, *close* by the rule under its table, and otherwise *differs*.
-A table gets the worst verdict of its rows. In Tables 3 and 4, a printed value that is not equal follows ours in brackets.
-Printed values enter one fit only, as its starting point: the one called "paper's mode".
+A figure is *equal* if it agrees to the printed decimals, *close* by the rule under its table, and
+otherwise *differs*. A table gets the worst verdict of its rows. In Tables 3 and 4, a printed value
+that is not equal follows ours in brackets. Printed values enter one fit only, as its starting
+point: the one called "paper's mode".
 """
 
 
@@ -42,8 +43,8 @@ def page(
     tables: list[Comparison], captions: dict[str, str], doubts: list[str], quick: bool, seed: int
 ) -> str:
     size = (
-        "**This is a quick run: it has too few starts, draws and replicates to support its verdicts.**"
-        * quick
+        "**This is a quick run: it has too few starts, draws and replicates to support its "
+        "verdicts.**" * quick
     )
     parts = [
         _INTRODUCTION.format(flags=" --quick" * quick, seed=seed, size=size).replace(" \n", "\n")
@@ -63,7 +64,8 @@ def page(
     if captions:
         parts += [
             "## Figures",
-            "The paper's source has captions but no images, so there is nothing to compare these with.",
+            "The paper's source has captions but no images, so there is nothing to compare these "
+            "with.",
         ]
         parts += [f"![{caption}](figures/{name}.png)" for name, caption in captions.items()]
     if doubts:

@@ -1,4 +1,6 @@
-"""The paper's two simulation schemes, written from its text and sharing no code with the likelihood."""
+"""The paper's two simulation schemes, written from its text and sharing no code with the
+likelihood.
+"""
 
 import numpy as np
 import pandas as pd
@@ -50,7 +52,8 @@ def conditional_scheme(
 ) -> pd.DataFrame:
     """S is uniform on 1..T, and the chain depends on it. ``state`` is in the paper's order.
 
-    ``complete`` keeps the rows after dropout, with an empty ``y`` and the unseen one in ``y_complete``.
+    ``complete`` keeps the rows after dropout, with an empty ``y`` and the unseen one in
+    ``y_complete``.
     """
     check_count("n", n)
     check_count("T", T)

@@ -38,10 +38,8 @@ class Replicate(NamedTuple):
     posterior: bool
 
     def file(self, folder: Path) -> Path:
-        return (
-            folder
-            / f"{self.scheme}-T{self.T}-n{self.n}-seed{self.seed}-{self.number}{'-posterior' * self.posterior}.json"
-        )
+        cell, kind = f"{self.scheme}-T{self.T}-n{self.n}", "-posterior" * self.posterior
+        return folder / f"{cell}-seed{self.seed}-{self.number}{kind}.json"
 
 
 def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) -> dict[str, Any]:
@@ -114,7 +112,9 @@ def simulation_study(
     workers: Workers = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Every estimate of beta, for (scheme, T, n) cells. A ``folder`` keeps them, and is resumed from."""
+    """Every estimate of beta, for (scheme, T, n) cells. A ``folder`` keeps them, and is resumed
+    from.
+    """
     check_count("replicates", replicates)
     for scheme, _, _ in (*cells, *posterior_cells):
         check_choice("scheme", scheme, SCHEMES)
@@ -169,7 +169,9 @@ def _cell_summary(rows: pd.DataFrame) -> pd.Series:
 
 
 def summarise_study(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Bias, sd and MSE with their Monte Carlo errors. Runs that did not converge are kept, and counted."""
+    """Bias, sd and MSE with their Monte Carlo errors. Runs that did not converge are kept, and
+    counted.
+    """
     table = estimates.groupby(KEYS)[["estimate", "lower", "upper", "converged"]].apply(
         _cell_summary
     )

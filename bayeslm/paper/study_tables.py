@@ -8,13 +8,15 @@ from bayeslm.paper.comparison import Comparison
 from bayeslm.paper.study import ESTIMATORS, summarise_study
 
 _REASON = (
-    "Bias (Monte Carlo error) / sd of the estimate of beta = 0.5, over {replicates} replicates. A * marks heavy tails (an sd above "
-    "1.5 times the normal-scaled interquartile range), and there the median bias follows in brackets. The verdict is on EM, "
-    "the paper's protocol: close if the bias is within three Monte Carlo errors of the difference, and the sd within 25%. "
-    "The paper's finding holds where M2's bias stays near -0.1 and M1's shrinks as n and T grow. Its standard deviations "
-    "do not: for M2 they are below those of an ordinary logistic regression on as many rows. "
-    "Of {runs:,} fits, {failed} failed and {unconverged} did not converge; the latter are kept. "
-    "The CSV file has every MSE, median and Monte Carlo error. Starts for M1 and M2: {starts}."
+    "Bias (Monte Carlo error) / sd of the estimate of beta = 0.5, over {replicates} replicates. "
+    "A * marks heavy tails (an sd above 1.5 times the normal-scaled interquartile range), and "
+    "there the median bias follows in brackets. The verdict is on EM, the paper's protocol: "
+    "close if the bias is within three Monte Carlo errors of the difference, and the sd within "
+    "25%. The paper's finding holds where M2's bias stays near -0.1 and M1's shrinks as n and T "
+    "grow. Its standard deviations do not: for M2 they are below those of an ordinary logistic "
+    "regression on as many rows. Of {runs:,} fits, {failed} failed and {unconverged} did not "
+    "converge; the latter are kept. The CSV file has every MSE, median and Monte Carlo error. "
+    "Starts for M1 and M2: {starts}."
 )
 
 

@@ -103,7 +103,9 @@ def state_profiles(result: Result) -> Figure:
 
 
 def transitions(result: Result) -> Figure:
-    """The first state, and the moves out of each state, against the dropout time, with 95% intervals."""
+    """The first state, and the moves out of each state, against the dropout time, with 95%
+    intervals.
+    """
     available = result.by_dropout.coords
     if not available:
         raise InputError("A model with one state has no chain to plot.")
@@ -133,7 +135,9 @@ def occupancy(result: Result, draws: int = 200) -> Figure:
 
 
 def paths(result: Result, subjects: int = 500) -> Figure:
-    """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even sample."""
+    """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even
+    sample.
+    """
     check_count("subjects", subjects)
     panel, J = result.structure.panel, result.structure.spec.states
     chosen = np.argsort(panel.lengths, kind="stable")[

@@ -83,7 +83,8 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
         ),
         Section("Decoded paths").plot(
             model_plots.paths(result),
-            f"H is {result.H:.2f}, on a scale from 0, where the paths are guesses, to 1, where they are certain.",
+            f"H is {result.H:.2f}, on a scale from 0, where the paths are guesses, to 1, where "
+            "they are certain.",
         ),
     ]
 

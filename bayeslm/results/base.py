@@ -358,4 +358,7 @@ class Result(ABC):
         }
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {model_title(self.structure)}, method {self.method}; see .summary()>"
+        return (
+            f"<{type(self).__name__}: {model_title(self.structure)}, method {self.method}; see "
+            ".summary()>"
+        )

@@ -32,8 +32,9 @@ class Bootstrap(Summarised):
             f"{count} {reason}" for reason, count in Counter(self.failures.values()).items()
         )
         return [
-            f"{self.n_failed} of {len(self.replicates)} bootstrap replicates failed ({reasons}). The "
-            "standard errors use the others, and may be too small. Try method='map' or sample()."
+            f"{self.n_failed} of {len(self.replicates)} bootstrap replicates failed ({reasons}). "
+            "The standard errors use the others, and may be too small. Try method='map' or "
+            "sample()."
         ]
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:

@@ -55,8 +55,9 @@ def sampler_warnings(
         )
     if divergences := int(statistics["diverging"].sum()):
         found.append(
-            f"The sampler had {counted(divergences, 'divergence')}, so it may have missed part of the "
-            f"posterior. Try target_accept={(1 + target_accept) / 2:.3g}, fewer states, or tighter priors."
+            f"The sampler had {counted(divergences, 'divergence')}, so it may have missed part of "
+            f"the posterior. Try target_accept={(1 + target_accept) / 2:.3g}, fewer states, or "
+            "tighter priors."
         )
     if np.mean(statistics.get("reached_max_treedepth", 0)) > 0.05:
         found.append(
@@ -70,16 +71,20 @@ def mode_warnings(modes: pd.DataFrame, sd: pd.Series, mixed: bool) -> list[str]:
     """``sd`` holds the posterior sds of the parameters in ``modes``."""
     rivals = modes[(modes["mass"] > SECOND_MODE) | (modes["draws"] > SECOND_MODE)]
     shown = sd.index.intersection(rivals.columns[4:])
-    # Modes that nearly coincide, and that the chains move between freely, are one for every purpose.
+    # Modes that nearly coincide, and that the chains move between freely, are one for every
+    # purpose.
     if len(rivals) < 2 or (mixed and rivals["distance"].max() < DISTINCT):
         return []
     apart = (rivals[shown].max() - rivals[shown].min()) / sd[shown]
     example = ""
     if len(apart):
-        example = f" They put {apart.idxmax()} at {' and '.join(f'{v:.3g}' for v in rivals[apart.idxmax()])}."
+        example = (
+            f" They put {apart.idxmax()} at "
+            f"{' and '.join(f'{v:.3g}' for v in rivals[apart.idxmax()])}."
+        )
     return [
-        f"The posterior has {len(rivals)} modes that relabelling does not merge.{example} Means and "
-        "intervals mix them, in proportions that are reliable only if R-hat is good. Look at "
+        f"The posterior has {len(rivals)} modes that relabelling does not merge.{example} Means "
+        "and intervals mix them, in proportions that are reliable only if R-hat is good. Look at "
         "modes and report each, or try another number of states."
     ]
 
@@ -91,6 +96,6 @@ def pareto_warnings(k: Any, subjects: pd.Index, n_draws: int) -> list[str]:
         return []
     return [
         f"Pareto k is above {limit:.2g} for {counted(int(high.sum()), 'subject')} "
-        f"({listing(subjects[high], 5)}): each sways the fit, and LOO is unreliable for them. Check "
-        "their data, try a heavier-tailed family, or compare models by BIC."
+        f"({listing(subjects[high], 5)}): each sways the fit, and LOO is unreliable for them. "
+        "Check their data, try a heavier-tailed family, or compare models by BIC."
     ]

@@ -1,4 +1,6 @@
-"""Hidden states given the data, as tidy frames. Everything averages over the parameter draws it is given."""
+"""Hidden states given the data, as tidy frames. Everything averages over the parameter draws it is
+given.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -112,7 +114,9 @@ def paths_frame(structure: Structure, draws: Floats, rng: np.random.Generator) -
 def state_shares(
     structure: Structure, draws: Floats, rng: np.random.Generator, at_attrition: bool, level: float
 ) -> pd.DataFrame:
-    """The share of subjects in each state, by occasion or at the last visit by S, over sampled paths."""
+    """The share of subjects in each state, by occasion or at the last visit by S, over sampled
+    paths.
+    """
     problem, panel, J = structure.problem, structure.panel, structure.spec.states
     if at_attrition:
         cells, weights = problem.starts[:-1] + panel.lengths - 1, problem.weights

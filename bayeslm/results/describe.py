@@ -41,8 +41,8 @@ def model_lines(structure: Structure) -> list[str]:
     early = int((panel.lengths < len(panel.occasions)).sum())
     gaps = int(panel.lengths.sum()) - structure.n_obs
     lines.append(
-        f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')} over "
-        f"{counted(len(panel.occasions), 'occasion')}; {early:,} last seen before the end"
+        f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')} "
+        f"over {counted(len(panel.occasions), 'occasion')}; {early:,} last seen before the end"
         + (f"; {counted(gaps, 'gap')}" if gaps else "")
     )
     if spec.dropout is not None:
@@ -62,7 +62,8 @@ def _chain_in_words(structure: Structure) -> list[str]:
         return f"depends on {', '.join(names)}" if names else "is the same for everybody"
 
     sentences = [
-        f"At each occasion a subject is in one of {spec.states} hidden states. The chance of each first state {depends(chain.initial)}."
+        f"At each occasion a subject is in one of {spec.states} hidden states. The chance of each "
+        f"first state {depends(chain.initial)}."
     ]
     if spec.transition is None:
         sentences.append("Subjects stay in their first state.")
@@ -73,7 +74,8 @@ def _chain_in_words(structure: Structure) -> list[str]:
         )
     if spec.classes > 1:
         sentences.append(
-            f"Each subject also belongs for good to one of {spec.classes} classes, which shifts the intercept. The chance of each {depends(chain.membership)}."
+            f"Each subject also belongs for good to one of {spec.classes} classes, which shifts "
+            f"the intercept. The chance of each {depends(chain.membership)}."
         )
     return sentences
 
@@ -84,21 +86,25 @@ def model_in_words(structure: Structure) -> list[str]:
     for design in structure.outcomes:
         shared, varying = ", ".join(design.shared.names), ", ".join(design.varying.names)
         sentences.append(
-            f"Given the state, {design.name} follows a {design.family.name.replace('_', ' ')} model with a {design.family.link} link."
+            f"Given the state, {design.name} follows a {design.family.name.replace('_', ' ')} "
+            f"model with a {design.family.link} link."
             + f" All states share the coefficients of {shared}." * bool(shared)
             + f" Each has its own for {varying}." * bool(varying and spec.states > 1)
         )
     if spec.hazard is not None:
         sentences.append(
-            "Dropout is modelled jointly: the chance of leaving depends on the state at the occasion that would come next."
+            "Dropout is modelled jointly: the chance of leaving depends on the state at the "
+            "occasion that would come next."
         )
     elif "S" in structure.formulas.covariates:
         sentences.append(
-            "The model conditions on when each subject left. Beyond what S explains, dropout is taken to be unrelated to the unseen responses."
+            "The model conditions on when each subject left. Beyond what S explains, dropout is "
+            "taken to be unrelated to the unseen responses."
         )
     else:
         sentences.append("Dropout is taken to be ignorable.")
     return [
         *sentences,
-        "Skipped visits are taken as missing at random. The observed data cannot test these assumptions.",
+        "Skipped visits are taken as missing at random. The observed data cannot test these "
+        "assumptions.",
     ]

@@ -119,7 +119,9 @@ class Fit(Result):
         workers: Workers = None,
         progress: bool = True,
     ) -> Bootstrap:
-        """Refit data simulated from the estimate, from the estimate and from ``starts`` random points."""
+        """Refit data simulated from the estimate, from the estimate and from ``starts`` random
+        points.
+        """
         check_count("replicates", replicates, least=2)
         check_count("starts", starts, least=0)
         if (
@@ -155,7 +157,10 @@ class Fit(Result):
             if sum(starts) > 1
             else counted(1, "run")
         )
-        return f"{_METHODS[self.method]}: {search}; {'' if self.converged else 'NOT '}converged; seed {self.seed}"
+        return (
+            f"{_METHODS[self.method]}: {search}; {'' if self.converged else 'NOT '}converged; "
+            f"seed {self.seed}"
+        )
 
     def search_tables(self) -> list[Table]:
         optima = self.optima

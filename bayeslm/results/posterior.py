@@ -28,7 +28,9 @@ EAGER_LOGLIK = 50_000_000
 
 
 class Posterior(Result):
-    """What ``LatentMarkov.sample`` returns. Estimates are posterior means, with equal-tailed intervals."""
+    """What ``LatentMarkov.sample`` returns. Estimates are posterior means, with equal-tailed
+    intervals.
+    """
 
     def __init__(self, structure: Structure, provenance: Provenance, sample: Sample) -> None:
         self.structure, self.provenance, self.sample = structure, provenance, sample
@@ -193,8 +195,9 @@ class Posterior(Result):
     def _method_line(self) -> str:
         chains, draws = self.sample.theta.shape[:2]
         return (
-            f"NUTS: {counted(chains, 'chain')} of {draws:,} draws; R-hat <= {self.max_rhat:.3f}; bulk ESS >= "
-            f"{self.min_ess:.0f}; {counted(self.divergences, 'divergence')}; seed {self.seed}"
+            f"NUTS: {counted(chains, 'chain')} of {draws:,} draws; R-hat <= {self.max_rhat:.3f}; "
+            f"bulk ESS >= {self.min_ess:.0f}; {counted(self.divergences, 'divergence')}; seed "
+            f"{self.seed}"
         )
 
     def fit_lines(self) -> list[str]:

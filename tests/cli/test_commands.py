@@ -44,7 +44,8 @@ def test_one_state_has_null_for_h(cli, csv):
 
 
 def test_flags_override_a_model_file(cli, csv, tmp_path):
-    settings = 'data = "trial.csv"\nformula = "y ~ x"\nsubject = "id"\ntime = "t"\nfamily = "gaussian"\nstates = 2\nstarts = 4\n'
+    settings = 'data = "trial.csv"\nformula = "y ~ x"\nsubject = "id"\ntime = "t"\n'
+    settings += 'family = "gaussian"\nstates = 2\nstarts = 4\n'
     (tmp_path / "m.toml").write_text(settings)
     counts = [
         json.loads(cli("fit", tmp_path / "m.toml", "--json", *more)[1])["n_params"]

@@ -134,8 +134,9 @@ def test_large_panels_start_on_a_subsample(monkeypatch):
 
 def test_a_default_fit_never_loads_pytensor():
     script = (
-        "import sys; from tests.panels import *; built = model('y ~ x', gaussian_trial(50), family='gaussian');"
-        "[str(built.fit(m, starts=2).summary()) for m in ('ml', 'map', 'em')]; print('pytensor' in sys.modules)"
+        "import sys; from tests.panels import *; built = model('y ~ x', gaussian_trial(50), "
+        "family='gaussian');[str(built.fit(m, starts=2).summary()) for m in ('ml', 'map', "
+        "'em')]; print('pytensor' in sys.modules)"
     )
     from tests.conftest import ROOT
 

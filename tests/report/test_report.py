@@ -93,10 +93,15 @@ def test_the_page_in_chromium(marked_up, tmp_path):
         pytest.skip("needs chromium on the PATH")
     blm.write_report(marked_up, tmp_path / "report.html")
     # The probe frames the page, so that it can ask what the browser made of it.
-    probe = """<iframe src="report.html" onload="const d = this.contentDocument; document.body.textContent = JSON.stringify(
-        [d.title, d.scripts.length, [...d.images].filter(i => i.naturalWidth > 300).length, d.body.innerText.includes('script>document.title')])"></iframe>"""
+    probe = """<iframe src="report.html" onload="const d = this.contentDocument;
+        document.body.textContent = JSON.stringify(
+        [d.title, d.scripts.length, [...d.images].filter(i => i.naturalWidth > 300).length,
+        d.body.innerText.includes('script>document.title')])"></iframe>"""
     (tmp_path / "probe.html").write_text(probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+    )
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     command = [
         browser,

@@ -18,7 +18,8 @@ from tests.panels import model
 FIXTURES = ROOT / "tests" / "fixtures"
 DESCRIBE = """
 def describe(result):
-    frames = result.estimates(), result.decode("viterbi"), blm.predict(result, at={"x": 1.0}), result.sample_states(2, seed=1)
+    frames = [result.estimates(), result.decode("viterbi"), result.sample_states(2, seed=1)]
+    frames.append(blm.predict(result, at={"x": 1.0}))
     return "".join(frame.to_csv() for frame in frames) + str(result.summary()) + str(result.to_dict())
 """
 
@@ -37,7 +38,10 @@ def test_a_new_process_gives_identical_results(trial, tmp_path, method):
         else built.sample(30, tune=50, chains=2, seed=1, starts=2)
     )
     result.save(tmp_path / "r.nc")
-    script = f"import bayeslm as blm, sys\n{DESCRIBE}\nsys.stdout.buffer.write(describe(blm.load(sys.argv[1])).encode())"
+    script = (
+        "import bayeslm as blm, "
+        f"sys\n{DESCRIBE}\nsys.stdout.buffer.write(describe(blm.load(sys.argv[1])).encode())"
+    )
     scope = {"blm": blm}
     exec(DESCRIBE, scope)
     assert subprocess.run(
@@ -113,7 +117,10 @@ def test_a_full_disk_leaves_the_old_file(trial_posterior, saved, monkeypatch):
 
 def test_a_kill_leaves_the_old_file(saved):
     before = saved.read_bytes()
-    script = "import bayeslm, os, sys; os.fsync = lambda _: os._exit(9); bayeslm.load(sys.argv[1]).save(sys.argv[2])"
+    script = (
+        "import bayeslm, os, sys; os.fsync = lambda _: os._exit(9); "
+        "bayeslm.load(sys.argv[1]).save(sys.argv[2])"
+    )
     assert (
         subprocess.run([sys.executable, "-c", script, FIXTURES / "fit_v1.nc", saved]).returncode
         == 9

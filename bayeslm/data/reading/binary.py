@@ -28,7 +28,9 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 
 
 def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
-    """The table that is asked for, or the only one, or the only one that mentions the subject column."""
+    """The table that is asked for, or the only one, or the only one that mentions the subject
+    column.
+    """
     if hints.sheet is not None:
         check_choice("sheet", hints.sheet, tables)
         return hints.sheet
@@ -111,7 +113,8 @@ def _read_statistical(function: str, path: Path, hints: Hints) -> pd.DataFrame:
     ]:
         warn_all(
             [
-                f"In {path}, {listing(coded)} has value labels and is read as its numeric codes. For a factor, write C({coded[0]})."
+                f"In {path}, {listing(coded)} has value labels and is read as its numeric codes. "
+                f"For a factor, write C({coded[0]})."
             ]
         )
     return _numbered(frame, hints)

@@ -78,8 +78,8 @@ def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> 
     for line, cells in rows:
         if len(cells) > width and any(map(_clean, cells[width:])):
             raise InputError(
-                f"Line {line} of {source} has {len(cells)} fields, but the header has {width}. Look "
-                "for a decimal comma, or a delimiter in text that is not in quotes."
+                f"Line {line} of {source} has {len(cells)} fields, but the header has {width}. "
+                "Look for a decimal comma, or a delimiter in text that is not in quotes."
             )
         if len(cells) < width:
             short.append(line)
@@ -159,7 +159,8 @@ def typed_frame(
         where = name_rows(pd.Index(short, name="line"))
         warn_all(
             [
-                f"There are fewer fields than column names in {where} of {source}. The last are read as empty."
+                f"There are fewer fields than column names in {where} of {source}. The last are "
+                "read as empty."
             ]
         )
     text = pd.concat(blocks)

@@ -54,7 +54,8 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
         encoding = _code_page(raw)
         warn_all(
             [
-                f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, set encoding (--encoding)."
+                f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, set "
+                "encoding (--encoding)."
             ]
         )
         return decode(raw, source, encoding)
