@@ -32,8 +32,27 @@ _HOMES = {
 _MODULES = ("datasets", "paper", "plots")
 __all__ = [*_HOMES, *_MODULES]
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
+    from bayeslm.analysis.checks import predictive_check as predictive_check
+    from bayeslm.analysis.effects import contrasts as contrasts
+    from bayeslm.analysis.effects import marginal_means as marginal_means
+    from bayeslm.analysis.imputation import impute as impute
+    from bayeslm.analysis.pooling import pool as pool
+    from bayeslm.analysis.power_scaling import prior_sensitivity as prior_sensitivity
+    from bayeslm.analysis.prediction import predict as predict
+    from bayeslm.analysis.residuals import pseudo_residuals as pseudo_residuals
+    from bayeslm.analysis.selection import compare as compare
+    from bayeslm.analysis.selection import select as select
+    from bayeslm.analysis.sensitivity_analysis import sensitivity as sensitivity
+    from bayeslm.analysis.tipping import tipping_point as tipping_point
+    from bayeslm.data.reading import read_data as read_data
+    from bayeslm.errors import FitWarning as FitWarning
+    from bayeslm.errors import InputError as InputError
     from bayeslm.model import LatentMarkov as LatentMarkov
+    from bayeslm.report.page import write_report as write_report
+    from bayeslm.results.fit import Fit as Fit
+    from bayeslm.results.loading import load as load
+    from bayeslm.results.posterior import Posterior as Posterior
 
 
 def __getattr__(name: str) -> Any:

@@ -64,3 +64,13 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def check_kind(name: str, value: object, kind: Any, expected: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {expected}, not {type(value).__name__}.")
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value, or several."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

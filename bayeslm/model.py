@@ -13,7 +13,7 @@ from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import snapshot
 from bayeslm.data.spec import ON_DROPOUT_TIME, Specification
-from bayeslm.errors import InputError, check_choice, check_count, warn_all
+from bayeslm.errors import InputError, check_choice, check_count, check_kind, warn_all
 from bayeslm.inference.estimation import METHODS, estimate
 from bayeslm.inference.nuts import NutsSettings
 from bayeslm.inference.priors import Priors
@@ -206,6 +206,7 @@ class LatentMarkov:
             raise InputError("fit() finds a point estimate. For NUTS, call sample().")
         check_choice("method", method, METHODS)
         check_choice("engine", engine, ENGINES)
+        check_kind("finish", finish, bool, "true or false")
         several = isinstance(start, list) and not all(map(np.isscalar, start))
         given = tuple(map(self._values, start if several else [] if start is None else [start]))
         starts = default_starts(self._structure.parameters) if starts is None else starts

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bayeslm.data.expressions import FACTORS
 from bayeslm.data.formulas import parse_terms
 from bayeslm.errors import check_choice
 from bayeslm.model import LatentMarkov
@@ -19,6 +20,10 @@ CHAINS: dict[str, dict[str, Any]] = {
 def _with_dropout_term(formula: str | None, term: str) -> str:
     """The formula's terms that do not involve S, and ``term``."""
     parsed, kept = parse_terms(formula or "1", "the chain"), []
+    if term == "S" and any(
+        f.columns == ("S",) and f.function not in FACTORS for f in parsed.factors.values()
+    ):
+        return parsed.text  # Already M1, perhaps with interactions.
     for other in parsed.terms:
         factors = [factor for factor in other.factors if factor.expr in parsed.factors]
         if factors and not any("S" in parsed.factors[factor.expr].columns for factor in factors):
@@ -39,6 +44,10 @@ def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> dict[s
         if name == "joint"
         else {"hazard": None, "censored": None}
     )
+    if name == "appendix":
+        changes["dropout"] = (
+            None  # A chain for each value of a continuous S would be one for each subject.
+        )
     if name == "M2":
         changes |= {"order": 1, "classes": 1, "forbidden": (), "absorbing": ()}
     elif spec.classes > 1:

@@ -13,7 +13,7 @@ from bayeslm.assembly.responses import ResponseDesign
 from bayeslm.data.panel import Cells, Panel
 from bayeslm.errors import check_count, check_level
 from bayeslm.likelihood.problem import Problem
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import stream
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -95,6 +95,7 @@ def predictive_check(
     ``p`` is the share of replicates above the observed value, with ties counted half; near 0 or 1
     is a misfit. A ``Fit`` replicates at its estimate, a ``Posterior`` at its draws.
     """
+    check_result(result)
     check_count("draws", draws, least=2)
     check_level(level)
     structure, rng = result.structure, stream(result.seed if seed is None else seed, 7)

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslm.analysis.grid import Arms, Grid, Outcome, extended_occasions, with_values
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError, check_choice, check_level
-from bayeslm.results.base import Interval, Result
+from bayeslm.results.base import Interval, Result, check_result
 from bayeslm.results.fit import normal_interval
 from bayeslm.results.posterior import Posterior
 from bayeslm.seeds import stream
@@ -120,6 +120,7 @@ def marginal_means(
     It averages over the states, and over the arm's own dropout times and covariates. ``at`` sets
     covariates to one value for all, and ``times`` adds later occasions.
     """
+    check_result(result)
     check_level(level)
     population = Population(
         result, by, Outcome.choose(result.structure, response, category), times, at
@@ -144,6 +145,7 @@ def contrasts(
 
     For a yes-or-no response these are the risk difference and the risk ratio.
     """
+    check_result(result)
     check_level(level)
     population = Population(
         result, by, Outcome.choose(result.structure, response, category), times, at

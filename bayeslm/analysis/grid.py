@@ -12,20 +12,45 @@ from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.panel import Cells, Panel
-from bayeslm.data.times import place_times
-from bayeslm.errors import InputError, check_choice, listing, name_rows, unknown
+from bayeslm.data.times import place_times, rank_times
+from bayeslm.errors import InputError, as_list, check_choice, listing, name_rows, unknown
 from bayeslm.likelihood.problem import Problem
 from bayeslm.limits import check_limit
 
 _MOST_ARMS = 20
 
 
+def _in_order(labels: pd.Index) -> bool | None:
+    """Whether text times ascend. None where the text does not say."""
+    try:
+        return bool((np.diff(rank_times(pd.Series(labels.astype(str)))[0]) > 0).all())
+    except InputError:
+        return None
+
+
 def extended_occasions(structure: Structure, times: Sequence[Any]) -> pd.Index:
-    """The fitted occasions, then later ones."""
-    panel = structure.panel
-    if not len(times):
-        return panel.occasions
-    return place_times(pd.Series(panel.occasions, name=panel.time), [*panel.occasions, *times])[1]
+    """The fitted occasions, then later ones. An even grid carries on, so that no step is skipped."""
+    fitted, name = structure.panel.occasions, structure.panel.time
+    times = as_list(times)
+    if not times:
+        return fitted
+    listed = place_times(pd.Series(fitted, name=name), [*fitted, *times])[1]
+    if listed.dtype.kind == "O" and _in_order(fitted) and _in_order(listed) is False:
+        raise InputError(f"times must come after the last occasion, {fitted[-1]}, and in order.")
+    if listed.dtype.kind not in "iuf" or len(fitted) < 2:
+        return listed
+    step = listed[1] - listed[0]
+    steps = np.asarray((listed - listed[0]) / step)
+    if not np.allclose(steps[: len(fitted)], np.arange(len(fitted))):
+        return listed
+    if not np.allclose(steps, steps.round()):
+        raise InputError(
+            f"The occasions are {step:g} apart, and times must carry on in such steps."
+        )
+    check_limit("occasions", round(steps[-1]) + 1, "The forecast")
+    filled = listed[0] + step * np.arange(round(steps[-1]) + 1)
+    filled[steps.round().astype(np.int64)] = listed
+    return pd.Index(filled)
 
 
 def with_values(structure: Structure, panel: Panel, values: Mapping[str, Any]) -> Panel:
@@ -33,6 +58,8 @@ def with_values(structure: Structure, panel: Panel, values: Mapping[str, Any]) -
     settable = [name for name in structure.formulas.covariates if name not in (panel.time, "S")]
     for name in values:
         check_choice("covariate to set", name, settable)
+        if np.ndim(values[name]):
+            raise InputError(f"at takes one value for '{name}'. Call again for each other one.")
     return replace(panel, rows=panel.rows.assign(**values)) if values else panel
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from bayeslm.analysis.effects import CONTRASTS
 from bayeslm.analysis.grid import Arms, Grid, Outcome, position_among
 from bayeslm.analysis.pooling import pool
 from bayeslm.arrays import Floats, Ints
-from bayeslm.errors import InputError, check_choice, check_count, warn_all
+from bayeslm.errors import InputError, check_choice, check_count, check_kind, warn_all
 from bayeslm.likelihood.simulation import draw_path, path_predictors
 from bayeslm.limits import check_limit
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
 from bayeslm.results.fit import Fit
 from bayeslm.seeds import resolve_seed, stream
 
@@ -40,6 +41,8 @@ class Imputations:
     ) -> "Imputations":
         """The same parameters and paths with another ``delta``."""
         structure, panel = self._grid.structure, self._grid.panel
+        delta = dict(delta) if isinstance(delta, pd.Series) else delta
+        check_kind("delta", delta, Real | Mapping, "a number, or a dict from arms to numbers")
         if isinstance(delta, Mapping) and by is None:
             raise InputError("A delta for each arm needs by, the column of arms.")
         arms = Arms.of(panel, by)
@@ -92,7 +95,9 @@ class Imputations:
         # given.
         return {name: grid.panel.column_where_known(name, grid.cells) for name in names if name}
 
-    def __getitem__(self, number: int) -> pd.DataFrame:
+    def __getitem__(self, number: Any) -> Any:
+        if isinstance(number, slice):
+            return [self[each] for each in range(len(self))[number]]
         number, grid = range(len(self))[number], self._grid
         columns, outcomes = dict(self._covariates), grid.structure.outcomes
         for design, response, y in zip(
@@ -128,6 +133,7 @@ class Imputations:
         pairs = [
             (output.params, output.bse) if hasattr(output, "bse") else output for output in outputs
         ]
+        check_kind("What analysis returns", pairs[0], tuple | list, "(estimates, standard errors)")
         estimates, errors = ([pd.Series(pair[k]) for pair in pairs] for k in (0, 1))
         return pool(estimates, errors, df=getattr(outputs[0], "df_resid", np.inf), level=level)
 
@@ -197,7 +203,13 @@ def impute(
     ``delta`` is added to the linear predictor after dropout, but not in gaps: one number, or a dict
     from the values of ``by`` to numbers.
     """
+    check_result(result)
     check_count("m", m)
+    if (result.structure.weights != 1).any():
+        raise InputError(
+            "Imputation is not supported with weights: each copy of a subject needs imputations "
+            "of its own. Give the copies their own ids and rows."
+        )
     seed, grid = resolve_seed(seed), Grid(result.structure, result.structure.panel)
     check_limit("array cells", m * grid.problem.n_cells, "The table of imputed paths")
     if isinstance(result, Fit) and result.is_singular:

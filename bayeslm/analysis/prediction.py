@@ -10,14 +10,25 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.grid import Grid, Outcome, extended_occasions, with_values
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.inputs import blank_as_missing
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import as_frame, has_column, select_columns
 from bayeslm.data.panel import Panel, build_panel
+from bayeslm.data.wide import lengthen
 from bayeslm.errors import InputError, check_level, listing
 from bayeslm.likelihood.fused import FusedLikelihood
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
+
+
+def _responded(panel: Panel, names: list[str]) -> tuple[Bools, Ints]:
+    """The rows with a response, and the position of each subject's last one, or 0."""
+    observed, lengths = (
+        panel.rows[names].notna().any(axis=1).to_numpy(),
+        np.zeros_like(panel.lengths),
+    )
+    lengths[panel.cells.subject[observed]] = panel.cells.occasion[observed] + 1
+    return observed, lengths
 
 
 def _new_subjects(structure: Structure, data: Any, occasions: pd.Index) -> Panel:
@@ -25,6 +36,10 @@ def _new_subjects(structure: Structure, data: Any, occasions: pd.Index) -> Panel
     spec, formulas, data = structure.spec, structure.formulas, as_frame(data)
     if not len(data):
         raise InputError("The new data have no rows.")
+    others = [spec.subject, *(name for name in formulas.covariates if name != "S")]
+    data = lengthen(
+        data, spec.time, formulas.response_names, others + [spec.dropout or spec.subject]
+    )[0]
     uses_s = "S" in formulas.covariates
     dropout = (spec.dropout or ("S" if "S" in data.columns else None)) if uses_s else None
     optional = [
@@ -40,9 +55,20 @@ def _new_subjects(structure: Structure, data: Any, occasions: pd.Index) -> Panel
     listed = "sequence" if structure.panel.in_sequence else list(occasions)
     panel = build_panel(frame, spec.subject, spec.time, np.ones(len(frame), bool), listed, dropout)
 
-    observed = panel.rows[formulas.response_names].notna().any(axis=1).to_numpy()
-    lengths = np.zeros_like(panel.lengths)
-    lengths[panel.cells.subject[observed]] = panel.cells.occasion[observed] + 1
+    observed, lengths = _responded(panel, formulas.response_names)
+    if panel.in_sequence:  # As in fitting, an empty row before the last response is no visit.
+        visits = panel.rows[observed | (panel.cells.occasion >= lengths[panel.cells.subject])]
+        panel = build_panel(
+            visits, spec.subject, spec.time, np.ones(len(visits), bool), listed, dropout
+        )
+        observed, lengths = _responded(panel, formulas.response_names)
+    if dropout and not spec.dropout:
+        S, T = panel.dropout_time, len(structure.panel.occasions)
+        if (bad := (S % 1 != 0) | (np.clip(lengths, 1, T) > S) | (S > T)).any():
+            raise InputError(
+                f"S is the position of the last occasion, not its time: a whole number up to {T}, "
+                f"and not before the last response. It is not for subject {listing(panel.subjects[bad], 4)}."
+            )
     if uses_s and dropout is None and not lengths.all():
         raise InputError(
             f"The model conditions on the dropout time, which is unknown for subject "
@@ -69,6 +95,7 @@ def predict(
     ``at`` sets covariates, and asks what the same hidden states would then give. The interval is
     for the expectation, not for a single response.
     """
+    check_result(result)
     check_level(level)
     structure, outcome = result.structure, Outcome.choose(result.structure, response, category)
     occasions = extended_occasions(structure, times)

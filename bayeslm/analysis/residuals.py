@@ -8,7 +8,7 @@ from bayeslm.arrays import Floats
 from bayeslm.data.panel import Cells
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.problem import Problem
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import stream
 
 _POSTERIOR_DRAWS = 100
@@ -22,6 +22,11 @@ def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Fl
         "ck,ckj->cj", earlier, np.exp(model.log_transition)[model.transition_pattern]
     )
     predicted[problem.starts[:-1]] = np.exp(model.log_initial)[model.initial_pattern]
+    if len(problem.responses) > n_outcomes:  # To be seen at all is evidence about the state.
+        hazard, own = problem.responses[-1], problem.layout.split(values).responses[-1]
+        stays = 1 - hazard.family.mean(*hazard.predictors(problem.space, own))[0].T
+        predicted[hazard.cells] *= stays
+        predicted /= predicted.sum(axis=1, keepdims=True)
     bounds = []
     for response, own in zip(
         problem.responses[:n_outcomes], problem.layout.split(values).responses, strict=False
@@ -41,6 +46,7 @@ def pseudo_residuals(result: Result, seed: int | None = None) -> pd.DataFrame:
 
     A response too extreme for double precision gets an infinite residual.
     """
+    check_result(result)
     structure, rng = result.structure, stream(result.seed if seed is None else seed, 8)
     problem, names = structure.problem, structure.formulas.response_names
     draws = result.decoding_values()

@@ -12,7 +12,7 @@ from bayeslm.analysis.chains import chain_arguments, variant
 from bayeslm.analysis.running import estimate_with, warnings_kept_on_results
 from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
-from bayeslm.errors import InputError, check_choice, check_count, warn_all
+from bayeslm.errors import InputError, as_list, check_choice, check_count, check_kind, warn_all
 from bayeslm.model import LatentMarkov
 from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
@@ -60,6 +60,7 @@ def _loo_columns(posterior: Posterior) -> dict[str, float]:
 
 def compare(results: Mapping[str, Result], loo: bool = False) -> pd.DataFrame:
     """The criteria of named results, if their likelihoods are of the same data."""
+    check_kind("results", results, Mapping, "a dict from names to results")
     _check_comparable([result.structure for result in results.values()])
     rows = {name: _row(result) for name, result in results.items()}
     for name, result in results.items() if loo else ():
@@ -81,7 +82,8 @@ def split_states(smaller: Result, larger: Structure, state: int, apart: float) -
     )
     copies = source == state
     for was, now, unit in zip(before.responses, after.responses, scale.responses, strict=True):
-        now.coef[...], now.class_coef[...] = was.coef, was.class_coef
+        now.coef[...] = was.coef
+        now.class_coef[: len(was.class_coef)] = was.class_coef
         now.state_coef[...] = was.state_coef[source]
         now.state_coef[copies, :, :1] += (
             np.linspace(-apart, apart, copies.sum())[:, None, None] * unit.state_coef[0, :, :1]
@@ -137,7 +139,7 @@ class Selection(Summarised):
 def _candidates(
     model: LatentMarkov, states: Iterable[int], chains: Any
 ) -> dict[tuple[str, int], LatentMarkov]:
-    spec, counts = model.structure.spec, list(states)
+    spec, counts = model.structure.spec, as_list(states)
     for count in counts or [0]:
         check_count("states", count)
     if spec.forbidden or spec.absorbing:
@@ -147,10 +149,7 @@ def _candidates(
     if chains is None:
         chains = {"joint": {}} if spec.hazard else ("M2", "M1")
     if not isinstance(chains, Mapping):
-        chains = {
-            name: chain_arguments(model, name)
-            for name in ([chains] if isinstance(chains, str) else chains)
-        }
+        chains = {name: chain_arguments(model, name) for name in as_list(chains)}
     if not chains:
         raise InputError("select needs at least one chain.")
     glm = {"order": 1, "classes": 1}
@@ -185,6 +184,7 @@ def select(
     ``loo`` samples every model too; a dict gives the arguments of ``sample``. ``options`` go to
     ``fit``.
     """
+    check_kind("model", model, LatentMarkov, "a LatentMarkov")
     common: dict[str, Any] = {"seed": resolve_seed(seed), "workers": workers, "progress": progress}
     fits, posteriors, rows, doubts = (
         dict[tuple[str, int], Result](),

@@ -11,7 +11,7 @@ from bayeslm.analysis.chains import CHAINS, chain_arguments, variant
 from bayeslm.analysis.effects import CONTRASTS, Population
 from bayeslm.analysis.grid import Arms, Outcome, position_among
 from bayeslm.analysis.running import estimate_with, warnings_kept_on_results
-from bayeslm.errors import InputError, check_choice, check_level, warn_all
+from bayeslm.errors import InputError, as_list, check_choice, check_kind, check_level, warn_all
 from bayeslm.inference.estimation import METHODS
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Interval, Result
@@ -61,7 +61,7 @@ def _candidate(model: LatentMarkov, name: str, by: str) -> LatentMarkov:
 
 
 def _coefficient(
-    result: Result, outcome: Outcome, by: str, arm: Any, base: int
+    result: Result, outcome: Outcome, by: str, arm: Any, reference: Any
 ) -> dict[str, float]:
     """The arm's own coefficient, where one coefficient is the whole of its effect."""
     design = result.structure.designs[outcome.index]
@@ -76,9 +76,12 @@ def _coefficient(
         for label in result.coef.index
         if label.removeprefix(f"{design.name}~") in (by, f"{by}[T.{arm}]", f"C({by})[T.{arm}]")
     ]
-    if len(uses) != 1 or not labels or base != 0:
+    in_chain = any(by in part.covariates for part in result.structure.chain.parts)
+    first = Arms.of(result.structure.panel, by).levels[0]
+    if len(uses) != 1 or not labels or in_chain or ("[T." in labels[0] and reference != first):
         return {"coef": np.nan, "coef_se": np.nan}
-    return {"coef": result.coef[labels[0]], "coef_se": result.se[labels[0]]}
+    units = 1.0 if "[T." in labels[0] else float(arm) - float(reference)
+    return {"coef": units * result.coef[labels[0]], "coef_se": abs(units) * result.se[labels[0]]}
 
 
 def _means_and_contrasts(
@@ -114,6 +117,8 @@ def sensitivity(
     The responses, terms and number of states are the model's. ``options`` go to ``fit`` or
     ``sample``.
     """
+    check_kind("model", model, LatentMarkov, "a LatentMarkov, which it fits several ways")
+    models = as_list(models)
     structure, seed = model.structure, resolve_seed(seed)
     check_level(level)
     check_choice("kind of contrast", kind, CONTRASTS)
@@ -158,7 +163,7 @@ def sensitivity(
                 {"model": name, "arm": arms.levels[arm], "subjects": result.n_subjects}
                 | {"reference_mean": found.estimate[base], "arm_mean": found.estimate[arm]}
                 | {key: column[position] for key, column in found._asdict().items()}
-                | _coefficient(result, outcome, by, arms.levels[arm], base)
+                | _coefficient(result, outcome, by, arms.levels[arm], arms.levels[base])
             )
     if failure is not None and not results:
         raise failure

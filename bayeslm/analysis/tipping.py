@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslm.analysis.grid import Arms, Outcome
 from bayeslm.analysis.imputation import impute
 from bayeslm.errors import InputError
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
 from bayeslm.results.summary import Summarised, Summary, Table
 
 
@@ -51,6 +51,7 @@ def tipping_point(
     ``arm``, the last by default, is compared with the reference. ``shift_arm`` is the one whose
     dropouts are shifted, by default the same. ``contrast`` is as for ``Imputations.contrast``.
     """
+    check_result(result)
     structure = result.structure
     arms, outcome = (
         Arms.of(structure.panel, by),

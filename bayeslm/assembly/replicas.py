@@ -9,13 +9,16 @@ import pandas as pd
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel import Cells
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, warn_all
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import draw_path, draw_responses
 
 
 class Replicator(NamedTuple):
-    """A conditional model keeps each subject's visits. A joint model draws the dropout too."""
+    """A conditional model keeps each subject's visits.
+
+    A joint model draws the dropout too. It keeps the real gaps, and has none after the real S.
+    """
 
     template: Problem
     draws_dropout: bool
@@ -24,22 +27,21 @@ class Replicator(NamedTuple):
     def of(cls, structure: Structure) -> "Replicator":
         if structure.spec.hazard is None:
             return cls(structure.problem, False)
-        planned = structure.follow_up(structure.panel)
-        return cls(
-            structure.problem_on(structure.panel, planned, everywhere=structure.designs), True
-        )
+        panel = structure.panel
+        full = structure.problem_on(panel, structure.follow_up(panel), everywhere=structure.designs)
+        cells, (*outcomes, hazard) = Cells.up_to(full.lengths), full.responses
+        later = cells.occasion >= panel.lengths[cells.subject]
+        kept = [r.take(np.flatnonzero(later | ~np.isnan(r.y))) for r in outcomes]
+        after_visit = np.isin(hazard.cells - 1, np.concatenate([r.cells for r in kept]))
+        return cls(replace(full, responses=(*kept, hazard.take(np.flatnonzero(after_visit)))), True)
 
     def unweighted(self) -> "Replicator":
         """With a subject of weight w as w subjects, who then get responses of their own."""
-        weights = self.template.weights
-        if (weights == 1).all():
-            return self
-        if (weights % 1 != 0).any():
+        if (self.template.weights % 1 != 0).any():
             raise InputError(
                 "Replicating the data is not supported with weights that are not whole numbers."
             )
-        copies = self.template.take(np.repeat(np.arange(len(weights)), weights.astype(np.int64)))
-        return self._replace(template=replace(copies, weights=np.ones(len(copies.lengths))))
+        return self._replace(template=self.template.copies()[0])
 
     def draw(self, values: Floats, rng: np.random.Generator) -> tuple[Problem, Ints]:
         """A data set, and the combined states behind it."""
@@ -52,11 +54,10 @@ class Replicator(NamedTuple):
         exits, lengths = hazard.cells[hazard.y == 1], problem.lengths.copy()
         missed = Cells.up_to(problem.lengths).take(exits)
         np.minimum.at(lengths, missed.subject, missed.occasion + 1)
-        for response in outcomes:  # The template has a row at every cell.
-            response.y[exits] = np.nan
-        return problem.observed().take(np.arange(len(lengths)), lengths), path[
-            ranges(problem.starts[:-1], lengths)
-        ]
+        for response in outcomes:
+            response.y[np.isin(response.cells, exits)] = np.nan
+        shortened = problem.observed().take(np.arange(len(lengths)), lengths)
+        return shortened, path[ranges(problem.starts[:-1], lengths)]
 
 
 def last_visits(problem: Problem, n_outcomes: int) -> Ints:
@@ -86,6 +87,8 @@ def state_columns(structure: Structure, path: Ints) -> dict[str, Ints]:
 def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generator) -> pd.DataFrame:
     """Ids, times, covariates, new responses and the true states. The model can be fitted to it."""
     panel, spec = structure.panel, structure.spec
+    if (structure.weights != 1).any():
+        warn_all(["Each subject is simulated once, whatever their weight. Fit it without weights."])
     problem, path = Replicator.of(structure).draw(values, rng)
     n_outcomes = len(structure.outcomes)
     visits = np.unique(

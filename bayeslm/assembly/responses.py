@@ -1,5 +1,6 @@
 """The design of one response: its family, its identified terms, and their centres and scales."""
 
+import gc
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -120,10 +121,12 @@ def design_response(
 ) -> tuple[ResponseDesign, Response, list[str]]:
     """Learn the design from the rows where the response is observed."""
     family, trials = family_of(formula).learn(frame[formula.name]), _trials(formula, frame)
-    y = family.encode(frame[formula.name], trials).copy()  # A view would keep the frame alive.
+    y = family.encode(frame[formula.name], trials)
     terms = formula.shared.joined(formula.varying)
     encoder, matrix, offset = Encoder.learn(terms, frame)
     del frame  # In a large panel, this copy would set the peak of memory.
+    if len(y) > 500_000:
+        gc.collect()  # Formulaic holds it in a reference cycle.
     names, varies = encoder.names, encoder.belongs_to(formula.varying)
     if names.count("Intercept") > terms.has_intercept:
         raise InputError("A column called 'Intercept' cannot be a covariate. Rename it.")

@@ -42,6 +42,7 @@ def _run(tokens: list[str]) -> int:
         default_parameter=cyclopts.Parameter(negative=(), show_default=False),
         help_format="plaintext",
         result_action="return_value",
+        suppress_keyboard_interrupt=False,
     )
     for position, name in enumerate(COMMANDS):
         if tokens[:1] == [name] or not set(tokens[:1]) & set(COMMANDS):

@@ -1,7 +1,7 @@
 from typing import Literal
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import result_from
+from bayeslm.cli.job import input_files, result_from
 from bayeslm.cli.output import check_outputs, deliver, save_plot
 from bayeslm.errors import InputError
 
@@ -28,7 +28,7 @@ def check(
     """
     if kind == "priors" and plot is not None:
         raise InputError("--plot is not supported with --kind priors.")
-    check_outputs(out, plot=plot, inputs=(source, file.data))
+    check_outputs(out, plot=plot, inputs=input_files(source, file))
     result = result_from(source, states, model, run, file)
 
     from bayeslm.analysis.checks import predictive_check

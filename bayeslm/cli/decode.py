@@ -1,7 +1,7 @@
 from typing import Literal
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import result_from
+from bayeslm.cli.job import input_files, result_from
 from bayeslm.cli.output import check_outputs, deliver
 
 
@@ -27,6 +27,6 @@ def decode(
     paths
         Sample this many whole paths for each subject instead.
     """
-    check_outputs(out, inputs=(source, file.data))
+    check_outputs(out, inputs=input_files(source, file))
     result = result_from(source, states, model, run, file)
     deliver(result.decode(decoder) if paths is None else result.sample_states(paths, run.seed), out)

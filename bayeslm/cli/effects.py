@@ -1,5 +1,5 @@
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import covariate_values, result_from, split_list
+from bayeslm.cli.job import covariate_values, input_files, result_from, split_list
 from bayeslm.cli.output import check_outputs, deliver, save_plot
 from bayeslm.errors import InputError
 
@@ -24,7 +24,7 @@ def effects(
     """Write population-averaged means by arm and occasion, or their contrasts, as CSV."""
     if (contrast and by is None) or (reference and contrast is None):
         raise InputError("--contrast needs --by, and --reference needs --contrast.")
-    check_outputs(out, plot=plot, inputs=(source, file.data))
+    check_outputs(out, plot=plot, inputs=input_files(source, file))
     result = result_from(source, states, model, run, file)
 
     from bayeslm.analysis.effects import contrasts, marginal_means

@@ -1,5 +1,5 @@
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import assignments, numbers, result_from
+from bayeslm.cli.job import assignments, input_files, numbers, result_from
 from bayeslm.cli.output import check_outputs, deliver
 
 
@@ -28,7 +28,7 @@ def impute(
     response
         The response to shift, if there are several.
     """
-    check_outputs(out, inputs=(source, file.data))
+    check_outputs(out, inputs=input_files(source, file))
     shift: float | dict[str, float] = 0.0
     if delta and len(delta) == 1 and "=" not in delta[0]:
         (shift,) = numbers("delta", delta)

@@ -97,6 +97,10 @@ class Job:
         file: FileOptions,
         samples_too: bool = False,
     ) -> "Job":
+        if is_saved_result(source):
+            raise InputError(
+                f"{source} is a finished result. This command takes a data or model file."
+            )
         given = {"states": states} | asdict(model) | asdict(run) | asdict(file)
         merged = read_toml(source) if source.suffix.lower() == ".toml" else {"data": source}
         for name in merged:
@@ -162,6 +166,13 @@ class Job:
 
         with self.estimation() as options:
             return estimate_with(model, **options)
+
+
+def input_files(source: Path, file: FileOptions) -> tuple[Path | None, ...]:
+    """What a command reads, and so must not write."""
+    if file.data is None and source.suffix.lower() == ".toml":
+        return source, _find_data(read_toml(source).get("data"), source)
+    return source, file.data
 
 
 def is_saved_result(source: Path) -> bool:

@@ -13,12 +13,17 @@ from bayeslm.errors import InputError, printable
 def check_outputs(
     *paths: Path | None, plot: Path | None = None, inputs: tuple[Path | None, ...] = ()
 ) -> None:
+    from bayeslm.data.reading.binary import READERS
     from bayeslm.data.writing import check_writable
 
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot takes a file ending in .png, .pdf or .svg, not {plot}.")
     for path in filter(None, (*paths, plot)):
         check_writable(path)
+        if path.suffix.lower() in READERS:
+            raise InputError(
+                f"bayeslm does not write {path.suffix} files. Tables are written as CSV."
+            )
         if any(path.resolve() == source.resolve() for source in filter(None, inputs)):
             raise InputError(f"{path} is an input of this command, and would be overwritten.")
 

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import covariate_values, result_from, split_list
+from bayeslm.cli.job import covariate_values, input_files, result_from, split_list
 from bayeslm.cli.output import check_outputs, deliver
 
 
@@ -26,7 +26,7 @@ def predict(
     new
         A data file of other subjects, with or without responses.
     """
-    check_outputs(out, inputs=(source, file.data, new))
+    check_outputs(out, inputs=(*input_files(source, file), new))
     result = result_from(source, states, model, run, file, reads_data=new is not None)
 
     from bayeslm.analysis.prediction import predict as expected

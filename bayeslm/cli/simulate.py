@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import Any
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import Job, is_saved_result, read_toml, result_from
+from bayeslm.cli.job import Job, input_files, is_saved_result, read_toml, result_from
 from bayeslm.cli.output import check_outputs, deliver
 from bayeslm.errors import InputError
 
@@ -39,7 +39,7 @@ def simulate(
         A TOML or JSON file of parameters by block or by name, or the output of fit --json, to use
         in place of the estimates.
     """
-    check_outputs(out, inputs=(source, file.data, params))
+    check_outputs(out, inputs=(*input_files(source, file), params))
     if params is None:
         result = result_from(source, states, model, run, file)
         frame = result.simulate(run.seed if is_saved_result(source) else result.seed)

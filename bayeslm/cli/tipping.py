@@ -3,7 +3,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import numbers, result_from, split_list
+from bayeslm.cli.job import input_files, numbers, result_from, split_list
 from bayeslm.cli.output import check_outputs, save_plot, show_table
 
 
@@ -41,7 +41,7 @@ def tipping(
     imputations
         How many to pool. Default: 100.
     """
-    check_outputs(out, plot=plot, inputs=(source, file.data))
+    check_outputs(out, plot=plot, inputs=input_files(source, file))
     shifts = numbers("deltas", split_list(deltas)) or None
     result = result_from(source, states, model, run, file)
 

@@ -76,6 +76,8 @@ class _Checker:
                 sides = [s for s in (left, right) if not _is_string(s)]
                 for side in sides:
                     self.value(side, any_type=len(sides) < 2)
+            case ast.BinOp(op=ast.BitXor()):
+                raise self.refuse("^ inside a function; write a power as **")
             case ast.Call():
                 self.call(node)
             case _:

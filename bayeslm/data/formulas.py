@@ -70,6 +70,7 @@ def _parse(text: str, role: str) -> Any:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError, IndexError) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
+        reason = "write factor() for as.factor()." if "as.factor(" in text else reason
         raise InputError(f"{role} '{text}' cannot be read: {reason}") from None
 
 

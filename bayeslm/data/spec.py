@@ -1,5 +1,6 @@
 """A model's specification: plain values that a TOML file or a saved result can hold."""
 
+import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -167,4 +168,6 @@ def _frozen(value: Any) -> Any:
 
 def _check_text(name: str, value: object, optional: bool = False) -> None:
     if not isinstance(value, str) and not (optional and value is None):
-        raise InputError(f"{name} must be text, not {value!r}.")
+        raise InputError(
+            f"{name} must be text, such as a column's name or a formula, not {reprlib.repr(value)}."
+        )

@@ -104,14 +104,17 @@ class CustomPrior:
     @cached_property
     def exchangeable(self) -> bool:
         space, draws = self.parameters.space, self.draw(3, np.random.default_rng(0))
-        rotated = [
-            np.tile(np.roll(np.arange(n), 1), (3, 1)) for n in (space.n_states, space.n_classes)
-        ]
-        densities = [
-            [self.log_density(self.point(values)) for values in batch]
-            for batch in (draws, renumber(self.parameters, draws, *rotated))
-        ]
-        return bool(np.allclose(densities[0], densities[1], rtol=1e-9))
+        J, G = np.arange(space.n_states), np.arange(space.n_classes)
+        # A rotation and a swap generate every renumbering.
+        orders = [np.array([n, np.roll(n, 1), np.append(n[1::-1], n[2:])]) for n in (J, G)]
+        for values in draws:
+            moved = renumber(self.parameters, np.tile(values, (3, 1)), orders[0], orders[1])
+            points = [self.point(other) for other in moved]
+            in_range = np.allclose([self.values(point) for point in points], moved)
+            densities = [self.log_density(point) for point in points]
+            if not in_range or not np.allclose(densities, densities[0], rtol=1e-9):
+                return False
+        return True
 
     def random_variables(self, values: Floats) -> dict[str, Floats]:
         """``values`` as the model's random variables, which is what ``initvals`` takes."""

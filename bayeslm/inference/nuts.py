@@ -9,7 +9,7 @@ import numpy as np
 from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.errors import InputError, check_choice, check_count
+from bayeslm.errors import InputError, check_choice, check_count, check_kind
 from bayeslm.inference.modes import Mode, pooled_root
 from bayeslm.inference.target import Target
 from bayeslm.limits import check_limit
@@ -49,6 +49,7 @@ class NutsSettings:
         check_count("chains", self.chains)
         check_choice("sampler", self.sampler, SAMPLERS)
         check_limit("array cells", (self.draws + self.tune) * self.chains * n_params, "The trace")
+        check_kind("target_accept", self.target_accept, int | float, "a number")
         if not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
 

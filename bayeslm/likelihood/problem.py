@@ -127,6 +127,13 @@ class Problem:
             self.layout, lengths, self.weights[subjects], tuple(responses), chain, *patterns
         )
 
+    def copies(self) -> tuple["Problem", Ints]:
+        """A subject of whole weight w as w subjects, and which subject each of those is."""
+        origin = np.repeat(np.arange(len(self.weights)), self.weights.astype(np.int64))
+        if (self.weights == 1).all():
+            return self, origin
+        return replace(self.take(origin), weights=np.ones(len(origin))), origin
+
     def with_responses(self, ys: list[Floats]) -> "Problem":
         pairs = zip(self.responses, ys, strict=True)
         return replace(self, responses=tuple(replace(response, y=y) for response, y in pairs))

@@ -7,11 +7,13 @@ from scipy import special
 
 from bayeslm.analysis.sensitivity_analysis import Sensitivity
 from bayeslm.analysis.tipping import TippingPoint
+from bayeslm.errors import check_kind
 from bayeslm.report import style
 
 
 def qq(residuals: pd.DataFrame) -> Figure:
     """``pseudo_residuals`` against normal quantiles, with a pointwise 95% band."""
+    check_kind("residuals", residuals, pd.DataFrame, "what pseudo_residuals returns")
     response, residual = residuals.columns[-2:]
     groups = list(residuals.groupby(response, sort=False))
     figure, grid = style.panels(len(groups), width=4.5, height=4.0)
@@ -35,6 +37,7 @@ def qq(residuals: pd.DataFrame) -> Figure:
 
 def checks(table: pd.DataFrame) -> Figure:
     """A ``predictive_check``: observed statistics over the intervals of their replicates."""
+    check_kind("table", table, pd.DataFrame, "what predictive_check returns")
     groups = list(table.groupby(["response", "statistic"], sort=False))
     figure, grid = style.panels(len(groups), width=3.2, height=2.7)
     x_labels = {
@@ -54,11 +57,12 @@ def checks(table: pd.DataFrame) -> Figure:
 
 def trajectories(table: pd.DataFrame) -> Figure:
     """``marginal_means`` or ``contrasts`` by occasion, a line for each arm."""
+    check_kind("table", table, pd.DataFrame, "what marginal_means or contrasts returns")
     keys = [name for name in table.columns[:2] if name != "estimate"]
     figure, (axes,) = style.panels()
     handles, arms = style.curves(axes, table, keys[-1], keys[0] if len(keys) > 1 else None)
     outcome = table.attrs.get("outcome", "estimate")
-    if "contrast" in table:
+    if list(table.columns[2:4]) == ["reference", "contrast"]:
         kind = table["contrast"].iloc[0]
         axes.axhline(float(kind == "ratio"), color=style.GREY, linewidth=1, linestyle="--")
         outcome = f"{kind} in {outcome}\nagainst {keys[0]} {table['reference'].iloc[0]}"
@@ -71,6 +75,7 @@ def trajectories(table: pd.DataFrame) -> Figure:
 
 def forest(analysis: Sensitivity) -> Figure:
     """The effect under each assumption about dropout."""
+    check_kind("analysis", analysis, Sensitivity, "what sensitivity returns")
     table = analysis.table
     names = (
         table["model"]
@@ -86,6 +91,7 @@ def forest(analysis: Sensitivity) -> Figure:
 
 def tipping_point(analysis: TippingPoint) -> Figure:
     """The pooled effect against delta, with the deltas at which the conclusion changes."""
+    check_kind("analysis", analysis, TippingPoint, "what tipping_point returns")
     table = analysis.table
     figure, (axes,) = style.panels(width=7.0, height=4.0)
     style.curve(axes, table["delta"], table["estimate"], 0, band=(table["lower"], table["upper"]))

@@ -16,7 +16,7 @@ from bayeslm.data.panel import Cells
 from bayeslm.errors import InputError, check_count
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.report import style
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
 
 
 def outcomes_of(structure: Structure) -> list[Outcome]:
@@ -61,6 +61,7 @@ def dropout(model_or_result: Any) -> Figure:
 
 def coefficients(result: Result) -> Figure:
     """The shared coefficients with 95% intervals."""
+    check_result(result)
     if not len(result.coef):
         raise InputError("The model has no shared coefficients to plot.")
     figure, (axes,) = style.panels(height=1.2 + 0.35 * min(len(result.coef), 200))
@@ -71,6 +72,7 @@ def coefficients(result: Result) -> Figure:
 
 def state_profiles(result: Result) -> Figure:
     """The expected response in each state, at mean covariates, with 95% intervals."""
+    check_result(result)
     structure = result.structure
     problem, outcomes = structure.problem, outcomes_of(structure)
     figure, grid = style.panels(
@@ -106,6 +108,7 @@ def transitions(result: Result) -> Figure:
     """The first state, and the moves out of each state, against the dropout time, with 95%
     intervals.
     """
+    check_result(result)
     available = result.by_dropout.coords
     if not available:
         raise InputError("A model with one state has no chain to plot.")
@@ -126,6 +129,7 @@ def transitions(result: Result) -> Figure:
 
 def occupancy(result: Result, draws: int = 200) -> Figure:
     """The share of the remaining subjects in each state, by occasion, with 95% intervals."""
+    check_result(result)
     table = result.occupancy(draws)
     figure, (axes,) = style.panels()
     style.legend(figure, *style.curves(axes, table, table.columns[0], "state", "share"), "state")
@@ -138,6 +142,7 @@ def paths(result: Result, subjects: int = 500) -> Figure:
     """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even
     sample.
     """
+    check_result(result)
     check_count("subjects", subjects)
     panel, J = result.structure.panel, result.structure.spec.states
     chosen = np.argsort(panel.lengths, kind="stable")[

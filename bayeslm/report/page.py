@@ -16,7 +16,7 @@ from bayeslm.data.writing import check_writable, write_atomically
 from bayeslm.errors import InputError, printable
 from bayeslm.report import analysis_plots, model_plots
 from bayeslm.report.style import image_bytes
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, check_result
 from bayeslm.results.describe import model_in_words, model_lines, model_title
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.summary import Table
@@ -167,5 +167,6 @@ def render(result: Result) -> str:
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     """Write the report. It needs no other file and no network."""
+    check_result(result)
     check_writable(path)
     write_atomically(path, render(result).encode())

@@ -16,7 +16,7 @@ from bayeslm.arrays import Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
-from bayeslm.errors import check_choice, check_count, check_level
+from bayeslm.errors import check_choice, check_count, check_kind, check_level
 from bayeslm.likelihood.fused import FusedLikelihood
 from bayeslm.results import decoding
 from bayeslm.results.criteria import classification_index, information_criteria
@@ -362,3 +362,7 @@ class Result(ABC):
             f"<{type(self).__name__}: {model_title(self.structure)}, method {self.method}; see "
             ".summary()>"
         )
+
+
+def check_result(result: object) -> None:
+    check_kind("result", result, Result, "what fit(), sample() or load() returns")

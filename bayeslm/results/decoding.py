@@ -114,16 +114,19 @@ def paths_frame(structure: Structure, draws: Floats, rng: np.random.Generator) -
 def state_shares(
     structure: Structure, draws: Floats, rng: np.random.Generator, at_attrition: bool, level: float
 ) -> pd.DataFrame:
-    """The share of subjects in each state, by occasion or at the last visit by S, over sampled
-    paths.
-    """
+    """The share of subjects in each state over sampled paths: by occasion, or at the last visit."""
     problem, panel, J = structure.problem, structure.panel, structure.spec.states
+    # Copies of a subject need paths of their own. A fraction of a subject allows no interval.
+    whole = (problem.weights % 1 == 0).all()
+    problem, origin = problem.copies() if whole else (problem, np.arange(len(problem.weights)))
+    lengths = panel.lengths[origin]
     if at_attrition:
-        cells, weights = problem.starts[:-1] + panel.lengths - 1, problem.weights
+        cells, weights = problem.starts[:-1] + lengths - 1, problem.weights
         (groups, labels), name = dropout_groups(panel.dropout_time), "S"
+        groups = groups[origin]
     else:
-        cells, weights = in_study(panel, problem), np.repeat(problem.weights, panel.lengths)
-        groups, labels = Cells.up_to(panel.lengths).occasion, panel.occasions[: panel.lengths.max()]
+        cells, weights = ranges(problem.starts[:-1], lengths), np.repeat(problem.weights, lengths)
+        groups, labels = Cells.up_to(lengths).occasion, panel.occasions[: lengths.max()]
         name = panel.occasion_name
     sizes = np.repeat(np.bincount(groups, weights), J)
     counts = np.array(
@@ -138,7 +141,7 @@ def state_shares(
         "state": np.tile(np.arange(1, J + 1), len(labels)),
         "subjects": mean,
         "share": mean / sizes,
-        "lower": lower,
-        "upper": upper,
+        "lower": lower if whole else np.nan,
+        "upper": upper if whole else np.nan,
     }
     return pd.DataFrame({f"{name}_" if name in columns else name: labels.repeat(J)} | columns)

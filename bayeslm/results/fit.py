@@ -9,7 +9,7 @@ from scipy import special
 from bayeslm.arrays import Floats
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
-from bayeslm.errors import InputError, check_count, counted, warn_all
+from bayeslm.errors import InputError, check_choice, check_count, counted, warn_all
 from bayeslm.inference.bootstrap import Refit
 from bayeslm.inference.estimation import Estimate, prior_for
 from bayeslm.inference.information import Information
@@ -107,6 +107,7 @@ class Fit(Result):
     def optimum(self, index: int) -> pd.Series:
         """All parameters of one row of ``optima``, as ``start`` and ``simulate`` take them."""
         parameters = self.structure.parameters
+        check_choice("row of optima", index, range(len(self._estimate.optima_theta)))
         values = parameters.values(self._estimate.optima_theta[index])
         return pd.Series(parameters.reported(values)[parameters.free], index=parameters.labels)
 

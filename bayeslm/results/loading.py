@@ -19,6 +19,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         structure = Structure(Specification.from_mapping(header["model"]), data)
         if structure.parameters.theta_names != header["parameters"]:
             raise InputError(f"The parameters in {path} do not match the model that it describes.")
+        structure.notes = header["notes"]
         kind = Posterior if header["result"]["kind"] == "posterior" else Fit
         return kind.restore(structure, Provenance(**header["provenance"]), header["result"], arrays)
     except (KeyError, TypeError) as error:

@@ -51,6 +51,7 @@ def write_result(
     header = {
         "model": structure.spec.to_mapping(),
         "parameters": structure.parameters.theta_names,
+        "notes": structure.notes,
         "columns": columns,
         "provenance": asdict(provenance),
         "result": plain,

@@ -280,3 +280,66 @@ def test_the_commands(cli, study, tmp_path):
     assert all(
         (tmp_path / name).stat().st_size > 3000 for name in ("a.png", "b.svg", "c.pdf", "d.png")
     )
+
+
+def test_a_forecast_takes_every_step_up_to_its_time(study):
+    fit = model("y ~ arm", study.assign(t=4 * study.t), family="gaussian").fit(seed=1, starts=2)
+    assert blm.marginal_means(fit, times=[28]).equals(blm.marginal_means(fit, times=[20, 24, 28]))
+    with pytest.raises(blm.InputError, match="4 apart"):
+        blm.marginal_means(fit, times=[22])
+    with pytest.raises(blm.InputError, match="position of the last occasion, not its time"):
+        blm.predict(fit, pd.DataFrame({"id": [1], "t": [4], "arm": [1], "S": [16]}))
+
+
+def test_new_rows_are_numbered_as_in_fitting(study):
+    fit = model("y ~ arm", study, family="gaussian", occasions="sequence").fit(seed=1, starts=2)
+    np.testing.assert_allclose(blm.predict(fit, study).estimate, blm.predict(fit).estimate)
+
+
+def test_copies_of_a_subject_get_their_own_paths(study):
+    frame = study[study.id < 60].assign(y=lambda f: f.y.round() / 4 + f.x, w=9)
+    copied = pd.concat([frame.assign(id=frame.id + 100 * k) for k in range(9)])
+    fits = [
+        model("y ~ 1", f, family="gaussian", weights=w).fit(seed=1, starts=5)
+        for f, w in ((frame, "w"), (copied, None))
+    ]
+    widths = [(table.upper - table.lower).mean() for table in (fit.occupancy(300) for fit in fits)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.2)
+    with pytest.raises(blm.InputError, match="not supported with weights"):
+        blm.impute(fits[0])
+
+
+def test_the_coefficient_of_a_dose_is_scaled_to_the_contrast(study):
+    built = model("y ~ dose", study.assign(dose=study.id % 3 * 10), family="gaussian")
+    analysis = blm.sensitivity(built, "dose", models=["M2"], seed=1, starts=2)
+    np.testing.assert_allclose(
+        analysis.table.coef, analysis.results["M2"].coef["dose"] * np.array([10, 20])
+    )
+
+
+def test_a_series_of_deltas_goes_by_its_labels(conditional):
+    fit = conditional.fit(seed=1, starts=2)
+    frames = [
+        blm.impute(fit, 1, by="arm", delta=d, seed=1)[0] for d in ({1: 2}, pd.Series({1: 2, 0: 0}))
+    ]
+    assert frames[0].equals(frames[1])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit, built: blm.predict(fit, times="Week 6"), "after the last occasion"),
+        (lambda fit, built: blm.predict(built), "what fit"),
+        (lambda fit, built: blm.sensitivity(fit, "arm"), "must be a LatentMarkov"),
+        (lambda fit, built: blm.compare([fit]), "must be a dict"),
+        (lambda fit, built: blm.impute(fit, delta=[1, 2], by="arm"), "delta must be"),
+        (lambda fit, built: blm.impute(fit, 2).pool(lambda frame: 1.0), "standard errors"),
+        (lambda fit, built: blm.marginal_means(fit, at={"arm": [0, 1]}), "one value"),
+        (lambda fit, built: blm.plots.forest(fit), "what sensitivity returns"),
+        (lambda fit, built: fit.optimum(9), "row of optima"),
+    ],
+)
+def test_ordinary_mistakes(trial, call, message):
+    built = model("y ~ arm", trial.assign(t="Week " + (4 * trial.t).astype(str)), family="gaussian")
+    with pytest.raises(blm.InputError, match=message):
+        call(built.fit(seed=1, starts=1), built)

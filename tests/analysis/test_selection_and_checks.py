@@ -8,7 +8,7 @@ import bayeslm as blm
 from bayeslm.analysis.chains import chain_arguments
 from bayeslm.analysis.power_scaling import _distance
 from bayeslm.analysis.selection import split_states
-from tests.panels import gaussian_trial, grid, model, skin_model
+from tests.panels import gaussian_trial, grid, markov_states, model, skin_model
 
 
 def test_selection_finds_the_truth_and_never_goes_down(trial_model):
@@ -172,3 +172,36 @@ def test_residuals_expose_a_wrong_family():
         for f in ("gaussian", "student_t")
     ]
     assert worst[1] < 4.5 < worst[0]
+
+
+def test_m1_keeps_interactions_with_s(trial_model):
+    assert (
+        chain_arguments(trial_model.replace(transition="S * arm"), "M1")["transition"] == "S * arm"
+    )
+
+
+def test_selection_with_classes(trial_model):
+    table = blm.select(trial_model.replace(classes=2), (1, 2), ["M1"], seed=1, starts=1).table
+    assert table.loglik.is_monotonic_increasing
+
+
+def test_a_joint_model_with_gaps_passes_its_own_checks():
+    rng = np.random.default_rng(0)
+    frame = grid(2000, 5, rng).assign(high=markov_states(2000, 5, rng, stay=0.7))
+    frame["y"] = rng.normal(3.0 * frame.high)
+    visited = (frame.t % 2 == 1) | (rng.random(len(frame)) < 0.6)
+    leaves = (
+        visited.shift(fill_value=False)
+        & (frame.t > 1)
+        & (rng.random(len(frame)) < np.where(frame.high, 0.5, 0.05))
+    )
+    seen = frame[visited & ~leaves.groupby(frame.id).cummax()]
+    fit = model("y ~ 1", seen, family="gaussian", hazard="1").fit(seed=1, starts=4)
+    by_occasion = blm.pseudo_residuals(fit).groupby("t").residual
+    assert (by_occasion.mean().abs() < 3.5 * by_occasion.sem()).all()
+    assert len(fit.simulate(seed=1).query("t == 2")) == pytest.approx((seen.t == 2).sum(), rel=0.2)
+    assert (
+        not fit.simulate(seed=1)
+        .merge(frame[~visited & frame.id.isin(seen.id[seen.t == 5])], on=["id", "t"])
+        .size
+    )

@@ -151,3 +151,9 @@ def test_help_loads_no_numerical_library():
     )
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "demo" in out and out.endswith("False\n")
+
+
+def test_the_data_that_a_model_file_names_are_never_overwritten(cli, csv, tmp_path):
+    (tmp_path / "m.toml").write_text('data = "trial.csv"')
+    code, _, err = cli("decode", tmp_path / "m.toml", *FLAGS, "--out", csv)
+    assert code == 2 and "would be overwritten" in err

@@ -142,6 +142,8 @@ def test_a_stray_word_never_makes_a_factor(tmp_path, column):
     [
         ("", "is empty"),
         (HEADER, "no rows"),
+        (CSV + "Total,180,3.2,1.5,\n", "looks like a summary"),
+        (CSV.encode() + b"99,1,0,0,Z\xfcrich\n", "mostly UTF-8"),
         ("1,2\n3,4\n", "no header"),
         (CSV + "1,9,0,5,1,Zürich\n", "has 6 fields, but the header has 5"),
         (CSV.replace("Zürich", '"Zürich', 1), "quotation mark is never closed"),
@@ -176,3 +178,20 @@ def test_several_sheets_need_a_choice(tmp_path):
     with pytest.raises(blm.InputError, match=r"2 tables \(a, b\)"):
         blm.read_data(tmp_path / "two.xlsx")
     assert len(blm.read_data(tmp_path / "two.xlsx", sheet="b")) == 3
+
+
+@pytest.mark.parametrize("codes", [["-99"], [-99], -99])
+def test_a_missing_code_matches_however_it_is_written(tmp_path, codes):
+    frame = read(tmp_path, "t,y\n1,1.5\n2,-99\n3,-99.0\n4,-99.00\n5,\n", na_values=codes)
+    assert frame.y.isna().tolist() == [False, True, True, True, True]
+
+
+def test_wide_data_after_fitting(tmp_path):
+    wide = read(tmp_path, TEXTS["wide"])
+    fit = model("y ~ site", wide, family="gaussian").fit(seed=1, starts=2)
+    fit.save(tmp_path / "fit.nc")
+    loaded = blm.load(tmp_path / "fit.nc")
+    assert "The data are wide" in str(loaded.summary())
+    np.testing.assert_allclose(
+        blm.predict(loaded, wide[:2]).estimate, blm.predict(fit).estimate[:8]
+    )

@@ -204,11 +204,15 @@ def test_any_block_takes_any_distribution(trial_model, trial_fit, uncompiled):
     ):
         assert result.coef["arm"] == pytest.approx(2, abs=0.06)
         assert 1 <= result.estimates().estimate["sd"] < 1.3
-    assert "ignores the priors" in built.fit(seed=1, starts=2).warnings[0]
+    assert "ignores the priors" in built.fit(seed=1, starts=2).warnings[-1]
 
 
-def test_priors_that_name_the_states_keep_their_labels(trial_model, uncompiled):
-    built = trial_model.replace(priors={"state_coef": pm.Normal.dist([[2.0], [-1.0]], 0.1)})
+@pytest.mark.parametrize(
+    "prior",
+    [pm.Normal.dist([[2.0], [-1.0]], 0.1), pm.Uniform.dist([[0.5], [-4.5]], [[5.5], [0.5]])],
+)
+def test_priors_that_name_the_states_keep_their_labels(trial_model, uncompiled, prior):
+    built = trial_model.replace(priors={"state_coef": prior})
     assert built.fit("map", seed=1, starts=3).state_coef["Intercept"].diff().iloc[1] < -2
 
 

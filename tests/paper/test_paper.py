@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 import bayeslm as blm
+from bayeslm.assembly.ordering import ascending
 from bayeslm.paper import descriptives, printed, study
 from bayeslm.paper.comparison import verdicts
 from bayeslm.paper.skin_fits import (
@@ -102,14 +103,13 @@ def test_the_papers_mode_and_parameterisation(skin):
         [0.0046, 0.0881, 0.1011, 0.0258, 0.0873],
         atol=1e-4,
     )
-    ascending = fits.m1.pack(fits.m1.fit(start=printed.M1_PARAMETERS, starts=0).optimum(0))
-    located = intercept_and_locations(
-        fits.m1.structure, fits.m1.structure.parameters.values(ascending)
+    ours = ascending(fits.m1.structure.parameters, fits.printed_values[None])[0][0]
+    np.testing.assert_allclose(
+        intercept_and_locations(fits.m1.structure, ours), [-9.738, *printed.LOCATIONS], atol=0.02
     )
-    assert located[1] > located[3] > 0 > located[2]
-    assert chain_logits(fits.m1.structure, fits.m1.structure.parameters.values(ascending))[
-        :4
-    ] == pytest.approx(np.ravel(printed.INITIAL), abs=1.0)
+    np.testing.assert_allclose(
+        chain_logits(fits.m1.structure, ours), np.append(printed.INITIAL, printed.TRANSITION)
+    )
     assert "differs" not in set(descriptives.table_3(skin).table.verdict)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from bayeslm.data.reading.binary import binary_reader
 from bayeslm.data.reading.cells import Hints
 from bayeslm.data.reading.text import read_text
-from bayeslm.errors import InputError, check_choice
+from bayeslm.errors import InputError, as_list, check_choice, check_kind
 from bayeslm.limits import check_limit
 
 
@@ -20,7 +20,7 @@ def read_data(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    na_values: Sequence[str] = (),
+    na_values: Sequence[str | float] = (),
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Stata, SAS, SPSS, R or Parquet.
 
@@ -35,13 +35,9 @@ def read_data(
         )
     check_limit("file bytes", path.stat().st_size, str(path))
     check_choice("decimal mark", decimal or ".", (".", ","))
-    hints = Hints(
-        subject,
-        sheet,
-        encoding,
-        decimal,
-        (na_values,) if isinstance(na_values, str) else tuple(na_values),
-    )
+    for name, value in (("sheet", sheet), ("encoding", encoding), ("subject", subject)):
+        check_kind(name, value, str | None, "text")
+    hints = Hints(subject, sheet, encoding, decimal, tuple(map(str, as_list(na_values))))
     reader = binary_reader(path)
     if reader is None:
         return read_text(path, hints)

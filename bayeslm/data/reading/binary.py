@@ -93,7 +93,7 @@ def _numbered(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     """Rows counted from 1, as those packages show them."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index()
-    codes = [*hints.na_values, *pd.to_numeric(pd.Series(hints.na_values), errors="coerce").dropna()]
+    codes = [*hints.na_values, *hints.na_numbers]
     frame = frame.mask(frame.isin(codes)) if codes else frame
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=str)
 

@@ -27,6 +27,11 @@ class Hints(NamedTuple):
     decimal: str | None = None
     na_values: tuple[str, ...] = ()
 
+    @property
+    def na_numbers(self) -> list[float]:
+        """So that -99 also matches -99.0."""
+        return pd.to_numeric(pd.Series(self.na_values), errors="coerce").dropna().tolist()
+
 
 def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} '’\u00a0\u202f]\d{{3}})+|\d+)"
@@ -36,6 +41,7 @@ def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _WHOLE = re.compile(r"-?[1-9]\d{0,17}|0", re.ASCII)
 
 
@@ -115,7 +121,7 @@ class _Column:
         if is_label:  # As numbers, 007 and 7, or 1.1 and 1.10, would be one subject.
             self.marks = set()
 
-    def typed(self, file_mark: str | None) -> Any:
+    def typed(self, file_mark: str | None, na_numbers: list[float]) -> Any:
         marks = self.marks
         if len(marks) == 2:
             signs = {sign for text in self.texts for sign in ".," if sign in text}
@@ -127,7 +133,19 @@ class _Column:
                 else set()
             )
         values = _as_numbers(self.texts, next(iter(marks))) if marks else pd.Index(self.texts).array
-        return pd.api.extensions.take(values, self.codes, allow_fill=True)
+        codes = self.codes
+        if marks and na_numbers:
+            codes = np.where(np.isin(codes, np.flatnonzero(np.isin(values, na_numbers))), -1, codes)
+        return pd.api.extensions.take(values, codes, allow_fill=True)
+
+
+def _refuse_total_row(text: pd.DataFrame, source: str) -> None:
+    column, label = next((i, _clean(cell)) for i, cell in text.iloc[-1].items() if _clean(cell))
+    if _TOTAL.fullmatch(label) and (text[column] == text[column].iloc[-1]).sum() == 1:
+        raise InputError(
+            f"Line {text.index[-1]} of {source} begins with '{label}', so it looks like a summary "
+            "of the rows above, not a visit. Remove it."
+        )
 
 
 def typed_frame(
@@ -164,6 +182,7 @@ def typed_frame(
             ]
         )
     text = pd.concat(blocks)
+    _refuse_total_row(text, source)
     columns = [_Column(name or f"unnamed_{i + 1}", text[i], hints) for i, name in enumerate(names)]
 
     # 1.234 and 1,234 can each be read two ways. Other columns may show which mark the file uses.
@@ -172,6 +191,7 @@ def typed_frame(
         shown.pop() if len(shown) == 1 else "probably ." if point_is_usual and not shown else None
     )
     frame = pd.DataFrame(
-        {i: column.typed(mark) for i, column in enumerate(columns)}, index=text.index.rename("line")
+        {i: column.typed(mark, hints.na_numbers) for i, column in enumerate(columns)},
+        index=text.index.rename("line"),
     )
     return frame.set_axis([column.name for column in columns], axis=1)

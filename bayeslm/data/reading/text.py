@@ -51,6 +51,13 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
             raise InputError(
                 f"{source} is not {encoding or 'a table in'} text (at byte {error.start})."
             ) from None
+        lenient = raw.decode("utf-8", errors="replace")
+        if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{source} is mostly UTF-8, but line {line} is not. Correct it, or set encoding "
+                "(--encoding)."
+            ) from None
         encoding = _code_page(raw)
         warn_all(
             [
