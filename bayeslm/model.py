@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats
+from bayeslm.assembly.packing import pack
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import snapshot
@@ -23,10 +24,10 @@ from bayeslm.inference.starts import default_starts
 from bayeslm.inference.target import ENGINES, make_likelihood, make_prior
 from bayeslm.parallel import Workers
 from bayeslm.results import decoding
-from bayeslm.results.base import Provenance
 from bayeslm.results.describe import model_lines, model_title
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
+from bayeslm.results.provenance import Provenance, installed_versions
 from bayeslm.seeds import resolve_seed, stream
 
 
@@ -146,9 +147,7 @@ class LatentMarkov:
 
     @cached_property
     def pymc_model(self) -> Any:
-        """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or
-        ``sample``.
-        """
+        """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
         from bayeslm.inference.pymc_model import build_pymc_model
 
         return build_pymc_model(
@@ -157,7 +156,7 @@ class LatentMarkov:
 
     def pack(self, params: Any) -> Floats:
         """``theta`` from a dict of reported values, by block or by parameter name."""
-        return self._structure.parameters.pack(params)
+        return pack(self._structure.parameters, params)
 
     def _values(self, params: Any) -> Floats:
         return self._structure.parameters.values(self.pack(params))
@@ -181,7 +180,7 @@ class LatentMarkov:
         bayesian = method in ("map", "nuts")
         priors = self._priors.to_frame().to_numpy().tolist() if bayesian else []
         custom = {"custom_priors": list(self._priors.custom)} if bayesian else {}
-        return Provenance.now(method, seed, settings | custom, priors)
+        return Provenance(method, seed, settings | custom, priors, installed_versions())
 
     def fit(
         self,

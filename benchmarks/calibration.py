@@ -32,9 +32,7 @@ QUANTITIES = [
 
 @cache
 def design():
-    """The default prior is centred on the mean response, so an anchor fixes it before any data are
-    drawn.
-    """
+    """The default prior is centred on the mean response, so an anchor fixes it before any data are drawn."""
     rng = np.random.default_rng(0)
     S = np.resize(np.arange(1, T + 1), N)
     frame = pd.DataFrame([(i, t) for i in range(N) for t in range(S[i])], columns=["id", "t"])

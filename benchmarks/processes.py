@@ -27,9 +27,7 @@ def sample():
 
 
 def scan_sample(draws):
-    """``pm.sample`` on ``model.pymc_model``, with PyMC's own sampler and a chain on each of two
-    cores.
-    """
+    """``pm.sample`` on ``model.pymc_model``, with PyMC's own sampler and a chain on each of two cores."""
     az = compat.arviz()
     import pymc as pm
     import xarray as xr

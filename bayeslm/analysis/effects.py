@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.grid import Arms, Grid, Outcome, extended_occasions, with_values
+from bayeslm.analysis.arms import Arms
+from bayeslm.analysis.grid import Grid, extended_occasions, with_values
+from bayeslm.analysis.outcome import Outcome
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError, check_choice, check_level
 from bayeslm.results.base import Interval, Result, check_result

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeslm.analysis.arms import Arms, position_among
 from bayeslm.analysis.effects import CONTRASTS
-from bayeslm.analysis.grid import Arms, Grid, Outcome, position_among
+from bayeslm.analysis.grid import Grid
+from bayeslm.analysis.outcome import Outcome
 from bayeslm.analysis.pooling import pool
 from bayeslm.arrays import Floats, Ints
 from bayeslm.errors import InputError, check_choice, check_count, check_kind, warn_all
@@ -126,9 +128,7 @@ class Imputations:
         )
 
     def pool(self, analysis: Callable[[pd.DataFrame], Any], level: float = 0.95) -> pd.DataFrame:
-        """Run ``analysis`` on each. It returns (estimates, standard errors), or a statsmodels
-        result.
-        """
+        """Run ``analysis`` on each. It returns (estimates, standard errors), or a statsmodels result."""
         outputs = [analysis(frame) for frame in self]
         pairs = [
             (output.params, output.bse) if hasattr(output, "bse") else output for output in outputs

@@ -1,6 +1,4 @@
-"""Expected responses of individual subjects: in gaps, after dropout, in the future, or for new
-subjects.
-"""
+"""Expected responses of individual subjects: in gaps, after dropout, in the future, or for new subjects."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.grid import Grid, Outcome, extended_occasions, with_values
+from bayeslm.analysis.grid import Grid, extended_occasions, with_values
+from bayeslm.analysis.outcome import Outcome
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.inputs import blank_as_missing
 from bayeslm.assembly.structure import Structure

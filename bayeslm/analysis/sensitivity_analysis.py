@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeslm.analysis.arms import Arms, position_among
 from bayeslm.analysis.chains import CHAINS, chain_arguments, variant
 from bayeslm.analysis.effects import CONTRASTS, Population
-from bayeslm.analysis.grid import Arms, Outcome, position_among
+from bayeslm.analysis.outcome import Outcome
 from bayeslm.analysis.running import estimate_with, warnings_kept_on_results
 from bayeslm.errors import InputError, as_list, check_choice, check_kind, check_level, warn_all
 from bayeslm.inference.estimation import METHODS

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.grid import Arms, Outcome
+from bayeslm.analysis.arms import Arms
 from bayeslm.analysis.imputation import impute
+from bayeslm.analysis.outcome import Outcome
 from bayeslm.errors import InputError
 from bayeslm.results.base import Result, check_result
 from bayeslm.results.summary import Summarised, Summary, Table

@@ -5,7 +5,6 @@ and dispersions in logs. It is a linear function of ``values``.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,6 @@ import numpy as np
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.chains import ChainDesign, LogitDesign
 from bayeslm.assembly.responses import ResponseDesign
-from bayeslm.errors import InputError, listing, unknown
 from bayeslm.likelihood.layout import Layout, ResponseParameters
 from bayeslm.limits import check_limit
 
@@ -189,7 +187,7 @@ class Parameterisation:
             logits[np.arange(len(reference)), reference] = False
         return free
 
-    def _recentre(self, flat: Floats, sign: float) -> None:
+    def recentre(self, flat: Floats, sign: float) -> None:
         """Move the intercepts between mean covariates and covariates of zero."""
         params = self.layout.split(flat)
         for response, own in zip(self.responses, params.responses, strict=True):
@@ -215,7 +213,7 @@ class Parameterisation:
         ):
             logits -= logits[..., np.arange(len(reference)), reference, :][..., None, :]
             logits *= allowed[..., None]
-        self._recentre(flat, -1.0)
+        self.recentre(flat, -1.0)
         return flat
 
     def theta(self, values: Floats) -> Floats:
@@ -224,7 +222,7 @@ class Parameterisation:
     def values(self, theta: Floats) -> Floats:
         flat = np.zeros((*np.shape(theta)[:-1], self.layout.size))
         flat[..., self.free] = theta
-        self._recentre(flat, 1.0)
+        self.recentre(flat, 1.0)
         return flat
 
     def reported(self, values: Floats) -> Floats:
@@ -241,62 +239,3 @@ class Parameterisation:
             f"log({label})" if kind == "extra" else label
             for label, kind in zip(self.labels, kinds, strict=True)
         ]
-
-    def pack(self, params: Any) -> Floats:
-        """``theta`` from itself, or from reported values by block or by parameter name."""
-        if hasattr(params, "to_dict"):
-            params = params.to_dict()
-        if isinstance(params, Mapping):
-            theta = self._pack_named(params)
-        else:
-            theta = _numbers(params, "The parameter vector", (len(self.free),))
-        if not np.isfinite(theta).all():
-            raise InputError(
-                f"{listing(np.array(self.labels)[~np.isfinite(theta)])} must be finite. "
-                "Dispersions must be positive, and cutpoints positive and increasing."
-            )
-        return theta
-
-    def _pack_named(self, params: Mapping[str, Any]) -> Floats:
-        flat, given = np.zeros(self.layout.size), np.zeros(self.layout.size, bool)
-        by_label = dict(zip(self.labels, self.free, strict=True))
-        for name, value in params.items():
-            if name in self.blocks and (name not in by_label or np.ndim(value)):
-                block = self.blocks[name]
-                if isinstance(value, Mapping):
-                    value = [value.get(label, np.nan) for label in block.labels]
-                positions = block.positions
-                if np.size(np.array(value, dtype=object)) < positions.size:
-                    positions = positions[
-                        np.isin(positions, self.free)
-                    ]  # The references may be left out.
-            elif name in by_label:
-                positions = np.asarray(by_label[name])
-            else:
-                raise unknown("parameter", name, [*self.blocks, *self.labels])
-            flat[positions], given[positions] = _numbers(value, name, positions.shape), True
-        if not given[self.free].all():
-            raise InputError(
-                f"No value is given for {listing(np.array(self.labels)[~given[self.free]])}."
-            )
-        with np.errstate(all="ignore"):
-            for response, own in zip(
-                self.responses, self.layout.split(flat).responses, strict=True
-            ):
-                own.extra[...] = response.family.free_extra(own.extra)
-            if flat[np.setdiff1d(np.arange(len(flat)), self.free)].any():
-                self._recentre(flat, 1.0)
-                return self.theta(flat)
-        return flat[self.free]
-
-
-def _numbers(value: Any, name: str, shape: tuple[int, ...]) -> Floats:
-    """An array of that shape. Axes of length one may be left out, and so may all the axes but one."""
-    try:
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers in a regular array, not {value!r}.") from None
-    same_axes = [n for n in array.shape if n > 1] == [n for n in shape if n > 1]
-    if array.size != math.prod(shape) or not (same_axes or array.ndim == 1 or len(shape) == 1):
-        raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
-    return array.reshape(shape)

@@ -1,6 +1,7 @@
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import assignments, input_files, numbers, result_from
+from bayeslm.cli.job import input_files, result_from
 from bayeslm.cli.output import check_outputs, deliver
+from bayeslm.cli.parsing import assignments, numbers
 
 
 def impute(

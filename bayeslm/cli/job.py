@@ -1,7 +1,6 @@
 """A TOML file and the flags that override it, as a model and a way to estimate it."""
 
 import os
-import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayeslm.cli.options import FileOptions, ModelOptions, RunOptions
+from bayeslm.cli.parsing import split_list, whole_numbers
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice
 
@@ -27,14 +27,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
-
-
-def whole_numbers(flag: str, text: str) -> list[int]:
-    if not re.fullmatch(r"\s*\d{1,9}(\s*(,|-|->|>|:)\s*\d{1,9})*\s*", text):
-        raise InputError(
-            f"--{flag} takes whole numbers with commas or dashes between them, not '{text}'."
-        )
-    return [int(number) for number in re.findall(r"\d+", text)]
 
 
 def _flag_value(name: str, value: Any) -> Any:
@@ -207,34 +199,3 @@ def result_from(
     result = load(source)
     warn_all(result.warnings)
     return result
-
-
-def split_list(text: str | None) -> list[str]:
-    return [part.strip() for part in text.split(",")] if text else []
-
-
-def numbers(flag: str, texts: list[str]) -> list[float]:
-    try:
-        return [float(text) for text in texts]
-    except ValueError:
-        raise InputError(f"--{flag} takes numbers, not {', '.join(texts)}.") from None
-
-
-def assignments(flag: str, entries: list[str] | None) -> dict[str, str]:
-    if not all("=" in entry for entry in entries or ()):
-        raise InputError(f"--{flag} takes NAME=VALUE.")
-    return {
-        name.strip(): value.strip()
-        for name, _, value in (entry.partition("=") for entry in entries or ())
-    }
-
-
-def covariate_values(entries: list[str] | None, result: "Result") -> dict[str, Any]:
-    """``--at``, with numbers for the columns that hold numbers."""
-    rows = result.structure.panel.rows
-    return {
-        name: numbers("at", [value])[0]
-        if name in rows and rows[name].dtype.kind in "biuf"
-        else value
-        for name, value in assignments("at", entries).items()
-    }

@@ -1,8 +1,9 @@
 from pathlib import Path
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import covariate_values, input_files, result_from, split_list
+from bayeslm.cli.job import input_files, result_from
 from bayeslm.cli.output import check_outputs, deliver
+from bayeslm.cli.parsing import covariate_values, split_list
 
 
 def predict(

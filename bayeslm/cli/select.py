@@ -1,6 +1,7 @@
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import Job, whole_numbers
+from bayeslm.cli.job import Job
 from bayeslm.cli.output import check_outputs, show_table
+from bayeslm.cli.parsing import whole_numbers
 from bayeslm.errors import InputError
 from bayeslm.limits import check_limit
 

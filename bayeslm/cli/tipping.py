@@ -3,8 +3,9 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, numbers, result_from, split_list
+from bayeslm.cli.job import input_files, result_from
 from bayeslm.cli.output import check_outputs, save_plot, show_table
+from bayeslm.cli.parsing import numbers, split_list
 
 
 def tipping(

@@ -29,9 +29,7 @@ def _by_time(frame: pd.DataFrame, name: str) -> dict[int, str]:
 def lengthen(
     frame: pd.DataFrame, time: str, responses: Sequence[str], others: Sequence[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The long layout and a note, if there is no time column and the responses are numbered by
-    time.
-    """
+    """The long layout and a note, if there is no time column and the responses are numbered by time."""
     if has_column(frame, time) or any(
         has_column(frame, name) or len(_by_time(frame, name)) < 2 for name in responses
     ):

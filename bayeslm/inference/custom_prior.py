@@ -1,6 +1,4 @@
-"""Priors with PyMC distributions in them. Only their small graph is compiled, never the
-likelihood's.
-"""
+"""Priors with PyMC distributions in them. Only their small graph is compiled, never the likelihood's."""
 
 import threading
 from functools import cached_property
@@ -83,9 +81,7 @@ class CustomPrior:
         return pytensor.function([values], pt.concatenate(parts), mode="FAST_COMPILE")
 
     def point(self, values: Floats) -> Floats:
-        """Coordinates of ``values``; of PyMC's starting point wherever they are outside the prior's
-        range.
-        """
+        """Coordinates of ``values``; of PyMC's starting point wherever they are outside the prior's range."""
         with self._lock, np.errstate(all="ignore"):
             joined = self._forward(values)
         start = np.concatenate([part.ravel() for part in self._start.values()])

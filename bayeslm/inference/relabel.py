@@ -38,9 +38,7 @@ def _state_probs(problem: Problem, draws: Floats) -> Floats:
 def _closest_orders(
     parameters: Parameterisation, probs: Floats, pivot: Floats, fallback: Ints
 ) -> Ints:
-    """For each draw, the order of its states that is nearest the pivot in Kullback-Leibler
-    divergence.
-    """
+    """For each draw, the order of its states that is nearest the pivot in Kullback-Leibler divergence."""
     agreement = np.log(np.maximum(pivot, 1e-30)) @ probs.transpose(0, 2, 1)
     orders = np.array([linear_sum_assignment(table, maximize=True)[1] for table in agreement])
     return np.where(keeps_moves(parameters, orders)[:, None], orders, fallback)

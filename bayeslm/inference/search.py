@@ -175,9 +175,8 @@ def _em_search(parameters: Parameterisation, target: Target, settings: Settings)
     short = sorted(
         _run(target, starts, settings, em.SHORT_TOLERANCE), key=lambda s: (spurious(s), -s.height)
     )
-    sound = [summit for summit in short[: em.LONG_RUNS] if not spurious(summit)] or short[
-        : em.LONG_RUNS
-    ]
+    best = short[: em.LONG_RUNS]
+    sound = [summit for summit in best if not spurious(summit)] or best
     summits = _run(
         target, [*settings.given, *(s.values for s in sound)], settings, em.LONG_TOLERANCE
     )
@@ -206,6 +205,8 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
         # A lead of 20 on the subsample itself is not going to be reversed.
         margin = 20 * problem.n_cells / small.problem.n_cells
         leaders = [o for o in leaders if o.height > leaders[0].height - margin]
+        # The first given start also runs on all rows, so that the result is never below it.
+        leaders += [Optimum(values, 0.0, False, 1, "") for values in settings.given[:1]]
         tolerance = None if settings.finish else em.LONG_TOLERANCE
         summits = _climb_all(target, tolerance, [optimum.values for optimum in leaders])
         pairs = zip(summits, leaders, strict=True)

@@ -1,6 +1,4 @@
-"""The function that is maximised or sampled: a likelihood engine plus a prior, in unit-scale
-coordinates.
-"""
+"""The function that is maximised or sampled: a likelihood engine plus a prior, in unit-scale coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

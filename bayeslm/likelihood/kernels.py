@@ -54,9 +54,7 @@ def coefficient_scores(
     state_score: Floats,
     extra_score: Floats,
 ) -> None:
-    """Add the smoothed expectation of the complete-data score to the coefficients', and set the
-    extras'.
-    """
+    """Add the smoothed expectation of the complete-data score to the coefficients', and set the extras'."""
     n_predictors, n_states, n_steps, _ = d_eta.shape
     n_shared, n_slopes, n_varying = shared.shape[1], varying.shape[1], state_score.shape[2]
     first_slope = n_varying - n_slopes

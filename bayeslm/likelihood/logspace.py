@@ -1,6 +1,4 @@
-"""The likelihood and its gradient in log space: the fused engine's safe route, and the decoders'
-input.
-"""
+"""The likelihood and its gradient in log space: the fused engine's safe route, and the decoders' input."""
 
 from typing import NamedTuple
 

@@ -12,9 +12,7 @@ from bayeslm.likelihood.kernels import expected_log
 
 
 class Surrogate:
-    """``update(values)`` takes the expectations there. Calling it gives Q and its gradient
-    anywhere.
-    """
+    """``update(values)`` takes the expectations there. Calling it gives Q and its gradient anywhere."""
 
     def __init__(self, likelihood: FusedLikelihood) -> None:
         self.likelihood, self.problem = likelihood, likelihood.problem
@@ -28,9 +26,7 @@ class Surrogate:
         self._exact: logspace.Expectations | None = None
 
     def update(self, values: Floats) -> float:
-        """Returns the log-likelihood, and leaves the expected counts of the chain's parts in
-        ``counts``.
-        """
+        """Returns the log-likelihood, and leaves the expected counts of the chain's parts in ``counts``."""
         chain, K = self.problem.chain, self.problem.space.size
         starts, moves = (
             np.zeros((len(chain.initial.design), 1, K)),

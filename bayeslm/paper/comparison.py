@@ -10,9 +10,7 @@ VERDICTS = ("equal", "close", "differs")
 
 
 def verdicts(ours: Any, paper: Any, decimals: int, close: Any) -> Any:
-    """'equal' to the printed decimals, 'close' within ``close``, or 'differs'. Empty if not
-    printed.
-    """
+    """'equal' to the printed decimals, 'close' within ``close``, or 'differs'. Empty if not printed."""
     gap = np.abs(np.asarray(ours, float) - np.asarray(paper, float))
     return np.select(
         [np.isnan(gap), gap <= 0.5001 * 10.0**-decimals, gap <= close],

@@ -1,6 +1,4 @@
-"""The paper's two simulation schemes, written from its text and sharing no code with the
-likelihood.
-"""
+"""The paper's two simulation schemes, written from its text and sharing no code with the likelihood."""
 
 import numpy as np
 import pandas as pd

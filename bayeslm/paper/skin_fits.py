@@ -1,6 +1,4 @@
-"""The fits of the skin trial that the tables draw on, and the paper's way of writing their
-parameters.
-"""
+"""The fits of the skin trial that the tables draw on, and the paper's way of writing their parameters."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,9 +58,7 @@ def complete_data_errors(structure: Structure, values: Floats) -> Floats:
 
 
 def linear_summary(free: Result, linear: Structure) -> Floats:
-    """``values`` whose chain, linear in S, best fits the expected counts of a free chain for each
-    S.
-    """
+    """``values`` whose chain, linear in S, best fits the expected counts of a free chain for each S."""
     values, counts = (
         np.zeros(linear.problem.layout.size),
         _expectations_at(free.structure, free.values).counts,

@@ -112,9 +112,7 @@ def simulation_study(
     workers: Workers = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Every estimate of beta, for (scheme, T, n) cells. A ``folder`` keeps them, and is resumed
-    from.
-    """
+    """Every estimate of beta, for (scheme, T, n) cells. A ``folder`` keeps them, and is resumed from."""
     check_count("replicates", replicates)
     for scheme, _, _ in (*cells, *posterior_cells):
         check_choice("scheme", scheme, SCHEMES)
@@ -169,9 +167,7 @@ def _cell_summary(rows: pd.DataFrame) -> pd.Series:
 
 
 def summarise_study(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Bias, sd and MSE with their Monte Carlo errors. Runs that did not converge are kept, and
-    counted.
-    """
+    """Bias, sd and MSE with their Monte Carlo errors. Runs that did not converge are kept, and counted."""
     table = estimates.groupby(KEYS)[["estimate", "lower", "upper", "converged"]].apply(
         _cell_summary
     )

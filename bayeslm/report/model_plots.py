@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from bayeslm.analysis.grid import Outcome
+from bayeslm.analysis.outcome import Outcome
 from bayeslm.arrays import Floats
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.structure import Structure
@@ -105,9 +105,7 @@ def state_profiles(result: Result) -> Figure:
 
 
 def transitions(result: Result) -> Figure:
-    """The first state, and the moves out of each state, against the dropout time, with 95%
-    intervals.
-    """
+    """The first state, and the moves out of each state, against the dropout time, with 95% intervals."""
     check_result(result)
     available = result.by_dropout.coords
     if not available:
@@ -139,9 +137,7 @@ def occupancy(result: Result, draws: int = 200) -> Figure:
 
 
 def paths(result: Result, subjects: int = 500) -> Figure:
-    """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even
-    sample.
-    """
+    """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even sample."""
     check_result(result)
     check_count("subjects", subjects)
     panel, J = result.structure.panel, result.structure.spec.states

@@ -4,9 +4,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +20,7 @@ from bayeslm.results import decoding
 from bayeslm.results.criteria import classification_index, information_criteria
 from bayeslm.results.describe import model_lines, model_title
 from bayeslm.results.netcdf import write_result
+from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Summary, Table, number
 from bayeslm.seeds import stream
 
@@ -33,34 +32,6 @@ class Interval(NamedTuple):
     se: Floats
     lower: Floats
     upper: Floats
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """How a result was made."""
-
-    method: str
-    seed: int
-    settings: dict[str, Any]
-    priors: list[list[str]]  # block, term, prior; empty under flat priors
-    versions: dict[str, str]
-
-    @classmethod
-    def now(
-        cls, method: str, seed: int, settings: dict[str, Any], priors: list[list[str]]
-    ) -> "Provenance":
-        packages = (
-            "bayeslm",
-            "numpy",
-            "scipy",
-            "numba",
-            "pandas",
-            "formulaic",
-            "pymc",
-            "nutpie",
-            "arviz",
-        )
-        return cls(method, seed, settings, priors, {name: version(name) for name in packages})
 
 
 class Result(ABC):

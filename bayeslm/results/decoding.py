@@ -1,6 +1,4 @@
-"""Hidden states given the data, as tidy frames. Everything averages over the parameter draws it is
-given.
-"""
+"""Hidden states given the data, as tidy frames. Everything averages over the parameter draws it is given."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -15,8 +15,9 @@ from bayeslm.inference.estimation import Estimate, prior_for
 from bayeslm.inference.information import Information
 from bayeslm.inference.search import Settings
 from bayeslm.parallel import Workers, run_all
-from bayeslm.results.base import Interval, Provenance, Quantity, Result
+from bayeslm.results.base import Interval, Quantity, Result
 from bayeslm.results.bootstrap import Bootstrap
+from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Table
 from bayeslm.seeds import resolve_seed
 
@@ -120,9 +121,7 @@ class Fit(Result):
         workers: Workers = None,
         progress: bool = True,
     ) -> Bootstrap:
-        """Refit data simulated from the estimate, from the estimate and from ``starts`` random
-        points.
-        """
+        """Refit data simulated from the estimate, from the estimate and from ``starts`` random points."""
         check_count("replicates", replicates, least=2)
         check_count("starts", starts, least=0)
         if (

@@ -5,10 +5,10 @@ import os
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError
-from bayeslm.results.base import Provenance
 from bayeslm.results.fit import Fit
 from bayeslm.results.netcdf import read_result
 from bayeslm.results.posterior import Posterior
+from bayeslm.results.provenance import Provenance
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:

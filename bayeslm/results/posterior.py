@@ -18,8 +18,9 @@ from bayeslm.inference.search import collapsed, state_shares
 from bayeslm.likelihood.fused import FusedLikelihood
 from bayeslm.limits import check_limit
 from bayeslm.results import convergence
-from bayeslm.results.base import Interval, Provenance, Quantity, Result
+from bayeslm.results.base import Interval, Quantity, Result
 from bayeslm.results.fit import coefficient_table
+from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Table
 
 DECODING_DRAWS = 1000
@@ -28,9 +29,7 @@ EAGER_LOGLIK = 50_000_000
 
 
 class Posterior(Result):
-    """What ``LatentMarkov.sample`` returns. Estimates are posterior means, with equal-tailed
-    intervals.
-    """
+    """What ``LatentMarkov.sample`` returns. Estimates are posterior means, with equal-tailed intervals."""
 
     def __init__(self, structure: Structure, provenance: Provenance, sample: Sample) -> None:
         self.structure, self.provenance, self.sample = structure, provenance, sample

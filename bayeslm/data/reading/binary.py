@@ -28,9 +28,7 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 
 
 def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
-    """The table that is asked for, or the only one, or the only one that mentions the subject
-    column.
-    """
+    """The table that is asked for, or the only one, or the only one that mentions the subject column."""
     if hints.sheet is not None:
         check_choice("sheet", hints.sheet, tables)
         return hints.sheet

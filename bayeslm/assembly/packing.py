@@ -1,0 +1,72 @@
+"""From the ways in which users give parameters to ``theta``."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.errors import InputError, listing, unknown
+
+
+def pack(parameters: Parameterisation, params: Any) -> Floats:
+    """``theta`` from itself, or from reported values by block or by parameter name."""
+    if hasattr(params, "to_dict"):
+        params = params.to_dict()
+    if isinstance(params, Mapping):
+        theta = _pack_named(parameters, params)
+    else:
+        theta = _numbers(params, "The parameter vector", (len(parameters.free),))
+    if not np.isfinite(theta).all():
+        raise InputError(
+            f"{listing(np.array(parameters.labels)[~np.isfinite(theta)])} must be finite. "
+            "Dispersions must be positive, and cutpoints positive and increasing."
+        )
+    return theta
+
+
+def _pack_named(parameters: Parameterisation, params: Mapping[str, Any]) -> Floats:
+    flat, given = np.zeros(parameters.layout.size), np.zeros(parameters.layout.size, bool)
+    by_label = dict(zip(parameters.labels, parameters.free, strict=True))
+    for name, value in params.items():
+        if name in parameters.blocks and (name not in by_label or np.ndim(value)):
+            block = parameters.blocks[name]
+            if isinstance(value, Mapping):
+                value = [value.get(label, np.nan) for label in block.labels]
+            positions = block.positions
+            if np.size(np.array(value, dtype=object)) < positions.size:
+                positions = positions[
+                    np.isin(positions, parameters.free)
+                ]  # The references may be left out.
+        elif name in by_label:
+            positions = np.asarray(by_label[name])
+        else:
+            raise unknown("parameter", name, [*parameters.blocks, *parameters.labels])
+        flat[positions], given[positions] = _numbers(value, name, positions.shape), True
+    if not given[parameters.free].all():
+        raise InputError(
+            f"No value is given for {listing(np.array(parameters.labels)[~given[parameters.free]])}."
+        )
+    with np.errstate(all="ignore"):
+        for response, own in zip(
+            parameters.responses, parameters.layout.split(flat).responses, strict=True
+        ):
+            own.extra[...] = response.family.free_extra(own.extra)
+        if flat[np.setdiff1d(np.arange(len(flat)), parameters.free)].any():
+            parameters.recentre(flat, 1.0)
+            return parameters.theta(flat)
+    return flat[parameters.free]
+
+
+def _numbers(value: Any, name: str, shape: tuple[int, ...]) -> Floats:
+    """An array of that shape. Axes of length one may be left out, and so may all the axes but one."""
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers in a regular array, not {value!r}.") from None
+    same_axes = [n for n in array.shape if n > 1] == [n for n in shape if n > 1]
+    if array.size != math.prod(shape) or not (same_axes or array.ndim == 1 or len(shape) == 1):
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
+    return array.reshape(shape)

@@ -1,0 +1,26 @@
+"""How a result was made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from bayeslm.arrays import Floats
+
+Quantity = Callable[[Floats], Floats]  # of ``values``
+
+
+@dataclass(frozen=True)
+class Provenance:
+    method: str
+    seed: int
+    settings: dict[str, Any]
+    priors: list[list[str]]  # block, term, prior; empty under flat priors
+    versions: dict[str, str]
+
+
+@cache
+def installed_versions() -> dict[str, str]:
+    packages = "bayeslm numpy scipy numba pandas formulaic pymc nutpie arviz"
+    return {name: version(name) for name in packages.split()}
