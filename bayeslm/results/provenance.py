@@ -1,14 +1,9 @@
 """How a result was made."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from typing import Any
-
-from bayeslm.arrays import Floats
-
-Quantity = Callable[[Floats], Floats]  # of ``values``
 
 
 @dataclass(frozen=True)
