@@ -1,15 +1,16 @@
 """The posterior's modes: where chains start, and whether the draws are split between them."""
 
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeslm.arrays import Floats
-from bayeslm.assembly.ordering import ascending
+from bayeslm.assembly.ordering import ascending, keeps_moves, renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.inference.optimise import curvature
 from bayeslm.inference.search import Optimum
-from bayeslm.inference.target import Prior, Target
+from bayeslm.inference.target import NormalPrior, Prior, Target
 from bayeslm.seeds import stream
 
 _MOST_MODES = 6
@@ -56,9 +57,23 @@ def chain_starts(target: Target, modes: list[Mode], chains: int, seed: int) -> l
     return starts
 
 
-def pooled_root(modes: list[Mode]) -> Floats:
-    """A square root of the modes' average covariance."""
-    eigenvalues, axes = np.linalg.eigh(sum(mode.mass * mode.root @ mode.root.T for mode in modes))
+def pooled_root(parameters: Parameterisation, prior: Prior, modes: list[Mode]) -> Floats:
+    """A square root of the modes' covariance, averaged over the modes and over renumberings.
+
+    One mode's own covariance would make the sampler diverge wherever states swap or overlap.
+    """
+    if not isinstance(prior, NormalPrior):
+        return np.eye(prior.size)
+    J = parameters.space.n_states
+    states = np.array(
+        list(permutations(range(J))) if J <= 5 else [np.roll(range(J), k) for k in range(J)]
+    )
+    states = states[keeps_moves(parameters, states)]
+    classes = np.tile(np.arange(parameters.space.n_classes), (len(states), 1))
+    positions = np.tile(np.arange(prior.size, dtype=float), (len(states), 1))
+    covariance = np.sum([mode.mass * mode.root @ mode.root.T for mode in modes], axis=0)
+    orders = renumber(parameters, positions, states, classes).astype(np.int64)
+    eigenvalues, axes = np.linalg.eigh(sum(covariance[np.ix_(o, o)] for o in orders) / len(orders))
     return axes * np.sqrt(eigenvalues) @ axes.T
 
 

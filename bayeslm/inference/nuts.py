@@ -10,7 +10,6 @@ from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import InputError, check_choice, check_count, check_kind
-from bayeslm.inference.modes import Mode, pooled_root
 from bayeslm.inference.target import Target
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers, local_cores, run_all
@@ -136,11 +135,11 @@ class _NutpieChain:
 
 
 def run_nutpie(
-    target: Target, starts: list[Floats], modes: list[Mode], settings: NutsSettings
+    target: Target, starts: list[Floats], root: Floats, multimodal: bool, settings: NutsSettings
 ) -> Trace:
     """Chains run in processes, not threads: in threads they would fight over the GIL."""
     # Short trajectories turn back before they cross from one mode to the next.
-    least_depth = 5 if len(modes) > 1 else 0
+    least_depth = 5 if multimodal else 0
     length, workers = settings.draws + settings.tune, settings.workers
     if workers is None:
         target(starts[0])
@@ -153,9 +152,7 @@ def run_nutpie(
         )
     with shared_progress("Sampling" if settings.progress else None, len(starts), length) as counter:
         traces = run_all(
-            _NutpieChain(
-                target, pooled_root(modes), least_depth, replace(settings, workers=1), counter
-            ),
+            _NutpieChain(target, root, least_depth, replace(settings, workers=1), counter),
             list(enumerate(starts)),
             workers,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.modes import chain_starts, draw_shares, good_modes, separation
+from bayeslm.inference.modes import chain_starts, draw_shares, good_modes, pooled_root, separation
 from bayeslm.inference.nuts import NutsSettings, run_nutpie, run_pymc
 from bayeslm.inference.relabel import relabel
 from bayeslm.inference.search import Settings, search
@@ -67,7 +67,8 @@ def sample_posterior(
         modes = good_modes(fused, optima)
         points = chain_starts(fused, modes, settings.chains, settings.seed)
         if settings.sampler == "nutpie":
-            trace = run_nutpie(target, points, modes, settings)
+            root = pooled_root(parameters, prior, modes)
+            trace = run_nutpie(target, points, root, len(modes) > 1, settings)
         else:
             trace = run_pymc(parameters, target, custom, points, settings)
 

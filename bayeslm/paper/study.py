@@ -58,11 +58,11 @@ def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) 
 
 def _posterior_estimate(model: LatentMarkov, seed: int) -> dict[str, Any]:
     posterior = model.sample(
-        300, tune=150, chains=2, seed=seed, starts=5, workers=1, progress=False, diagnose=False
+        500, tune=150, chains=1, seed=seed, starts=5, workers=1, progress=False, diagnose=False
     )
     draws = posterior.sample.theta[..., model.parameter_names.index("x")]
     lower, upper = np.quantile(draws, [0.025, 0.975])
-    mixed = np.ptp(draws.mean(axis=1)) < 0.5 * draws.std()
+    mixed = np.ptp(draws.reshape(2, -1).mean(axis=1)) < 0.5 * draws.std()
     return {
         "estimate": draws.mean(),
         "lower": lower,
