@@ -46,3 +46,9 @@ def test_the_compiled_scan_samples_the_same_posterior(small):
     ).estimates()
     assert (abs(ours.estimate - theirs.estimate) < 0.25 * ours.se).all()
     np.testing.assert_allclose(theirs.se, ours.se, rtol=0.2)
+
+
+def test_fitting_on_the_scan_engine(small, uncompiled):
+    ours, theirs = (small.fit(engine=engine, seed=1, starts=1) for engine in ("fused", "scan"))
+    np.testing.assert_allclose(theirs.estimates().estimate, ours.estimates().estimate, atol=1e-5)
+    np.testing.assert_allclose(theirs.se, ours.se, rtol=1e-4)

@@ -103,9 +103,12 @@ def test_table_7(skin, method):
     assert fit.warnings == []
 
 
-def test_table_7_on_the_scan_engine(skin, uncompiled):
-    fit = skin_model(skin, 3, transition=None).fit(engine="scan", seed=0, starts=4)
-    assert fit.coef.round(3).tolist() == TABLE_7
+def test_table_7_is_a_maximum_of_the_scan_engine_too(skin, uncompiled):
+    built = skin_model(skin, 3, transition=None)
+    fit = built.fit(seed=0)
+    value, gradient = built.log_likelihood_function("scan")(fit.theta)
+    assert value == pytest.approx(fit.loglik, abs=1e-9)
+    np.testing.assert_allclose(gradient, 0, atol=0.01)
 
 
 def test_criteria_give_table_5():
