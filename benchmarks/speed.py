@@ -279,7 +279,7 @@ def scale():
 
 
 SECTIONS = {
-    section.__name__: section for section in (gradients, fits, sampling, start_up, cores, scale)
+    section.__name__: section for section in (gradients, start_up, scale, fits, sampling, cores)
 }
 
 if __name__ == "__main__":
