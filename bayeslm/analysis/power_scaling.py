@@ -25,6 +25,8 @@ def _distance(draws: Floats, weights: Floats) -> float:
 
 def _sensitivity(draws: Floats, log_density: Floats) -> Floats:
     """For each column, how fast its distribution moves as the density is raised to a power."""
+    if np.ptp(log_density) < 1e-9:  # No power changes a flat density.
+        return np.zeros(draws.shape[1])
     distances = []
     for power in (1 / _POWER, _POWER):
         weights = np.exp(compat.pareto_smooth((power - 1) * log_density)[0])

@@ -110,7 +110,14 @@ class Posterior(Result):
             warnings.simplefilter("ignore")  # Its warning about k is among ours, in plainer words.
             # Averaged over quantities, with none that is constant.
             efficiency = float(self.diagnostics["ess_bulk"].mean()) / len(self.draws)
-            return az.loo(self.to_idata(), pointwise=True, reff=efficiency)
+            idata = self.to_idata()
+            try:
+                return az.loo(idata, pointwise=True, reff=efficiency)
+            except ValueError as error:  # Too few draws, or a chain that never moved.
+                raise InputError(
+                    f"LOO and Pareto k cannot be computed from these draws ({error}). Try more "
+                    "draws and tune."
+                ) from None
 
     def loo(self) -> Any:
         """ArviZ's leave-one-subject-out cross-validation."""
@@ -186,9 +193,11 @@ class Posterior(Result):
                 "absorbing number them. Check that they name the states you mean."
             )
         if self._loglik_is_small and structure.spec.weights is None and self.n_subjects > 1:
-            found += convergence.pareto_warnings(
-                self._loo.pareto_k.to_numpy(), structure.panel.subjects, len(self.draws)
-            )
+            try:
+                k, subjects = self._loo.pareto_k.to_numpy(), structure.panel.subjects
+                found += convergence.pareto_warnings(k, subjects, len(self.draws))
+            except InputError as error:
+                found.append(str(error))
         return found
 
     def _method_line(self) -> str:
