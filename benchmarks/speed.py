@@ -25,7 +25,7 @@ from bayeslm.parallel import one_blas_thread
 from benchmarks import panels
 
 BEST_KNOWN = -2731.5885
-SCAN_DRAWS = int(os.environ.get("SCAN_DRAWS", "150"))
+SCAN_DRAWS = int(os.environ.get("SCAN_DRAWS", "100"))
 
 
 def row(*cells):
