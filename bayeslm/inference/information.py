@@ -73,4 +73,4 @@ def observed_information(
     changes = (
         np.array([prior.values(point + step) - prior.values(point - step) for step in steps]) / 2e-5
     )
-    return Information(matrix, parameters.theta(changes))
+    return Information(matrix, np.ascontiguousarray(parameters.theta(changes)))

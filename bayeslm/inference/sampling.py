@@ -85,7 +85,8 @@ def sample_posterior(
         "distance": [separation(parameters, prior, mode, modes[0]) for mode in modes],
     }
     return Sample(
-        parameters.theta(draws).reshape(*shape, -1),
+        # In the memory order of a loaded file, so that sums over draws round alike.
+        np.ascontiguousarray(parameters.theta(draws)).reshape(*shape, -1),
         _log_prior(parameters, prior, flat).reshape(shape),
         trace.statistics,
         parameters.theta(np.array([mode.values for mode in modes])),

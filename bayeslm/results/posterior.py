@@ -33,7 +33,7 @@ class Posterior(Result):
 
     def __init__(self, structure: Structure, provenance: Provenance, sample: Sample) -> None:
         self.structure, self.provenance, self.sample = structure, provenance, sample
-        self.theta = sample.theta.mean(axis=(0, 1))
+        self.theta = sample.theta.reshape(-1, structure.n_params).mean(axis=0)
         self.chain_values = structure.parameters.values(sample.theta)
         self.draws = self.chain_values.reshape(-1, self.chain_values.shape[-1])
 
