@@ -4,10 +4,11 @@ python -m benchmarks.processes NAME [ARGUMENT ...]
 """
 
 import json
-import resource
+import re
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -62,13 +63,18 @@ def scan_compile():
     return {"compile": time.perf_counter() - began}
 
 
+def _peak_kilobytes():
+    # Not ru_maxrss, which starts at the parent's peak.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def large_fit(n, T, fit="fit"):
     from benchmarks import panels
 
     panels.model(panels.panel(100, 3, dropout=0.3)).fit(
         starts=1
     )  # Imports and compiled code are not the data's.
-    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    idle = _peak_kilobytes()
     frame = panels.panel(int(n), int(T), dropout=0.3)
     began = time.perf_counter()
     model = panels.model(frame)
@@ -84,7 +90,7 @@ def large_fit(n, T, fit="fit"):
     else:
         function, theta = model.log_likelihood_function(), np.linspace(-0.5, 0.5, model.n_params)
         found["gradient"] = min(_timed(function, theta) for _ in range(5))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = _peak_kilobytes()
     return found | {"peak": 1024 * peak, "growth": 1024 * (peak - idle)}
 
 
