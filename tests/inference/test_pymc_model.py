@@ -49,6 +49,7 @@ def test_the_compiled_scan_samples_the_same_posterior(small):
 
 
 def test_fitting_on_the_scan_engine(small, uncompiled):
-    ours, theirs = (small.fit(engine=engine, seed=1, starts=1) for engine in ("fused", "scan"))
+    # MAP, because this panel's maximum likelihood is on the boundary, where logits are arbitrary.
+    ours, theirs = (small.fit("map", engine=e, seed=1, starts=1) for e in ("fused", "scan"))
     np.testing.assert_allclose(theirs.estimates().estimate, ours.estimates().estimate, atol=1e-5)
     np.testing.assert_allclose(theirs.se, ours.se, rtol=1e-4)
