@@ -89,3 +89,12 @@ def trial_fit(trial_model):
 @pytest.fixture(scope="session")
 def trial_posterior(trial_model):
     return trial_model.sample(tune=300, seed=1, workers=1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_idle_workers():
+    """Idle worker processes would keep pytest-xdist waiting at the end."""
+    yield
+    from joblib.externals.loky import get_reusable_executor
+
+    get_reusable_executor(reuse=True).shutdown(wait=True, kill_workers=True)
