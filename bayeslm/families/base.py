@@ -128,7 +128,7 @@ class Family(ABC):
     ) -> Floats: ...
 
     def tile_kernel(self) -> Callable[..., None] | None:
-        """An optional compiled stand-in for ``density``; see ``likelihood.fused``."""
+        """An optional compiled stand-in for ``density``; see ``likelihood.workspace``."""
         return None
 
     def tile_constant(self, y: Floats) -> Floats:

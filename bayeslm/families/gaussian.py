@@ -28,11 +28,12 @@ def _gaussian_tiles(
     d_extra: Floats,
 ) -> None:
     for k in range(len(emission)):
-        precision = math.exp(-2 * extra[k, 0])
+        log_sd = extra[k % len(extra), 0]
+        precision = math.exp(-2 * log_sd)
         for s in range(len(y)):
             residual = (load(y, s) - load(eta, (0, k, s))) * load(seen, s)
             square = residual * residual * precision
-            log_density = where(load(seen, s), -0.5 * square - (extra[k, 0] + _LOG_ROOT_TWO_PI), 0)
+            log_density = where(load(seen, s), -0.5 * square - (log_sd + _LOG_ROOT_TWO_PI), 0)
             store(emission, (k, s), log_density)
             store(eta, (0, k, s), residual * precision)
             store(d_extra, (0, k, s), square - load(seen, s))

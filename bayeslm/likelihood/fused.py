@@ -3,8 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +14,9 @@ from bayeslm.likelihood.logspace import Expectations
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.tiles import build_chunk, slots, split_subjects
 from bayeslm.likelihood.workspace import Buffers, Workspace
+from bayeslm.numerics.threads import Team
 
-# Cells times combined states. Large enough to hide the Python between kernels, small enough for
-# cache.
+# Cells times combined states: enough to hide the Python between kernels, few enough for the cache.
 CHUNK_SIZE = 100_000
 
 
@@ -39,8 +38,8 @@ class FusedLikelihood:
     def __init__(self, problem: Problem, threads: int = 1) -> None:
         self.problem = problem
         runs = split_subjects(problem, max(CHUNK_SIZE // problem.space.size, 1))
-        self._chunks = [build_chunk(problem, subjects) for subjects in runs]
-        self.threads = threads
+        self._team = Team(max(min(threads, len(runs) // 2), 1))
+        self._chunks = self._team.map(partial(build_chunk, problem), runs)
         # Not threading.local, which forgets everything between calls from nutpie's native threads.
         self._by_thread: dict[int, list[Workspace]] = {}
 
@@ -48,10 +47,8 @@ class FusedLikelihood:
         """This thread's workspaces, loaded with ``values``."""
         thread = threading.get_ident()
         if thread not in self._by_thread:
-            buffers, families = (
-                Buffers(self.problem.layout),
-                [r.family for r in self.problem.responses],
-            )
+            buffers = Buffers(self.problem.layout)
+            families = [response.family for response in self.problem.responses]
             self._by_thread[thread] = [
                 Workspace(chunk, families, buffers) for chunk in self._chunks
             ]
@@ -64,36 +61,24 @@ class FusedLikelihood:
         if math.isfinite(loglik):
             return loglik, work.gradient()
         return logspace.value_and_gradient(
-            self.problem.take(work.chunk.subjects), work.buffers.values
+            self.problem.take(work.chunk.run.subjects), work.buffers.values
         )
 
-    @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads)
-
     def __call__(self, values: Floats) -> tuple[float, Floats]:
-        n_chunks = len(self._chunks)
-        if n_chunks == 1:
+        if len(self._chunks) == 1:
             return self._evaluate(self.workspaces(values)[0])
-
-        def run(indices: Ints) -> list[tuple[float, Floats]]:
-            workspaces = self.workspaces(values)
-            return [self._evaluate(workspaces[index]) for index in indices]
-
-        if self.threads > 1 and n_chunks >= 2 * self.threads:
-            shares = np.array_split(np.arange(n_chunks), min(n_chunks, 4 * self.threads))
-            parts = [part for share in self._pool.map(run, shares) for part in share]
-        else:
-            parts = run(np.arange(n_chunks))
+        parts = self._team.map(
+            lambda index: self._evaluate(self.workspaces(values)[index]), range(len(self._chunks))
+        )
         return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
 
     def subject_loglik(self, values: Floats) -> Floats:
         """Each subject's own log-likelihood, unweighted."""
         loglik = np.empty(len(self.problem.lengths))
         for work in self.workspaces(values):
-            subjects = work.chunk.subjects
+            subjects = work.chunk.run.subjects
             if math.isfinite(work.smooth()):
-                loglik[subjects] = work.tile_loglik.ravel()[: len(subjects)]
+                loglik[subjects] = work.subject_loglik
             else:
                 part = self.problem.take(subjects)
                 loglik[subjects] = recursions.forward(logspace.trellis(part, values))[1]
@@ -105,20 +90,19 @@ class FusedLikelihood:
             if math.isfinite(work.smooth()):
                 yield work.smoothed.reshape(len(work.smoothed), -1)
             else:
-                yield logspace.expectations(self.problem.take(work.chunk.subjects), values).smoothed
+                yield logspace.expectations(
+                    self.problem.take(work.chunk.run.subjects), values
+                ).smoothed
 
     @cached_property
     def origins(self) -> list[Origin]:
         problem, origins = self.problem, []
-        for chunk in self._chunks:
-            lengths = problem.lengths[chunk.subjects]
-            cells = ranges(problem.starts[chunk.subjects], lengths)
-            starts = np.unique(problem.initial_pattern[chunk.subjects])
-            origins.append(
-                Origin(
-                    slots(lengths)[1], cells, starts, np.unique(problem.transition_pattern[cells])
-                )
-            )
+        for subjects, in_tiles in (chunk.run for chunk in self._chunks):
+            lengths = problem.lengths[subjects]
+            cells = ranges(problem.starts[subjects], lengths)
+            starts = np.unique(problem.initial_pattern[subjects])
+            moves = np.unique(problem.transition_pattern[cells])
+            origins.append(Origin(slots(lengths, in_tiles), cells, starts, moves))
         return origins
 
     def expectations(self, values: Floats) -> Expectations:
@@ -132,7 +116,7 @@ class FusedLikelihood:
                 work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves
             )
             if not math.isfinite(part.loglik):
-                part = logspace.expectations(self.problem.take(work.chunk.subjects), values)
+                part = logspace.expectations(self.problem.take(work.chunk.run.subjects), values)
             loglik += part.loglik
             smoothed[:, cells] = part.smoothed
             starts[start_ids] += part.starts

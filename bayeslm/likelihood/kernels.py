@@ -19,7 +19,9 @@ from bayeslm.numerics.lanes import (
 )
 
 # Added to every forward probability, so that the forward pass can only overstate the likelihood.
-_FLOOR = 1e-200
+FLOOR = 1e-200
+# A running product of likelihoods moves into the logs below this, before FLOOR could underflow it.
+SMALLEST_PRODUCT = 1e-90
 
 
 @kernel
@@ -54,7 +56,7 @@ def coefficient_scores(
     state_score: Floats,
     extra_score: Floats,
 ) -> None:
-    """Add the smoothed expectation of the complete-data score to the coefficients', and set the extras'."""
+    """Add the smoothed expectation of the complete-data score. Shared extras have one row."""
     n_predictors, n_states, n_steps, _ = d_eta.shape
     n_shared, n_slopes, n_varying = shared.shape[1], varying.shape[1], state_score.shape[2]
     first_slope = n_varying - n_slopes
@@ -86,7 +88,7 @@ def coefficient_scores(
             for s in range(n_steps):
                 weight = load(smoothed, (k, s))
                 part += where(weight, weight * load(d_extra, (a, k, s)), 0.0)
-            extra_score[k, a] = total(part)
+            extra_score[k % len(extra_score), a] += total(part)
 
 
 @kernel
@@ -100,6 +102,12 @@ def expected_log(smoothed: Floats, emission: Floats, log_scale: Floats) -> float
             log_density = log(ratio + 1e-300) + load(log_scale, s) + 0.0 * ratio
             value += load(smoothed, (k, s)) * log_density
     return total(value)
+
+
+@inlined
+def rounding_allowance(n_steps: int) -> float:
+    """How far rounding alone can set the forward and the backward likelihood apart."""
+    return 1e-13 + 1e-15 * n_steps
 
 
 @inlined
@@ -184,14 +192,14 @@ def forward_backward(
                     predicted = load(forward, (t - 1, 0)) * load(moves, (0, j))
                     for k in range(1, K):
                         predicted += load(forward, (t - 1, k)) * load(moves, (k, j))
-                joint = predicted * inverse * load(emission, (j, s)) + _FLOOR
+                joint = predicted * inverse * load(emission, (j, s)) + FLOOR
                 store(forward, (t, j), joint)
                 mass += joint
             inverse = 1.0 / mass
             store(forward, (t, K), inverse)
             product *= mass
             logs += load(log_scale, s)
-            if t == n_steps - 1 or not all_between(product, 1e-90, 2.0):
+            if t == n_steps - 1 or not all_between(product, SMALLEST_PRODUCT, 2.0):
                 logs += log(product)
                 product = spread(1.0)
         store(tile_loglik, tile, logs)
@@ -225,7 +233,7 @@ def forward_backward(
             agreement += load(start, (0, j)) * load(ahead, j)
             tally = load(start_tally, (0, j)) + load(ahead, j) * load(weight, first)
             store(start_tally, (0, j), tally)
-        rounding = 1e-13 + 1e-15 * n_steps
+        rounding = rounding_allowance(n_steps)
         if not all_between(agreement, 1 - rounding, 1 + rounding):
             return np.nan
 

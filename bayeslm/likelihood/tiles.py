@@ -1,8 +1,9 @@
 """Laying subjects out for SIMD.
 
-A *tile* is ``WIDTH`` subjects of similar length, side by side. Each of its occasions is a *step*:
-one row of ``WIDTH`` numbers. Subjects are sorted by length, so a long one pads only its own tile.
-A *chunk* is a run of tiles small enough to stay in the processor's cache.
+A *step* is one row of ``WIDTH`` cells. A *tile* is ``WIDTH`` subjects of similar length, side by
+side, with a step for each occasion. Subjects too long to fill a tile with others go end to end in a
+*strip*, which needs no padding. A *chunk* is a run of tiles, or a strip, that fits in the
+processor's cache.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood.chain import Chain
 from bayeslm.likelihood.problem import Problem, Response, ranges
 from bayeslm.numerics.lanes import WIDTH, aligned
+
+# In steps of a tile: what a cell of a strip costs, and what it costs to have a strip at all.
+_STRIP_CELL_COST, _STRIP_COST = 0.15, 200
 
 
 class TiledResponse(NamedTuple):
@@ -25,31 +29,72 @@ class TiledResponse(NamedTuple):
     slopes: Floats
 
 
-class Chunk(NamedTuple):
-    subjects: Ints
-    tile_starts: Ints  # (tiles + 1,) first step of each
+class Tiles(NamedTuple):
+    starts: Ints  # (tiles + 1,) first step of each
     segments: Ints  # (steps,) the row of ``patterns`` that holds the step's chain patterns
     patterns: Ints  # (segments, WIDTH)
     weight: Floats  # (steps, WIDTH), 0 in padding
+
+
+class Strip(NamedTuple):
+    starts: Ints  # (subjects + 1,) first cell of each
+    initial_pattern: Ints
+    transition_pattern: Ints
+    weights: Floats  # (subjects,)
+
+
+class Run(NamedTuple):
+    """The subjects of one chunk, longest first."""
+
+    subjects: Ints
+    in_tiles: bool
+
+
+class Chunk(NamedTuple):
+    run: Run
+    arrangement: Tiles | Strip
     responses: list[TiledResponse]
     chain: Chain  # on this chunk's patterns only
 
 
-def split_subjects(problem: Problem, cells: int) -> list[Ints]:
-    """The subjects of each chunk, in tile order."""
-    last_move = problem.transition_pattern[problem.starts[1:] - 1]
-    order = np.lexsort((problem.initial_pattern, last_move, -problem.lengths))
-    tile_cells = np.cumsum(problem.lengths[order[::WIDTH]]) * WIDTH
-    n_chunks = -(-tile_cells[-1] // cells)
-    cuts = np.searchsorted(tile_cells, np.arange(1, n_chunks) * tile_cells[-1] / n_chunks) + 1
-    return [run for run in np.split(order, np.unique(cuts) * WIDTH) if len(run)]
+def _strip_size(lengths: Ints) -> int:
+    """How many of these descending lengths it is cheapest to keep out of the tiles."""
+    padded = np.pad(lengths, (0, WIDTH - len(lengths) % WIDTH)).reshape(-1, WIDTH)
+    steps_from = padded[::-1].cumsum(axis=0)[::-1].ravel()
+    strip_cost = _STRIP_COST + _STRIP_CELL_COST * np.cumsum(lengths)
+    return int(np.argmin(np.append(0, strip_cost) + steps_from[: len(lengths) + 1]))
 
 
-def slots(lengths: Ints) -> tuple[Ints, Ints]:
-    """The first step of each tile, and each cell's flat position in a (steps, WIDTH) array."""
-    tile_starts = np.concatenate([[0], np.cumsum(lengths[::WIDTH])])
+def _even_runs(subjects: Ints, lengths: Ints, width: int, cells: int) -> list[Ints]:
+    """Cut between groups of ``width`` subjects, into runs of about that many cells."""
+    if not len(subjects):
+        return []
+    filled = np.cumsum(lengths[subjects[::width]]) * width
+    n_runs = -(-filled[-1] // cells)
+    cuts = np.searchsorted(filled, np.arange(1, n_runs) * filled[-1] / n_runs) + 1
+    return [run for run in np.split(subjects, np.unique(cuts) * width) if len(run)]
+
+
+def split_subjects(problem: Problem, cells: int) -> list[Run]:
+    lengths, last_move = problem.lengths, problem.transition_pattern[problem.starts[1:] - 1]
+    order = np.lexsort((problem.initial_pattern, last_move, -lengths))
+    long, rest = np.split(order, [_strip_size(lengths[order])])
+    return [
+        *(Run(run, False) for run in _even_runs(long, lengths, 1, cells)),
+        *(Run(run, True) for run in _even_runs(rest, lengths, WIDTH, cells)),
+    ]
+
+
+def _tile_starts(lengths: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths[::WIDTH])])
+
+
+def slots(lengths: Ints, in_tiles: bool) -> Ints:
+    """Each cell's flat position in a (steps, WIDTH) array."""
+    if not in_tiles:
+        return np.arange(lengths.sum())
     tile, lane = np.divmod(np.arange(len(lengths)), WIDTH)
-    return tile_starts, ranges(tile_starts[tile], lengths) * WIDTH + np.repeat(lane, lengths)
+    return ranges(_tile_starts(lengths)[tile], lengths) * WIDTH + np.repeat(lane, lengths)
 
 
 def _spread(values: Floats, places: Ints, n_steps: int, fill: float = 0.0) -> Floats:
@@ -96,15 +141,20 @@ def _segments(part: Problem, tile_starts: Ints, cell_slots: Ints) -> tuple[Ints,
     return segments, ordered[changed]
 
 
-def build_chunk(problem: Problem, subjects: Ints) -> Chunk:
-    part = problem.take(subjects)
-    tile_starts, cell_slots = slots(part.lengths)
-    n_steps = int(tile_starts[-1])
-    return Chunk(
-        subjects,
-        tile_starts,
-        *_segments(part, tile_starts, cell_slots),
-        _spread(np.repeat(part.weights, part.lengths), cell_slots, n_steps),
-        [_tile_response(response, cell_slots, n_steps) for response in part.responses],
-        part.chain,
+def _tiles(part: Problem, cell_slots: Ints) -> Tiles:
+    starts = _tile_starts(part.lengths)
+    weight = _spread(np.repeat(part.weights, part.lengths), cell_slots, int(starts[-1]))
+    return Tiles(starts, *_segments(part, starts, cell_slots), weight)
+
+
+def build_chunk(problem: Problem, run: Run) -> Chunk:
+    part = problem.take(run.subjects)
+    cell_slots = slots(part.lengths, run.in_tiles)
+    n_steps = int(cell_slots.max()) // WIDTH + 1
+    arrangement = (
+        _tiles(part, cell_slots)
+        if run.in_tiles
+        else Strip(part.starts, part.initial_pattern, part.transition_pattern, part.weights)
     )
+    responses = [_tile_response(response, cell_slots, n_steps) for response in part.responses]
+    return Chunk(run, arrangement, responses, part.chain)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Family
-from bayeslm.likelihood import kernels
+from bayeslm.likelihood import kernels, strip
 from bayeslm.likelihood.chain import add_logit_score, fill_probs
 from bayeslm.likelihood.layout import Layout, ResponseParameters
 from bayeslm.likelihood.problem import add_collapsed, expand
@@ -40,7 +40,8 @@ class _ResponsePass:
 
     A family's ``tile_kernel(y, seen, constant, extra, eta, emission, log_scale, d_extra)`` fills
     the last three, with an emission of 1 and derivatives of 0 where nothing was seen, and
-    overwrites ``eta`` with the derivative of the log-density.
+    overwrites ``eta`` with the derivative of the log-density. ``extra`` has one row if the states
+    share it.
     """
 
     def __init__(
@@ -54,12 +55,13 @@ class _ResponsePass:
         self.d_extra = buffers.view(("d_extra", index), self.params.extra.shape[1], *cells)
         self.emission = buffers.view(("emission", index), *cells)
         self.log_scale = buffers.view(("log_scale", index), *tiled.y.shape)
-        self.state_coef, self.extra = expand(space, self.params)
-        self.direct = space.is_plain and not self.extra.size
-        self.state_score = self.score.state_coef if self.direct else np.zeros_like(self.state_coef)
+        self.direct = space.is_plain
         if self.direct:
-            self.state_coef = self.params.state_coef
-        self.extra_score = np.zeros_like(self.extra)
+            self.state_coef, self.extra = self.params.state_coef, self.params.extra
+            self.state_score, self.extra_score = self.score.state_coef, self.score.extra
+        else:
+            self.state_coef, self.extra = expand(space, self.params)
+            self.state_score, self.extra_score = map(np.zeros_like, (self.state_coef, self.extra))
         self.sums = aligned(tiled.shared.shape[1] + self.state_coef[:, 0].size, WIDTH)
         self.kernel = family.tile_kernel()
 
@@ -95,10 +97,11 @@ class _ResponsePass:
         if not self.direct:
             add_collapsed(self.space, self.state_score, self.extra_score, self.score)
             self.state_score.fill(0.0)
+            self.extra_score.fill(0.0)
 
 
 class Workspace:
-    """After ``smooth``: ``smoothed``, ``starts``, ``moves`` and ``tile_loglik`` hold the E-step."""
+    """After ``smooth``: ``smoothed``, ``starts``, ``moves`` and ``subject_loglik`` hold the E-step."""
 
     def __init__(self, chunk: Chunk, families: list[Family], buffers: Buffers) -> None:
         self.chunk, self.buffers, chain = chunk, buffers, chunk.chain
@@ -112,14 +115,23 @@ class Workspace:
         self.move_probs = buffers.view("move_probs", len(chain.transition.design), K, K)
         self.starts = buffers.view("starts", *self.start_probs.shape)
         self.moves = buffers.view("moves", *self.move_probs.shape)
-        self.tile_loglik = buffers.view("tile_loglik", len(chunk.tile_starts) - 1, WIDTH)
+        n_subjects, longest = len(chunk.run.subjects), int(chunk.arrangement.starts[1])
+        by_tile = buffers.view("subject_loglik", -(-n_subjects // WIDTH), WIDTH)
+        self.subject_loglik = by_tile.ravel()[:n_subjects]
+        if chunk.run.in_tiles:
+            self.forward_backward, loglik = kernels.forward_backward, by_tile
+            cells = self.smoothed, self.log_scale
+            forward = buffers.view("forward", longest, K + 1, WIDTH)
+            scratch = buffers.view("scratch", 2 * K + 4, K, WIDTH)
+        else:
+            self.forward_backward, loglik = strip.forward_backward, self.subject_loglik
+            cells = self.smoothed.reshape(K, -1), self.log_scale.ravel()
+            forward = buffers.view("forward", longest, K + 1)
+            scratch = buffers.view("scratch", 2, K)
         self.arguments = (
-            *(chunk.tile_starts, chunk.segments, chunk.patterns, chunk.weight),
-            *(self.start_probs, self.move_probs, self.smoothed, self.log_scale),
-            buffers.view("forward", int(chunk.tile_starts[1]), K + 1, WIDTH),
-            buffers.view("scratch", 2 * K + 4, K, WIDTH),
-            *(self.starts, self.moves, self.tile_loglik),
-        )
+            *chunk.arrangement, self.start_probs, self.move_probs, *cells, forward, scratch,
+            self.starts, self.moves, loglik,
+        )  # fmt: skip
 
     def smooth(self) -> float:
         """The log-likelihood at ``buffers.values``, or NaN if this chunk needs the safe route."""
@@ -135,7 +147,7 @@ class Workspace:
             fill_probs(move.design, params.transition, move.allowed, False, self.move_probs)
         else:
             self.start_probs[...], self.move_probs[...] = chain.combined(params)
-        loglik: float = kernels.forward_backward(*self.arguments)
+        loglik: float = self.forward_backward(*self.arguments)
         return loglik
 
     def gradient(self) -> Floats:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from bayeslm.families import FAMILIES
-from bayeslm.likelihood import fused, logspace
+from bayeslm.likelihood import fused, logspace, tiles
 from tests.enumeration import Enumeration
 from tests.panels import gaussian_trial, grid, model, responses, skin_model, tiny_panel
 
@@ -154,6 +154,44 @@ def test_many_tiles_chunks_and_threads(monkeypatch):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
+@pytest.mark.parametrize("chain", CHAINS)
+def test_every_chain_in_a_strip(monkeypatch, chain):
+    monkeypatch.setattr(tiles, "_strip_size", lambda _: 4)
+    rng = np.random.default_rng(8)
+    frame = tiny_panel(rng, 9, 4, "gaussian")
+    frame = frame.assign(ended=frame.id % 3 == 0) if chain == "censored" else frame
+    check(frame, {"y": "gaussian"}, rng, scan=False, **CHAINS[chain])
+
+
+@settings(max_examples=30)
+@given(
+    st.lists(st.integers(1, 6), max_size=80), st.lists(st.integers(7, 3000), min_size=1, max_size=9)
+)
+def test_uneven_lengths_need_little_padding_and_stay_exact(short, long):
+    lengths, rng = np.array(short + long), np.random.default_rng(9)
+    subject = np.repeat(np.arange(len(lengths)), lengths)
+    frame = pd.DataFrame({"id": subject, "w": rng.normal(size=len(subject))})
+    frame = frame.assign(
+        t=frame.groupby("id").cumcount(), y=rng.poisson(2, len(frame)), weight=1 + subject % 3
+    )
+    options = {"family": "poisson", "initial": "1", "transition": "w", "weights": "weight"}
+    problem = model("y ~ w", frame, **options).structure.problem
+    values = rng.normal(0, 0.4, problem.layout.size)
+    likelihood, exact = fused.FusedLikelihood(problem), logspace.expectations(problem, values)
+
+    workspaces = likelihood.workspaces(values)
+    assert sum(work.log_scale.size for work in workspaces) < 5 * len(frame) + 8000
+    assert all(np.isfinite(work.smooth()) for work in workspaces)  # Not by the log-space route.
+    np.testing.assert_allclose(
+        likelihood(values)[1], logspace.value_and_gradient(problem, values)[1], atol=1e-8
+    )
+    assert likelihood.subject_loglik(values) @ problem.weights == pytest.approx(exact.loglik)
+    occupancy = sum(part.sum(axis=1) for part in likelihood.smoothed_chunks(values))
+    np.testing.assert_allclose(occupancy, exact.smoothed.sum(axis=1))
+    for ours, theirs in zip(likelihood.expectations(values), exact, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
 def forward_by_hand(log_emission, initial, transition):
     with np.errstate(divide="ignore"):
         alpha = np.log(initial) + log_emission[0]
@@ -162,8 +200,13 @@ def forward_by_hand(log_emission, initial, transition):
     return special.logsumexp(alpha)
 
 
+@pytest.fixture(params=["tiles", "strip"])
+def either_arrangement(request, monkeypatch):
+    monkeypatch.setattr(tiles, "_strip_size", len if request.param == "strip" else lambda _: 0)
+
+
 @pytest.mark.parametrize("transition", ["1", None])
-def test_ten_thousand_steps(transition):
+def test_ten_thousand_steps(either_arrangement, transition):
     # Without moves, the second state falls thousands of nats behind and then wins.
     y = np.random.default_rng(5).normal(np.repeat([0.0, 2.0], [4000, 6000]))
     built = model(
@@ -187,7 +230,7 @@ def test_ten_thousand_steps(transition):
 
 @pytest.mark.parametrize("intercepts", [(-500, 500), (500, 499), (-500, -499), (-500, 0)])
 @pytest.mark.parametrize("logit", [1.0, 500.0, 800.0])
-def test_extreme_predictors(intercepts, logit):
+def test_extreme_predictors(either_arrangement, intercepts, logit):
     rng = np.random.default_rng(6)
     frame = grid(3, 6, rng).assign(y=rng.integers(2, size=18))
     function = model("y ~ 1", frame, initial="1", transition="1").log_likelihood_function()
