@@ -12,7 +12,7 @@ _HOMES = {
     "Fit": "results.fit",
     "Posterior": "results.posterior",
     "load": "results.loading",
-    "read_data": "data.reading",
+    "read_data": "data.reading.files",
     "select": "analysis.selection",
     "compare": "analysis.selection",
     "predictive_check": "analysis.checks",
@@ -45,7 +45,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.selection import select as select
     from bayeslm.analysis.sensitivity_analysis import sensitivity as sensitivity
     from bayeslm.analysis.tipping import tipping_point as tipping_point
-    from bayeslm.data.reading import read_data as read_data
+    from bayeslm.data.reading.files import read_data as read_data
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import InputError as InputError
     from bayeslm.model import LatentMarkov as LatentMarkov

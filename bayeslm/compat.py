@@ -38,11 +38,6 @@ def gradient_methods(pullback: Callable[..., Any]) -> dict[str, Callable[..., An
     return {"pullback" if _major("pytensor") >= 3 else "L_op": pullback}
 
 
-def pymc_nuts_arguments() -> dict[str, Any]:
-    """Makes ``pm.sample`` use PyMC's own sampler; PyMC 6 prefers nutpie where it is installed."""
-    return {"nuts_sampler": "pymc"}
-
-
 def loo_summary(result: Any) -> dict[str, float]:
     """elpd, its standard error and the effective number of parameters, from ``az.loo``."""
     if _major("arviz") >= 1:

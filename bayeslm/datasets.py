@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayeslm.data.reading import read_data
+from bayeslm.data.reading.files import read_data
 from bayeslm.errors import InputError
 
 __all__ = ["load_skin_cancer"]

@@ -3,6 +3,7 @@
 Every task carries its own seed and uses one BLAS thread, so where it runs changes no result.
 """
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -15,8 +16,11 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 Workers = Any  # None for the local cores, a number of processes, or a distributed.Client
 
-# Seconds of work left that make it worth starting processes, each of which must import the package.
-_WORTH_A_POOL = 6.0
+# Seconds of work left that make it worth using processes: new ones, each of which must import the
+# package, and those that are still there from earlier work.
+_WORTH_STARTING, _WORTH_REUSING = 6.0, 0.5
+_IDLE_SECONDS = 300  # after which joblib ends its processes
+_pool_last_used = -math.inf
 
 
 @cache
@@ -66,6 +70,27 @@ def _on_cluster(
         client.cancel(futures)
 
 
+def _in_processes(
+    task: Callable[[Item], Output], numbered: list[tuple[int, Item]], cores: int
+) -> Iterator[tuple[int, Output]]:
+    import joblib
+
+    global _pool_last_used
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        pool = joblib.Parallel(cores, return_as="generator_unordered", max_nbytes=None)
+        yield from pool(joblib.delayed(_run)(task, *pair) for pair in numbered)
+    _pool_last_used = time.monotonic()
+
+
+def _worth_processes(durations: list[float], left: int) -> bool:
+    if not durations:
+        return False
+    if time.monotonic() - _pool_last_used < _IDLE_SECONDS:
+        return min(durations) * left > _WORTH_REUSING
+    # The first task may have compiled, so it alone says little about the rest.
+    return min(durations) * left > _WORTH_STARTING and (len(durations) > 1 or durations[0] > 30)
+
+
 def as_finished(
     task: Callable[[Item], Output], items: Sequence[Item], workers: Workers = None
 ) -> Iterator[tuple[int, Output]]:
@@ -73,26 +98,16 @@ def as_finished(
     if hasattr(workers, "submit"):
         yield from _on_cluster(task, items, workers)
         return
-    cores, done, quickest = local_cores(workers), 0, float("inf")
-    while done < len(items):
-        left = len(items) - done
-        # The first task may have compiled, so it alone says little about the rest.
-        slow = quickest * left > _WORTH_A_POOL and (done > 1 or (done == 1 and quickest > 30))
-        if cores > 1 and left > 1 and (workers is not None or slow):
-            break
+    cores, durations = local_cores(workers), list[float]()
+    for index, item in enumerate(items):
+        left = len(items) - index
+        if cores > 1 and left > 1 and (workers is not None or _worth_processes(durations, left)):
+            yield from _in_processes(task, list(enumerate(items))[index:], cores)
+            return
         began = time.perf_counter()
-        output = _run(task, done, items[done])
-        quickest = min(quickest, time.perf_counter() - began)
+        output = _run(task, index, item)
+        durations.append(time.perf_counter() - began)
         yield output
-        done += 1
-    if done < len(items):
-        import joblib
-
-        with joblib.parallel_config("loky", inner_max_num_threads=1):
-            pool = joblib.Parallel(cores, return_as="generator_unordered", max_nbytes=None)
-            yield from pool(
-                joblib.delayed(_run)(task, i, items[i]) for i in range(done, len(items))
-            )
 
 
 def run_all(

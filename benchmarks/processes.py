@@ -46,7 +46,7 @@ def scan_sample(draws):
         model=_skin().pymc_model,
         compute_convergence_checks=False,
         **options,
-        **compat.pymc_nuts_arguments(),
+        nuts_sampler="pymc",
     )
     posterior = compat.group(idata, "posterior")
     sorted_draws = np.concatenate(

@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayeslm.arrays import Bools
 from bayeslm.data.columns import as_frame, is_text, select_columns
-from bayeslm.data.formulas import Terms, parse_formula, parse_terms, quote_names
+from bayeslm.data.formulas import Terms, parse_formula, parse_terms
+from bayeslm.data.names import quote_names
 from bayeslm.data.panel import Panel, build_panel
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
 from bayeslm.data.wide import lengthen

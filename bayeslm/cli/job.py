@@ -129,16 +129,20 @@ class Job:
             f"--{name}" for name in ("formula", "subject", "time", "states") if name not in settings
         ]:
             raise InputError(f"The model needs {', '.join(absent)}.")
-        spec = Specification(**settings)
+        spec, reading = Specification(**settings), dict(self.reading)
+        path = reading.pop("data")
 
-        from bayeslm.data.reading import read_data
+        from bayeslm.cli.preflight import check_names
 
-        reading = dict(self.reading)
-        data = read_data(reading.pop("data"), subject=spec.subject, **reading)
+        check_names(spec, path, reading.get("encoding"))
+
+        from bayeslm.data.reading.files import read_data
+
+        data = read_data(path, subject=spec.subject, **reading)
 
         from bayeslm.assembly.inputs import check_inputs
 
-        check_inputs(spec, data)  # Most mistakes are found here, before the slow imports.
+        check_inputs(spec, data)  # Most other mistakes show here, before Numba and SciPy load.
 
         from bayeslm.model import LatentMarkov
 

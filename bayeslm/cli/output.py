@@ -7,20 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bayeslm.data.reading.formats import BINARY_ENDINGS
+from bayeslm.data.writing import check_writable, csv_text, write_csv
 from bayeslm.errors import InputError, printable
 
 
 def check_outputs(
     *paths: Path | None, plot: Path | None = None, inputs: tuple[Path | None, ...] = ()
 ) -> None:
-    from bayeslm.data.reading.binary import READERS
-    from bayeslm.data.writing import check_writable
-
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot takes a file ending in .png, .pdf or .svg, not {plot}.")
     for path in filter(None, (*paths, plot)):
         check_writable(path)
-        if path.suffix.lower() in READERS:
+        if path.suffix.lower() in BINARY_ENDINGS:
             raise InputError(
                 f"bayeslm does not write {path.suffix} files. Tables are written as CSV."
             )
@@ -52,8 +51,6 @@ def note(text: str) -> None:
 
 
 def deliver(frame: Any, out: Path | None) -> None:
-    from bayeslm.data.writing import csv_text, write_csv
-
     if out is None:
         text = csv_text(frame)
         sys.stdout.write(

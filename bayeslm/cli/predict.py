@@ -31,7 +31,7 @@ def predict(
     result = result_from(source, states, model, run, file, reads_data=new is not None)
 
     from bayeslm.analysis.prediction import predict as expected
-    from bayeslm.data.reading import read_data
+    from bayeslm.data.reading.files import read_data
 
     reading = {
         name: value for name, value in vars(file).items() if name != "data" and value is not None

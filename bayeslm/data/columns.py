@@ -1,7 +1,6 @@
 """Finding a user's columns, and reading their values as numbers, yes or no, or levels."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats
+from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing, name_rows, unknown
 
 YES_NO = {
@@ -32,11 +32,6 @@ def as_frame(data: Any) -> pd.DataFrame:
 def snapshot(data: Any) -> pd.DataFrame:
     """A frame that the user's later edits cannot reach. From pandas 3, that takes no copy."""
     return as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
-
-
-def loose_name(name: object) -> str:
-    """A column name without the differences of case, padding and Unicode form that files add."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:

@@ -1,7 +1,6 @@
 """Parsing formulas into checked terms, before any data are touched."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,16 +34,6 @@ class Terms:
     def joined(self, other: "Terms") -> "Terms":
         terms = self.terms + tuple(term for term in other.terms if term not in self.terms)
         return Terms(self.text, terms, self.offsets, self.factors | other.factors)
-
-
-def quote_names(text: str, columns: Iterable[object]) -> str:
-    """Put backticks round column names with spaces, which cannot mean anything else."""
-    spaced = {" ".join(str(c).split()) for c in columns if re.search(r"\w\s+\w", str(c))}
-    if not spaced:
-        return text
-    names = "|".join(map(re.escape, sorted(spaced, key=len, reverse=True)))
-    pattern = rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<!\w)({names})(?!\w)"""
-    return re.sub(pattern, lambda m: f"`{m[1]}`" if m[1] else m[0], text, flags=re.IGNORECASE)
 
 
 def _most_terms(node: Any) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Ints
-from bayeslm.data.columns import is_ordered, loose_name
+from bayeslm.data.columns import is_ordered
+from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing, name_rows
 
 _LABELLED_NUMBER = re.compile(r"(\D*?)((?:(?<![^\s])-)?\d+(?:[.,]\d+)?)(\D*)")

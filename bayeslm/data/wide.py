@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.columns import find_column, has_column, loose_name
+from bayeslm.data.columns import find_column, has_column
+from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing
 
 

@@ -5,11 +5,12 @@ import re
 import secrets
 import shutil
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from bayeslm.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -55,7 +56,7 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def csv_text(frame: pd.DataFrame) -> str:
+def csv_text(frame: "pd.DataFrame") -> str:
     safe = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
@@ -63,5 +64,5 @@ def csv_text(frame: pd.DataFrame) -> str:
     return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
     write_atomically(path, csv_text(frame).encode())

@@ -1,9 +1,12 @@
 """Response families. A new one is a file here and a line in ``FAMILIES``."""
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from bayeslm.errors import InputError, check_choice
-from bayeslm.families.base import Family
+
+if TYPE_CHECKING:
+    from bayeslm.families.base import Family
 
 # The key is both the family's name and its module's.
 FAMILIES = {
@@ -19,7 +22,7 @@ FAMILIES = {
 }
 
 
-def make_family(name: str, link: str | None = None) -> Family:
+def make_family(name: str, link: str | None = None) -> "Family":
     check_choice("family", name, FAMILIES)
     kind: type[Family] = getattr(import_module(f"{__name__}.{name}"), FAMILIES[name])
     if link is not None and link not in kind.links:

@@ -19,6 +19,8 @@ from bayeslm.inference.pymc_model import prior_model
 class CustomPrior:
     """Its coordinates are PyMC's unconstrained variables, joined, and rescaled where untransformed."""
 
+    is_cheap_to_copy = False
+
     def __init__(
         self, parameters: Parameterisation, custom: dict[str, Any], jacobian: bool
     ) -> None:

@@ -191,7 +191,7 @@ def run_pymc(
         compute_convergence_checks=False,
         idata_kwargs={"include_transformed": True},
         model=model,
-        **compat.pymc_nuts_arguments(),
+        nuts_sampler="pymc",  # PyMC 6 would pick nutpie.
     )
     posterior = compat.group(idata, "posterior")
     if (posterior.sizes["chain"], posterior.sizes["draw"]) != (settings.chains, settings.draws):

@@ -16,8 +16,7 @@ from bayeslm.likelihood.layout import Layout
 from bayeslm.likelihood.problem import Problem
 
 ENGINES = ("fused", "scan")
-# How far the log of a dispersion may stray from its typical value. A fit that gets there is
-# flagged.
+# How far a log dispersion may stray from its typical value. A fit that gets there is flagged.
 EXTRA_RANGE = 15.0
 
 ValueAndGradient = Callable[[Floats], tuple[float, Floats]]
@@ -27,6 +26,7 @@ class Prior(Protocol):
     """A log-density on coordinates of its own choosing; a *point* is in those coordinates."""
 
     size: int
+    is_cheap_to_copy: bool  # to another process
 
     @property
     def exchangeable(self) -> bool:
@@ -50,7 +50,7 @@ class Prior(Protocol):
 class NormalPrior:
     """Independent normals on the standardised parameters. An infinite sd is the flat prior."""
 
-    exchangeable = True
+    exchangeable = is_cheap_to_copy = True
 
     def __init__(self, layout: Layout, sd: Floats | float = np.inf) -> None:
         self.layout, self.size = layout, layout.size
@@ -120,7 +120,7 @@ class Target:
     @property
     def is_cheap_to_copy(self) -> bool:
         """Another process would have to compile the scan, or a user's priors, all over again."""
-        return self.engine == "fused" and isinstance(self.prior, NormalPrior)
+        return self.engine == "fused" and self.prior.is_cheap_to_copy
 
     def with_prior(self, prior: Prior) -> "Target":
         """The same engine, which may have been slow to build, under another prior."""

@@ -140,6 +140,7 @@ class Fit(Result):
         refit = Refit(
             parameters, Replicator.of(self.structure).unweighted(), prior, self.values, settings
         )
+        workers = 1 if workers is None and not prior.is_cheap_to_copy else workers
         outcomes = run_all(refit, range(replicates), workers, "Bootstrap" if progress else None)
         reported = parameters.reported(np.array([values for values, _ in outcomes]))[
             :, parameters.free

@@ -1,9 +1,6 @@
 """Workbooks, the statistical packages' files, and Parquet."""
 
-import bz2
 import datetime
-import gzip
-import lzma
 import re
 import warnings
 import zipfile
@@ -14,17 +11,14 @@ from typing import Any
 
 import pandas as pd
 
-from bayeslm.data.columns import loose_name
-from bayeslm.data.reading.cells import HEAD_ROWS, Hints, typed_frame
+from bayeslm.data.names import loose_name
+from bayeslm.data.reading.cells import Hints, typed_frame
+from bayeslm.data.reading.formats import UNPACKERS
+from bayeslm.data.reading.header import HEAD_ROWS
 from bayeslm.errors import InputError, check_choice, listing, warn_all
 from bayeslm.limits import LIMITS, check_limit
 
 Reader = Callable[[Path, Hints], pd.DataFrame]
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 
 
 def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
@@ -122,7 +116,7 @@ def _read_r(path: Path, hints: Hints) -> pd.DataFrame:
     import rdata
 
     raw = path.read_bytes()
-    for magic, unpack in _UNPACKERS.items():
+    for magic, unpack in UNPACKERS.items():
         if raw.startswith(magic):
             with unpack(path) as file:
                 size = 0
@@ -151,27 +145,11 @@ def _read_parquet(path: Path, hints: Hints) -> pd.DataFrame:
 
 
 READERS: dict[str, Reader] = {
-    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), _read_workbook),
-    **dict.fromkeys((".rda", ".rdata", ".rds"), _read_r),
-    **dict.fromkeys((".parquet", ".pq"), _read_parquet),
-    **dict.fromkeys((".sav", ".zsav"), partial(_read_statistical, "read_sav")),
-    ".dta": partial(_read_statistical, "read_dta"),
-    ".sas7bdat": partial(_read_statistical, "read_sas7bdat"),
-    ".xpt": partial(_read_statistical, "read_xport"),
+    "workbook": _read_workbook,
+    "r": _read_r,
+    "parquet": _read_parquet,
+    "spss": partial(_read_statistical, "read_sav"),
+    "stata": partial(_read_statistical, "read_dta"),
+    "sas": partial(_read_statistical, "read_sas7bdat"),
+    "sas transport": partial(_read_statistical, "read_xport"),
 }
-
-
-def binary_reader(path: Path) -> Reader | None:
-    """The reader for the file's ending, unless its first bytes say otherwise. None for text."""
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _read_workbook
-    reader = READERS.get(path.suffix.lower())
-    if reader is None and start.startswith(tuple(_UNPACKERS)):
-        raise InputError(f"{path} is compressed. Unpack it first.")
-    if start.startswith(b"\x89HDF"):
-        raise InputError(f"{path} is a NetCDF file, such as a saved result, not a data file.")
-    return None if reader is _read_workbook else reader

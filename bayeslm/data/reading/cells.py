@@ -2,22 +2,20 @@
 
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.columns import loose_name
+from bayeslm.data.names import loose_name
+from bayeslm.data.reading.header import NUMBERS, Row, clean, split_header
 from bayeslm.errors import InputError, name_rows, warn_all
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
-HEAD_ROWS = 200
 _BLOCK_ROWS = 100_000
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
-
-Row = tuple[int, list[str]]  # its line, and its cells
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+_WHOLE = re.compile(r"-?[1-9]\d{0,17}|0", re.ASCII)
 
 
 class Hints(NamedTuple):
@@ -33,56 +31,9 @@ class Hints(NamedTuple):
         return pd.to_numeric(pd.Series(self.na_values), errors="coerce").dropna().tolist()
 
 
-def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} '’\u00a0\u202f]\d{{3}})+|\d+)"
-    return re.compile(
-        rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?|[-+]?[Ii]nf", re.ASCII
-    )
-
-
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_WHOLE = re.compile(r"-?[1-9]\d{0,17}|0", re.ASCII)
-
-
-def _clean(cell: str) -> str:
-    text = (
-        cell.strip()
-        if cell.isascii() and "\x1a" not in cell
-        else cell.translate(_INVISIBLE).strip()
-    )
-    return (
-        text[2:-1] if text.startswith('="') and text.endswith('"') else text
-    )  # Excel's quoted text
-
-
-def _find_header(head: list[Row], subject: str | None) -> int:
-    """The header is the first row that names the subject column, or else that labels every column."""
-    filled = [[bool(_clean(cell)) for cell in cells] for _, cells in head]
-    width = Counter(len(row) for row in filled if sum(row) > 1).most_common(1) or [(1, 0)]
-    used = [i for i in range(width[0][0]) if any(row[i : i + 1] == [True] for row in filled)]
-    complete = [all(row[i : i + 1] == [True] for i in used[len(used) > 1 :]) for row in filled]
-    named = [
-        subject is not None
-        and 2 * sum(row) > len(used)
-        and loose_name(subject) in [loose_name(_clean(c)) for c in cells]
-        for row, (_, cells) in zip(filled, head, strict=True)
-    ]
-    if any(named):
-        return named.index(True)
-    wordy = [
-        sum(not _NUMBERS["."].fullmatch(_clean(cell)) for cell in cells if cell)
-        for _, cells in head
-    ]
-    for fits in (complete, [2 * sum(row) > len(used) for row in filled]):
-        if any(fits) and 2 * wordy[fits.index(True)] >= len(used):
-            return fits.index(True)
-    return 0
-
-
 def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> Iterator[Row]:
     for line, cells in rows:
-        if len(cells) > width and any(map(_clean, cells[width:])):
+        if len(cells) > width and any(map(clean, cells[width:])):
             raise InputError(
                 f"Line {line} of {source} has {len(cells)} fields, but the header has {width}. "
                 "Look for a decimal comma, or a delimiter in text that is not in quotes."
@@ -105,11 +56,11 @@ class _Column:
 
     def __init__(self, name: str, cells: pd.Series, hints: Hints) -> None:
         raw_codes, raw = pd.factorize(cells)
-        cleaned = pd.Series([_clean(cell) for cell in raw.tolist()], dtype=object)
+        cleaned = pd.Series([clean(cell) for cell in raw.tolist()], dtype=object)
         codes, texts = pd.factorize(cleaned.mask(cleaned.isin([*MISSING, *hints.na_values])))
         self.name, self.codes, self.texts = name, codes[raw_codes], texts.tolist()
         self.marks = {
-            mark for mark, form in _NUMBERS.items() if all(map(form.fullmatch, self.texts))
+            mark for mark, form in NUMBERS.items() if all(map(form.fullmatch, self.texts))
         }
         if hints.subject is None:
             digits = all(text.isdigit() for text in self.texts)
@@ -140,7 +91,7 @@ class _Column:
 
 
 def _refuse_total_row(text: pd.DataFrame, source: str) -> None:
-    column, label = next((i, _clean(cell)) for i, cell in text.iloc[-1].items() if _clean(cell))
+    column, label = next((i, clean(cell)) for i, cell in text.iloc[-1].items() if clean(cell))
     if _TOTAL.fullmatch(label) and (text[column] == text[column].iloc[-1]).sum() == 1:
         raise InputError(
             f"Line {text.index[-1]} of {source} begins with '{label}', so it looks like a summary "
@@ -152,21 +103,9 @@ def typed_frame(
     rows: Iterable[Row], source: str, hints: Hints, point_is_usual: bool = True
 ) -> pd.DataFrame:
     """The index holds line numbers, so that later messages can point into the file."""
-    filled = ((line, cells) for line, cells in rows if _clean("".join(cells)))
-    head = list(itertools.islice(filled, HEAD_ROWS))
-    if not head:
-        raise InputError(f"{source} is empty.")
-    start = _find_header(head, hints.subject)
-    names = [" ".join(_clean(cell).split()) for cell in head[start][1]]
-    if all(_NUMBERS["."].fullmatch(name) for name in names if name):
-        raise InputError(
-            f"{source} has no header: line {head[start][0]} holds numbers, not column names."
-        )
-    while not names[-1]:
-        names.pop()
-
+    names, below = split_header(rows, source, hints.subject)
     short, blocks = list[int](), []
-    body = _regular(itertools.chain(head[start + 1 :], filled), len(names), source, short)
+    body = _regular(below, len(names), source, short)
     while block := list(itertools.islice(body, _BLOCK_ROWS)):
         blocks.append(
             pd.DataFrame([cells for _, cells in block], index=[line for line, _ in block])
@@ -183,7 +122,7 @@ def typed_frame(
         )
     text = pd.concat(blocks)
     _refuse_total_row(text, source)
-    columns = [_Column(name or f"unnamed_{i + 1}", text[i], hints) for i, name in enumerate(names)]
+    columns = [_Column(name, text[i], hints) for i, name in enumerate(names)]
 
     # 1.234 and 1,234 can each be read two ways. Other columns may show which mark the file uses.
     shown = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}

@@ -7,11 +7,8 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 
-import pandas as pd
-
-from bayeslm.data.reading.cells import HEAD_ROWS, Hints, Row, typed_frame
+from bayeslm.data.reading.header import HEAD_ROWS, Row
 from bayeslm.errors import InputError, warn_all
 
 _MARKS = (
@@ -103,9 +100,9 @@ def _delimiter(text: str) -> str:
     return best if 2 * counts[best] >= regular_lines(" ") else " "
 
 
-def read_text(path: Path, hints: Hints) -> pd.DataFrame:
-    text = decode(path.read_bytes(), str(path), hints.encoding)
+def text_rows(raw: bytes, source: str, encoding: str | None) -> tuple[Iterator[Row], str]:
+    """The rows, split as they are asked for, and the delimiter."""
+    text = decode(raw, source, encoding)
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
     delimiter = declared[1] if declared else _delimiter(text)
-    rows = _rows(text[declared.end() :] if declared else text, delimiter, str(path))
-    return typed_frame(rows, str(path), hints, point_is_usual=delimiter != ";")
+    return _rows(text[declared.end() :] if declared else text, delimiter, source), delimiter
