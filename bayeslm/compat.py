@@ -1,7 +1,10 @@
 """Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import os
+import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -11,11 +14,31 @@ def _major(package: str) -> int:
     return int(version(package).split(".")[0])
 
 
+@contextmanager
+def _scratch_cache() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            if before is None:
+                del os.environ["XDG_CACHE_HOME"]
+            else:
+                os.environ["XDG_CACHE_HOME"] = before
+
+
 def arviz() -> Any:
     """ArviZ, without the notice of its next version that 0.23 prints on import."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        return import_module("arviz")
+        try:
+            return import_module("arviz")
+        except OSError:
+            # It notes the date of that notice in the user's cache. That fails if the cache is
+            # read-only, or if another process is doing the same.
+            with _scratch_cache():
+                return import_module("arviz")
 
 
 def inference_data(groups: dict[str, Any]) -> Any:

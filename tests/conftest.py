@@ -5,11 +5,14 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bayeslm import compat
+
 ROOT = Path(__file__).parent.parent
 os.environ["BAYESLM_DATA"] = str(
     Path(os.environ.get("BAYESLM_DATA", ROOT.parent / "shared" / "data")).resolve()
 )
 os.environ["MPLBACKEND"] = "Agg"
+compat.arviz()  # Before any bare import of PyMC, which can fail when two processes make it at once.
 
 settings.register_profile(
     "seeded",

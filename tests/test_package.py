@@ -71,10 +71,13 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name} | {
         "HOME": str(tmp_path / "home")
     }
-    script = (
-        "import bayeslm as blm; data = blm.paper.joint_scheme(50, 3, seed=1);print(blm.__file__, "
-        "blm.LatentMarkov('y ~ x', data, subject='id', time='time', states=1).fit().converged)"
-    )
+    script = """
+import bayeslm as blm
+data = blm.paper.joint_scheme(50, 3, seed=1)
+model = blm.LatentMarkov("y ~ x", data, subject="id", time="time", states=1)
+posterior = model.sample(draws=50, tune=50, chains=2, seed=1)
+print(blm.__file__, model.fit().converged, posterior.idata.posterior.sizes["draw"])
+"""
     done = subprocess.run(
         [sys.executable, "-c", script],
         cwd=tmp_path,
@@ -82,7 +85,7 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.stdout == f"{tmp_path / 'bayeslm' / '__init__.py'} True\n", done.stderr
+    assert done.stdout == f"{tmp_path / 'bayeslm' / '__init__.py'} True 50\n", done.stderr
 
 
 @pytest.mark.notebooks
