@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.assembly.packing import pack
 from bayeslm.assembly.replicas import simulate_frame
@@ -148,6 +149,7 @@ class LatentMarkov:
     @cached_property
     def pymc_model(self) -> Any:
         """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
+        compat.arviz()
         from bayeslm.inference.pymc_model import build_pymc_model
 
         return build_pymc_model(
@@ -241,11 +243,10 @@ class LatentMarkov:
         progress: bool = True,
         diagnose: bool = True,
     ) -> Posterior:
-        """Sample the posterior with NUTS. Chains begin at the good modes that ``starts`` climbs
-        find.
+        """Sample the posterior with NUTS.
 
-        ``diagnose=False`` puts off the diagnostics until they are asked for, for simulation
-        studies.
+        Chains begin at the good modes that a search from ``starts`` random points finds.
+        ``diagnose=False`` puts off the diagnostics until they are asked for.
         """
         check_choice("engine", engine, ENGINES)
         if starts is not None:

@@ -1,5 +1,4 @@
-"""Simulation-based calibration: if the sampler is right, the truth's rank among its draws is
-uniform.
+"""Simulation-based calibration: a correct sampler ranks the truth uniformly among its draws.
 
 python -m benchmarks.calibration [REPLICATES] [PLOT.png]
 """
@@ -83,10 +82,8 @@ def ranks(number, draws=99, thin=8):
         progress=False,
         diagnose=False,
     )
-    points, loglik = (
-        np.vstack([theta, posterior.sample.theta[0, ::thin]]),
-        model.log_likelihood_function(),
-    )
+    points = np.vstack([theta, posterior.sample.theta[0, ::thin]])
+    loglik = model.log_likelihood_function()
     table = (
         pd.DataFrame(points, columns=model.parameter_names)
         .assign(**{"log-likelihood": [loglik(point)[0] for point in points]})[QUANTITIES]

@@ -1,6 +1,4 @@
-"""The same likelihood as a jitted JAX forward algorithm, in scaled probabilities, which is its
-fastest form.
-"""
+"""The same likelihood as a jitted JAX forward algorithm, in its fastest form: scaled probabilities."""
 
 import jax
 import jax.numpy as jnp

@@ -154,11 +154,9 @@ def sampling():
         scan = process("scan_sample", SCAN_DRAWS, environment=environment)
     # At our length its four chains would take an hour, so its sampling time and ESS are scaled up
     # to that.
-    compiling, sampling_time, ess = (
-        scan["seconds"] - scan["sampling"],
-        scan["sampling"] * 2000 / SCAN_DRAWS,
-        scan["ess"] * 2000 / SCAN_DRAWS,
-    )
+    compiling = scan["seconds"] - scan["sampling"]
+    sampling_time = scan["sampling"] * 2000 / SCAN_DRAWS
+    ess = scan["ess"] * 2000 / SCAN_DRAWS
     row(
         "sample()",
         f"ESS {warm['ess']:.0f} in {warm['seconds']:.0f} s",
@@ -209,10 +207,8 @@ def start_up():
 
 
 def cores():
-    data, large = (
-        blm.datasets.load_skin_cancer(),
-        panels.model(panels.panel(200_000, 10, dropout=0.3)).structure,
-    )
+    data = blm.datasets.load_skin_cancer()
+    large = panels.model(panels.panel(200_000, 10, dropout=0.3)).structure
     m1, m2 = skin_model(data, "M1", 3), skin_model(data, "M2", 3).fit(seed=1)
     near = large.problem.layout.restore(
         np.random.default_rng(0).normal(0, 0.3, large.problem.layout.size)

@@ -108,10 +108,8 @@ class Enumeration:
         S = own.t[own[list(self.families)].notna().any(axis=1)].max()
         leaves = bool(self.options.get("hazard")) and not np.any(own.get("ended"))
         rows = own[own.t <= (upto or S + leaves)].assign(S=S).to_dict("records")
-        states, groups = (
-            list(range(1, self.J + 1)),
-            list(range(1, self.options.get("classes", 1) + 1)),
-        )
+        states = list(range(1, self.J + 1))
+        groups = list(range(1, self.options.get("classes", 1) + 1))
         table = {}
         for group in groups:
             emit = [

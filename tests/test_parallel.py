@@ -143,8 +143,7 @@ def test_ctrl_c_leaves_no_worker_and_damages_no_file(trial, tmp_path, work):
         start_new_session=True,
     )
     try:
-        # Processor time, unlike the clock, says that the work is under way however busy the machine
-        # is.
+        # Processor time, unlike the clock, shows work under way however busy the machine is.
         while (
             process.poll() is None
             and max(p.cpu_times().user for p in (process, *process.children())) < 7

@@ -12,6 +12,7 @@ from bayeslm.data.columns import sorted_levels
 from bayeslm.data.panel import Panel
 from bayeslm.errors import InputError, name_rows, unknown
 
+CONTRASTS = ("difference", "ratio")
 _MOST_ARMS = 20
 
 
@@ -37,10 +38,8 @@ class Arms:
         levels = sorted_levels(column)
         codes = pd.Index(levels).get_indexer(pd.Index(column))
         arms = pd.Series(codes).groupby(panel.cells.subject).max().to_numpy()
-        if (
-            bad := (codes != arms[panel.cells.subject]) & (codes >= 0)
-            | (arms[panel.cells.subject] < 0)
-        ).any():
+        own = arms[panel.cells.subject]
+        if (bad := (codes != own) & (codes >= 0) | (own < 0)).any():
             raise InputError(
                 f"An arm must have one value for each subject, but '{by}' does not in "
                 f"{name_rows(column.index[bad])}."
@@ -81,3 +80,18 @@ def position_among(levels: Sequence[Any], value: Any, kind: str) -> int:
         ):
             return position
     raise unknown(kind, value, levels)
+
+
+def occasion_position(panel: Panel, occasion: Any) -> int:
+    """Where arms are compared: at the last occasion by default."""
+    occasions = list(panel.occasions)
+    return (
+        len(occasions) - 1 if occasion is None else position_among(occasions, occasion, "occasion")
+    )
+
+
+def check_ratio(means: Floats) -> None:
+    if means.min() <= 0:
+        raise InputError(
+            "A ratio is not supported for means that are 0 or negative. Use the difference."
+        )

@@ -50,11 +50,9 @@ class _Statistics:
         self, problem: Problem, lengths: Any, origin: Any
     ) -> Iterator[tuple[str, Any, float]]:
         """``origin`` is the real subject whose design each of the problem's subjects has."""
-        response, y, T = (
-            problem.responses[self.index],
-            self.values(problem),
-            len(self.panel.occasions),
-        )
+        response = problem.responses[self.index]
+        y = self.values(problem)
+        T = len(self.panel.occasions)
         cells = Cells.up_to(problem.lengths).take(response.cells)
         weights, n = problem.weights[cells.subject], len(problem.lengths)
         for label, mean in zip(

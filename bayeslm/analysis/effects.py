@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.arms import Arms
+from bayeslm.analysis.arms import CONTRASTS, Arms, check_ratio
 from bayeslm.analysis.grid import Grid, extended_occasions, with_values
 from bayeslm.analysis.outcome import Outcome
 from bayeslm.arrays import Floats
+from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, check_choice, check_level
 from bayeslm.results.base import Interval, Result, check_result
 from bayeslm.results.fit import normal_interval
 from bayeslm.results.posterior import Posterior
 from bayeslm.seeds import stream
-
-CONTRASTS = ("difference", "ratio")
 
 
 class Population:
@@ -60,10 +59,8 @@ class Population:
         if resample:
             return found
         by_subject, variance = self._by_subject(result.values), found.se**2
-        means, spreads = (
-            arms.means(by_subject, weights),
-            np.sqrt(arms.variances_of_means(by_subject, weights)),
-        )
+        means = arms.means(by_subject, weights)
+        spreads = np.sqrt(arms.variances_of_means(by_subject, weights))
         for arm in np.eye(len(means))[:, :, None]:
             step = 1e-3 * arm * spreads
             variance = (
@@ -76,16 +73,9 @@ class Population:
     ) -> tuple[Callable[[Floats], Floats], int, list[int]]:
         check_choice("kind of contrast", kind, CONTRASTS)
         base, others = self.arms.against(reference)
-        if (
-            kind == "ratio"
-            and self.arms.means(
-                self._by_subject(self.result.values), self.result.structure.weights
-            ).min()
-            <= 0
-        ):
-            raise InputError(
-                "A ratio is not supported for means that are 0 or negative. Use the difference."
-            )
+        if kind == "ratio":
+            by_subject = self._by_subject(self.result.values)
+            check_ratio(self.arms.means(by_subject, self.result.structure.weights))
         operation = np.subtract if kind == "difference" else np.divide
         return (lambda means: operation(means[others], means[base])), base, others
 
@@ -100,9 +90,7 @@ class Population:
         keys[panel.occasion_name] = panel.occasions.take(
             np.tile(np.arange(len(panel.occasions)), len(arms))
         )
-        frame = pd.DataFrame(
-            keys | {f"{key}_" if key in keys else key: value for key, value in columns.items()}
-        )
+        frame = pd.DataFrame(side_by_side(keys, columns))
         frame.attrs["outcome"] = self.outcome.label
         return frame
 

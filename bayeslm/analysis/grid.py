@@ -106,9 +106,7 @@ class Grid:
     def expected(self, outcome: Outcome, values: Floats, state_probs: Floats) -> Floats:
         """(subjects, occasions)."""
         problem = self.problem
-        response, own = (
-            problem.responses[outcome.index],
-            problem.layout.split(values).responses[outcome.index],
-        )
+        response = problem.responses[outcome.index]
+        own = problem.layout.split(values).responses[outcome.index]
         means = response.family.mean(*response.predictors(problem.space, own))
         return np.einsum("o,okc,kc->c", outcome.scores, means, state_probs).reshape(self.shape)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.arms import Arms, position_among
-from bayeslm.analysis.effects import CONTRASTS
+from bayeslm.analysis.arms import CONTRASTS, Arms, check_ratio, occasion_position, position_among
 from bayeslm.analysis.grid import Grid
 from bayeslm.analysis.outcome import Outcome
 from bayeslm.analysis.pooling import pool
@@ -56,14 +55,8 @@ class Imputations:
         index = 0
         if by_arm.any():
             names = structure.formulas.response_names
-            if (
-                len(
-                    structure.designs[
-                        position_among(names, response or names[0], "response")
-                    ].centre
-                )
-                > 1
-            ):
+            design = structure.designs[position_among(names, response or names[0], "response")]
+            if len(design.centre) > 1:
                 raise InputError(
                     "delta is not supported with the categorical family: it has no direction."
                 )
@@ -93,8 +86,7 @@ class Imputations:
             for name in (*grid.structure.formulas.covariates, spec.weights)
             if name not in (spec.time, "S", None)
         ]
-        # A covariate that no imputed occasion needs, such as a baseline value, stays as it was
-        # given.
+        # A covariate that no imputed occasion needs, such as a baseline value, stays as given.
         return {name: grid.panel.column_where_known(name, grid.cells) for name in names if name}
 
     def __getitem__(self, number: Any) -> Any:
@@ -152,11 +144,7 @@ class Imputations:
         check_choice("kind of contrast", kind, CONTRASTS)
         grid, weights = self._grid, self._grid.structure.weights
         arms, outcome = Arms.of(grid.panel, by), Outcome.choose(grid.structure, response, category)
-        t = (
-            -1
-            if occasion is None
-            else position_among(list(grid.panel.occasions), occasion, "occasion")
-        )
+        t = occasion_position(grid.panel, occasion)
         (base, others), estimates, errors = arms.against(reference), [], []
         for number in range(len(self)):
             y = outcome.of_responses(
@@ -165,11 +153,7 @@ class Imputations:
             final = y.reshape(grid.shape)[:, t]
             means, variances = arms.means(final, weights), arms.variances_of_means(final, weights)
             if kind == "ratio":
-                if means.min() <= 0:
-                    raise InputError(
-                        "A ratio is not supported for means that are 0 or negative. Use the "
-                        "difference."
-                    )
+                check_ratio(means)
                 means, variances = np.log(means), variances / means**2
             estimates.append(means[others] - means[base])
             errors.append(np.sqrt(variances[others] + variances[base]))
@@ -197,8 +181,7 @@ def impute(
     response: str | None = None,
     seed: int | None = None,
 ) -> Imputations:
-    """``m`` completed data sets. Each draws parameters, then a path for each subject, then
-    responses.
+    """``m`` completed data sets. Each draws parameters, then paths, then responses.
 
     ``delta`` is added to the linear predictor after dropout, but not in gaps: one number, or a dict
     from the values of ``by`` to numbers.

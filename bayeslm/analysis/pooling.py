@@ -12,9 +12,9 @@ from bayeslm.errors import InputError, check_level
 def pool(
     estimates: Any, standard_errors: Any, *, df: float = np.inf, level: float = 0.95
 ) -> pd.DataFrame:
-    """Combine an analysis over imputations: a row of ``estimates`` for each, a column for each
-    quantity.
+    """Combine an analysis over imputations.
 
+    ``estimates`` and ``standard_errors`` have a row for each imputation and a column for each quantity.
     ``df`` is the degrees of freedom with complete data, for Barnard and Rubin's correction.
     """
     check_level(level)

@@ -44,14 +44,10 @@ def prior_sensitivity(posterior: Result) -> pd.DataFrame:
     """
     if not isinstance(posterior, Posterior):
         raise InputError("prior_sensitivity needs posterior draws. Call sample() first.")
-    parameters, likelihood = (
-        posterior.structure.parameters,
-        FusedLikelihood(posterior.structure.problem),
-    )
-    draws, log_prior = (
-        parameters.reported(posterior.draws)[:, parameters.free],
-        posterior.sample.log_prior.ravel(),
-    )
+    parameters = posterior.structure.parameters
+    likelihood = FusedLikelihood(posterior.structure.problem)
+    draws = parameters.reported(posterior.draws)[:, parameters.free]
+    log_prior = posterior.sample.log_prior.ravel()
     prior = _sensitivity(draws, log_prior)
     data = _sensitivity(draws, np.array([likelihood(values)[0] for values in posterior.draws]))
     shift = (

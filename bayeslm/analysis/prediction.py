@@ -22,10 +22,8 @@ from bayeslm.results.base import Result, check_result
 
 def _responded(panel: Panel, names: list[str]) -> tuple[Bools, Ints]:
     """The rows with a response, and the position of each subject's last one, or 0."""
-    observed, lengths = (
-        panel.rows[names].notna().any(axis=1).to_numpy(),
-        np.zeros_like(panel.lengths),
-    )
+    observed = panel.rows[names].notna().any(axis=1).to_numpy()
+    lengths = np.zeros_like(panel.lengths)
     lengths[panel.cells.subject[observed]] = panel.cells.occasion[observed] + 1
     return observed, lengths
 

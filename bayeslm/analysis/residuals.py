@@ -41,8 +41,7 @@ def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Fl
 
 
 def pseudo_residuals(result: Result, seed: int | None = None) -> pd.DataFrame:
-    """Each response's normal quantile in its forecast distribution, randomised where it is
-    discrete.
+    """Each response's normal quantile in its forecast distribution, randomised if discrete.
 
     A response too extreme for double precision gets an infinite residual.
     """

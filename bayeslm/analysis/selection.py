@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayeslm import compat
 from bayeslm.analysis.chains import chain_arguments, variant
+from bayeslm.analysis.nesting import nested_starts
 from bayeslm.analysis.running import estimate_with, warnings_kept_on_results
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, as_list, check_choice, check_count, check_kind, warn_all
 from bayeslm.model import LatentMarkov
@@ -68,41 +68,6 @@ def compare(results: Mapping[str, Result], loo: bool = False) -> pd.DataFrame:
             raise InputError(f"loo needs posterior draws, but '{name}' is a point estimate.")
         rows[name] |= _loo_columns(result)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-
-
-def split_states(smaller: Result, larger: Structure, state: int, apart: float) -> Floats:
-    """``theta`` with copies of one state. With ``apart`` at 0, the likelihood is unchanged."""
-    old, new = smaller.structure.parameters, larger.parameters
-    J, values = old.space.n_states, np.zeros(new.layout.size)
-    source = np.array([*range(J), *[state] * (new.space.n_states - J)])
-    before, after, scale = (
-        old.layout.split(smaller.values),
-        new.layout.split(values),
-        new.layout.split(new.layout.scale),
-    )
-    copies = source == state
-    for was, now, unit in zip(before.responses, after.responses, scale.responses, strict=True):
-        now.coef[...] = was.coef
-        now.class_coef[: len(was.class_coef)] = was.class_coef
-        now.state_coef[...] = was.state_coef[source]
-        now.state_coef[copies, :, :1] += (
-            np.linspace(-apart, apart, copies.sum())[:, None, None] * unit.state_coef[0, :, :1]
-        )
-        now.extra[...] = was.extra[source] if len(was.extra) > 1 else was.extra
-    if J > 1:
-        histories = (
-            source if new.space.order == 1 else np.append(source, J + J * source[:, None] + source)
-        )
-        after.membership[...] = before.membership
-        after.initial[...] = before.initial[:, source]
-        after.transition[...] = before.transition[histories][:, source]
-        for part, logits in (
-            (new.chain.initial, after.initial),
-            (new.chain.transition, after.transition),
-        ):
-            if part.columns.has_intercept:
-                logits[:, copies, 0] -= np.log(copies.sum())
-    return new.theta(values)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -176,8 +141,7 @@ def select(
     progress: bool = True,
     **options: Any,
 ) -> Selection:
-    """Fit each chain with each number of states, and tabulate the criteria as the paper's Table 5
-    does.
+    """Fit each chain with each number of states, and tabulate the criteria (the paper's Table 5).
 
     ``chains`` names some of 'ignorable', 'M2', 'M1', 'appendix' and 'joint', or maps your own names
     to changes of the model. Each fit also starts from the one before with a state split in two.
@@ -186,12 +150,10 @@ def select(
     """
     check_kind("model", model, LatentMarkov, "a LatentMarkov")
     common: dict[str, Any] = {"seed": resolve_seed(seed), "workers": workers, "progress": progress}
-    fits, posteriors, rows, doubts = (
-        dict[tuple[str, int], Result](),
-        dict[tuple[str, int], Posterior](),
-        [],
-        list[str](),
-    )
+    fits = dict[tuple[str, int], Result]()
+    posteriors = dict[tuple[str, int], Posterior]()
+    rows = []
+    doubts = list[str]()
     with warnings_kept_on_results():
         for key, candidate in _candidates(model, states, chains).items():
             smaller = next(
@@ -199,17 +161,7 @@ def select(
             )
             nested = {}
             if smaller is not None and method != "nuts":
-                splits = [
-                    (0, 0.0),
-                    *(
-                        (state, apart)
-                        for state in range(smaller.structure.spec.states)
-                        for apart in (0.3, 1.5)
-                    ),
-                ]
-                nested["start"] = [
-                    split_states(smaller, candidate.structure, *split) for split in splits
-                ]
+                nested["start"] = nested_starts(smaller, candidate.structure)
             fit = fits[key] = estimate_with(candidate, method, **common, **nested, **options)
             found, row = list(fit.warnings), {"chain": key[0]} | _row(fit)
             if (

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.arms import Arms, position_among
+from bayeslm.analysis.arms import CONTRASTS, Arms, occasion_position
 from bayeslm.analysis.chains import CHAINS, chain_arguments, variant
-from bayeslm.analysis.effects import CONTRASTS, Population
+from bayeslm.analysis.effects import Population
 from bayeslm.analysis.outcome import Outcome
 from bayeslm.analysis.running import estimate_with, warnings_kept_on_results
 from bayeslm.errors import InputError, as_list, check_choice, check_kind, check_level, warn_all
@@ -89,9 +89,8 @@ def _means_and_contrasts(
     population: Population, kind: str, reference: Any, t: int, level: float
 ) -> Interval:
     combine, _, others = population.contrast(kind, reference)
-    scales = [population.outcome.scale] * (len(others) + 1) + [
-        "log" if kind == "ratio" else "identity"
-    ] * len(others)
+    scales = [population.outcome.scale] * (len(others) + 1)
+    scales += ["log" if kind == "ratio" else "identity"] * len(others)
     return population.interval(
         lambda means: np.vstack([means, combine(means)])[:, t], level, scales
     )
@@ -112,8 +111,7 @@ def sensitivity(
     seed: int | None = None,
     **options: Any,
 ) -> Sensitivity:
-    """The contrast between the arms of ``by`` at one occasion, the last by default, under each
-    model.
+    """The contrast between the arms of ``by`` under each model, at ``occasion`` or else the last.
 
     The responses, terms and number of states are the model's. ``options`` go to ``fit`` or
     ``sample``.
@@ -133,11 +131,7 @@ def sensitivity(
         )
     outcome, arms = Outcome.choose(structure, response, category), Arms.of(structure.panel, by)
     (base, others), occasions = arms.against(reference), structure.panel.occasions
-    t = (
-        len(occasions) - 1
-        if occasion is None
-        else position_among(list(occasions), occasion, "occasion")
-    )
+    t = occasion_position(structure.panel, occasion)
 
     rows, results, doubts, failure = [], dict[str, Result](), list[str](), None
     for name in models:

@@ -46,18 +46,15 @@ def tipping_point(
     seed: int | None = None,
     **contrast: Any,
 ) -> TippingPoint:
-    """How far the dropouts of one arm must differ from the model's prediction to change the
-    conclusion.
+    """How far the dropouts of one arm must differ from their prediction to change the conclusion.
 
     ``arm``, the last by default, is compared with the reference. ``shift_arm`` is the one whose
     dropouts are shifted, by default the same. ``contrast`` is as for ``Imputations.contrast``.
     """
     check_result(result)
     structure = result.structure
-    arms, outcome = (
-        Arms.of(structure.panel, by),
-        Outcome.choose(structure, contrast.get("response"), contrast.get("category")),
-    )
+    arms = Arms.of(structure.panel, by)
+    outcome = Outcome.choose(structure, contrast.get("response"), contrast.get("category"))
     base, others = arms.against(contrast.get("reference"))
     compared = others[-1] if arm is None else arms.position(arm)
     if compared == base:

@@ -90,8 +90,7 @@ class ChainDesign:
     membership: LogitDesign
     initial: LogitDesign
     transition: LogitDesign
-    # With a chain for each S, subjects seen once have none. Beyond their visit they take the next
-    # S's.
+    # With a chain for each S, subjects seen once have none. Later, they take this S's.
     least_s: int | None = None
 
     @property

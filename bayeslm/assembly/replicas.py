@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.names import side_by_side
 from bayeslm.data.panel import Cells
 from bayeslm.errors import InputError, warn_all
 from bayeslm.likelihood.problem import Problem, ranges
@@ -107,8 +108,5 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
             planned = structure.follow_up(panel)
             ended = (last_visits(problem, n_outcomes) == planned) & (planned < len(panel.occasions))
             columns[spec.censored] = ended[cells.subject].astype(np.int8)
-    columns |= responses
     states = state_columns(structure, path[visits])
-    return panel.tidy(
-        cells, columns | {f"{n}_" if n in columns else n: v for n, v in states.items()}
-    )
+    return panel.tidy(cells, side_by_side(columns | responses, states))

@@ -134,9 +134,7 @@ class OutcomeOptions:
     "The coverage of intervals. Default: 0.95."
 
 
-NO_MODEL, NO_RUN, NO_FILE, NO_OUTCOME = (
-    ModelOptions(),
-    RunOptions(),
-    FileOptions(),
-    OutcomeOptions(),
-)
+NO_MODEL = ModelOptions()
+NO_RUN = RunOptions()
+NO_FILE = FileOptions()
+NO_OUTCOME = OutcomeOptions()

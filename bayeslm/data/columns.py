@@ -183,7 +183,6 @@ def natural_key(value: object) -> list[Any]:
 def sorted_levels(column: pd.Series) -> list[Any]:
     values = column.dropna().drop_duplicates()
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
-        values = values.astype(
-            np.int64
-        )  # Empty rows make whole numbers floats; names must not change.
+        # Empty rows make whole numbers floats, and the names of levels must not change.
+        values = values.astype(np.int64)
     return sorted(values, key=natural_key) if is_text(column) else values.sort_values().tolist()

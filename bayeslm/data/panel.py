@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.columns import as_numbers, is_text
+from bayeslm.data.names import side_by_side
 from bayeslm.data.times import place_times, rank_times
 from bayeslm.errors import InputError, counted, listing, name_rows
 from bayeslm.limits import check_limit
@@ -159,9 +160,7 @@ class Panel:
 
     def tidy(self, cells: Cells, columns: dict[str, Any]) -> pd.DataFrame:
         """Ids and times, then ``columns``, which give way to a user's column of the same name."""
-        keys = self.keys(cells)
-        named = {f"{name}_" if name in keys else name: value for name, value in columns.items()}
-        return pd.DataFrame(keys | named)
+        return pd.DataFrame(side_by_side(self.keys(cells), columns))
 
 
 def _number_subjects(column: pd.Series) -> tuple[Ints, pd.Index]:

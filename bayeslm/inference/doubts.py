@@ -44,10 +44,8 @@ def missing_errors(
     causes = [
         (chain, "The estimate lies on the boundary: some probabilities of the chain are 0 or 1",
          f"{priors}; or fewer states, a simpler chain, or forbidden for a move that never occurs"),
-        (separated, (
-"The estimate lies on the boundary: a covariate or a state predicts the response "
-"perfectly (separation)"
-),
+        (separated, "The estimate lies on the boundary: a covariate or a state predicts the response "
+         "perfectly (separation)",
          f"{priors}; or fewer states or terms"),
         (dispersion, "The estimate lies on the boundary: a dispersion is 0 or infinite",
          "a simpler family, or dispersion='shared'"),

@@ -86,12 +86,10 @@ class _NutpieChain:
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
-        (chain, start), root, target, settings = (
-            numbered_start,
-            self.root,
-            self.target,
-            self.settings,
-        )
+        (chain, start) = numbered_start
+        root = self.root
+        target = self.target
+        settings = self.settings
         target(start)  # Compile here, where an error or Ctrl-C can be seen.
         tick = self.counter.ticker(chain)
 

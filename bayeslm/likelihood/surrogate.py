@@ -28,10 +28,8 @@ class Surrogate:
     def update(self, values: Floats) -> float:
         """Returns the log-likelihood, and leaves the expected counts of the chain's parts in ``counts``."""
         chain, K = self.problem.chain, self.problem.space.size
-        starts, moves = (
-            np.zeros((len(chain.initial.design), 1, K)),
-            np.zeros((len(chain.transition.design), K, K)),
-        )
+        starts = np.zeros((len(chain.initial.design), 1, K))
+        moves = np.zeros((len(chain.transition.design), K, K))
         loglik, self._tiled, self._exact = 0.0, [], None
         for work, origin in zip(
             self.likelihood.workspaces(values), self.likelihood.origins, strict=True

@@ -59,10 +59,8 @@ def complete_data_errors(structure: Structure, values: Floats) -> Floats:
 
 def linear_summary(free: Result, linear: Structure) -> Floats:
     """``values`` whose chain, linear in S, best fits the expected counts of a free chain for each S."""
-    values, counts = (
-        np.zeros(linear.problem.layout.size),
-        _expectations_at(free.structure, free.values).counts,
-    )
+    values = np.zeros(linear.problem.layout.size)
+    counts = _expectations_at(free.structure, free.values).counts
     blocks = zip(
         linear.problem.chain.parts[1:],
         linear.problem.layout.split(values)[2:],

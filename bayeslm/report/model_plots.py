@@ -41,10 +41,8 @@ def dropout(model_or_result: Any) -> Figure:
     style.label(left, panel.occasion_name, "subjects", "Still in the study")
 
     response = structure.problem.responses[outcome.index]
-    cells, y = (
-        Cells.up_to(structure.problem.lengths).take(response.cells),
-        outcome.of_responses(response.y, response.trials),
-    )
+    cells = Cells.up_to(structure.problem.lengths).take(response.cells)
+    y = outcome.of_responses(response.y, response.trials)
     (groups, labels), weights = dropout_groups(panel.dropout_time), structure.weights[cells.subject]
     sums = (
         pd.DataFrame({"y": y * weights, "n": weights})

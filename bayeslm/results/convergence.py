@@ -71,8 +71,7 @@ def mode_warnings(modes: pd.DataFrame, sd: pd.Series, mixed: bool) -> list[str]:
     """``sd`` holds the posterior sds of the parameters in ``modes``."""
     rivals = modes[(modes["mass"] > SECOND_MODE) | (modes["draws"] > SECOND_MODE)]
     shown = sd.index.intersection(rivals.columns[4:])
-    # Modes that nearly coincide, and that the chains move between freely, are one for every
-    # purpose.
+    # Modes that nearly coincide, and that the chains move between freely, count as one.
     if len(rivals) < 2 or (mixed and rivals["distance"].max() < DISTINCT):
         return []
     apart = (rivals[shown].max() - rivals[shown].min()) / sd[shown]

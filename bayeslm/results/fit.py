@@ -9,6 +9,7 @@ from scipy import special
 from bayeslm.arrays import Floats
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, check_choice, check_count, counted, warn_all
 from bayeslm.inference.bootstrap import Refit
 from bayeslm.inference.estimation import Estimate, prior_for
@@ -48,9 +49,8 @@ def coefficient_table(
     reported = parameters.reported(parameters.values(thetas))[:, parameters.free]
     kinds = [parameters.blocks[name].kind for name in parameters.block_of[parameters.free]]
     shown = zip(parameters.labels, kinds, reported.T, strict=True)
-    return pd.DataFrame(
-        first | {f"{n}_" if n in first else n: v for n, kind, v in shown if kind != "logit"}
-    )
+    columns = {name: column for name, kind, column in shown if kind != "logit"}
+    return pd.DataFrame(side_by_side(first, columns))
 
 
 class Fit(Result):
@@ -63,17 +63,13 @@ class Fit(Result):
         estimate: Estimate,
         custom: dict[str, Any] | None = None,
     ) -> None:
-        self.structure, self.provenance, self._estimate, self._custom = (
-            structure,
-            provenance,
-            estimate,
-            custom,
-        )
-        self.theta, self.converged, self.warnings = (
-            estimate.theta,
-            estimate.converged,
-            estimate.warnings,
-        )
+        self.structure = structure
+        self.provenance = provenance
+        self._estimate = estimate
+        self._custom = custom
+        self.theta = estimate.theta
+        self.converged = estimate.converged
+        self.warnings = estimate.warnings
 
     def interval(
         self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False

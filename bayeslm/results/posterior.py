@@ -131,10 +131,8 @@ class Posterior(Result):
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk and tail effective sample sizes, for parameters and chain probabilities."""
         parameters = self.structure.parameters
-        parts, names = (
-            [parameters.reported(self.chain_values)[..., parameters.free]],
-            list(parameters.labels),
-        )
+        parts = [parameters.reported(self.chain_values)[..., parameters.free]]
+        names = list(parameters.labels)
         for name in self.by_dropout.coords:
             draws = self._parameter_group[name].to_numpy()
             parts.append(draws.reshape(*draws.shape[:2], -1))

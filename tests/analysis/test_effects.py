@@ -46,11 +46,9 @@ def test_predictions_and_means_match_enumeration(study):
     frame = study[study.id < 40]
     built = model("y ~ x + arm", frame, family="gaussian")
     fit = built.fit("map", seed=1, starts=4)
-    naive, given, marginal = (
-        Enumeration(built, frame, fit.theta, {"y": "gaussian"}, states=2),
-        [],
-        [],
-    )
+    naive = Enumeration(built, frame, fit.theta, {"y": "gaussian"}, states=2)
+    given = []
+    marginal = []
     for subject, rows in frame.groupby("id"):
         S, records = built.dropout_time[subject], rows.to_dict("records")
         table = naive.joint(subject, upto=4)

@@ -6,8 +6,8 @@ import pytest
 
 import bayeslm as blm
 from bayeslm.analysis.chains import chain_arguments
+from bayeslm.analysis.nesting import split_states
 from bayeslm.analysis.power_scaling import _distance
-from bayeslm.analysis.selection import split_states
 from tests.panels import gaussian_trial, grid, markov_states, model, skin_model
 
 

@@ -116,10 +116,8 @@ def test_glms_with_offsets_and_weights(family, link):
 )
 def test_other_models_of_statsmodels(family, link, reference, slopes):
     frame, _ = panel(family, 100)
-    fit, theirs = (
-        fitted(family, frame, link=link).fit(),
-        reference(frame).fit(method="bfgs", gtol=1e-7, maxiter=500, disp=False),
-    )
+    fit = fitted(family, frame, link=link).fit()
+    theirs = reference(frame).fit(method="bfgs", gtol=1e-7, maxiter=500, disp=False)
     assert fit.loglik == pytest.approx(theirs.llf, abs=1e-6)
     np.testing.assert_allclose(fit.coef, slopes(theirs.params), atol=1e-4)
     np.testing.assert_allclose(fit.se, slopes(theirs.bse), rtol=1e-3)

@@ -22,10 +22,8 @@ def test_named_dims(small):
 
 
 def test_find_map_agrees_with_our_map(small, uncompiled):
-    found, ours = (
-        pm.find_MAP(model=small.pymc_model, progressbar=False),
-        small.fit("map", seed=1, starts=5),
-    )
+    found = pm.find_MAP(model=small.pymc_model, progressbar=False)
+    ours = small.fit("map", seed=1, starts=5)
     np.testing.assert_allclose(found["coef"], ours.coef, atol=1e-3)
     np.testing.assert_allclose(found["state_coef"], ours.state_coef, atol=1e-3)
     assert found["sd"] == pytest.approx(ours.estimates().estimate["sd"], abs=1e-3)

@@ -136,10 +136,8 @@ def test_many_tiles_chunks_and_threads(monkeypatch):
         transition="S + w",
         weights="weight",
     )
-    problem, values = (
-        built.structure.problem,
-        rng.normal(0, 0.4, built.structure.problem.layout.size),
-    )
+    problem = built.structure.problem
+    values = rng.normal(0, 0.4, built.structure.problem.layout.size)
     monkeypatch.setattr(fused, "CHUNK_SIZE", 700)
     one, two = fused.FusedLikelihood(problem), fused.FusedLikelihood(problem, threads=2)
     expected = logspace.value_and_gradient(problem, values)

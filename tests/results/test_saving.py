@@ -59,10 +59,8 @@ def test_a_new_process_gives_identical_results(trial, tmp_path, method):
 @pytest.mark.parametrize("name", ["fit_v1", "posterior_v1"])
 def test_version_1_files_keep_opening(name):
     """The fit was saved under PyMC 5, and the posterior under PyMC 6. Never write them again."""
-    result, then = (
-        blm.load(FIXTURES / f"{name}.nc"),
-        json.loads((FIXTURES / f"{name}.json").read_text()),
-    )
+    result = blm.load(FIXTURES / f"{name}.nc")
+    then = json.loads((FIXTURES / f"{name}.json").read_text())
     now = result.to_dict()
     assert now["warnings"] == then["warnings"] and now["seed"] == then["seed"]
     for key in ("loglik", "H", "coef", "se", "criteria"):
