@@ -7,6 +7,7 @@ import json
 import re
 import sys
 import time
+import timeit
 import warnings
 from pathlib import Path
 
@@ -27,33 +28,34 @@ def sample():
     return {"ess": posterior.diagnostics.ess_bulk[:8].min()}
 
 
-def scan_sample(draws):
-    """``pm.sample`` on ``model.pymc_model``, with PyMC's own sampler and a chain on each of two cores."""
+def scan_sample(sampler, draws):
+    """``pm.sample`` on ``model.pymc_model``, with a chain on each of two cores."""
     az = compat.arviz()
     import pymc as pm
     import xarray as xr
 
-    options = {
-        "tune": int(draws),
-        "chains": 2,
-        "cores": 2,
-        "target_accept": 0.9,
-        "random_seed": 1,
-        "progressbar": False,
-    }
     idata = pm.sample(
         int(draws),
-        model=_skin().pymc_model,
+        tune=int(draws),
+        chains=2,
+        cores=2,
+        target_accept=0.9,
+        random_seed=1,
+        progressbar=False,
         compute_convergence_checks=False,
-        **options,
-        nuts_sampler="pymc",
+        model=_skin().pymc_model,
+        nuts_sampler=sampler,
     )
     posterior = compat.group(idata, "posterior")
-    sorted_draws = np.concatenate(
-        [posterior["coef"], np.sort(posterior["state_coef"][..., 0])], axis=-1
-    )
-    ess = az.ess(xr.Dataset({"x": (("chain", "draw", "k"), sorted_draws)}))["x"].min()
-    return {"ess": float(ess), "sampling": posterior.attrs["sampling_time"]}
+    # Sorted, so that label switching does not count against it.
+    intercepts = np.sort(posterior["state_coef"][..., 0])
+    watched = np.concatenate([posterior["coef"], intercepts], axis=-1)
+    ess = az.ess(xr.Dataset({"x": (("chain", "draw", "k"), watched)}))["x"].min()
+    return {
+        "ess": float(ess),
+        "sampling": posterior.attrs["sampling_time"],
+        "steps": float(compat.group(idata, "sample_stats")["n_steps"].mean()),
+    }
 
 
 def scan_compile():
@@ -63,23 +65,22 @@ def scan_compile():
     return {"compile": time.perf_counter() - began}
 
 
-def _peak_kilobytes():
+def _peak_bytes():
     # Not ru_maxrss, which starts at the parent's peak.
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def large_fit(n, T, fit="fit"):
+def large_panel(n, T, work):
     from benchmarks import panels
 
-    panels.model(panels.panel(100, 3, dropout=0.3)).fit(
-        starts=1
-    )  # Imports and compiled code are not the data's.
-    idle = _peak_kilobytes()
+    # Imports and compiled code are not the data's.
+    panels.model(panels.panel(100, 3, dropout=0.3)).fit(starts=1)
+    idle = _peak_bytes()
     frame = panels.panel(int(n), int(T), dropout=0.3)
     began = time.perf_counter()
     model = panels.model(frame)
     found = {"frame": frame.memory_usage().sum(), "build": time.perf_counter() - began}
-    if fit == "fit":
+    if work == "fit":
         result = model.fit(seed=1, progress=False)
         table, truth = result.estimates()[:9], [*panels.SLOPES, *panels.INTERCEPTS, 0.6]
         found |= {
@@ -89,15 +90,20 @@ def large_fit(n, T, fit="fit"):
         }
     else:
         function, theta = model.log_likelihood_function(), np.linspace(-0.5, 0.5, model.n_params)
-        found["gradient"] = min(_timed(function, theta) for _ in range(5))
-    peak = _peak_kilobytes()
-    return found | {"peak": 1024 * peak, "growth": 1024 * (peak - idle)}
+        found["gradient"] = min(timeit.repeat(lambda: function(theta), number=1, repeat=5))
+    return found | {"peak": _peak_bytes(), "growth": _peak_bytes() - idle}
 
 
-def _timed(function, theta):
-    began = time.perf_counter()
+def busy(seconds):
+    """Gradients in a fixed time. Two of these at once show the most that a second core can give."""
+    model = _skin()
+    function, theta = model.log_likelihood_function(), np.zeros(model.n_params)
     function(theta)
-    return time.perf_counter() - began
+    calls, end = 0, time.perf_counter() + float(seconds)
+    while time.perf_counter() < end:
+        function(theta)
+        calls += 1
+    return {"calls": calls}
 
 
 if __name__ == "__main__":

@@ -3,89 +3,24 @@
 python -m benchmarks.speed [SECTION ...]
 """
 
-import json
-import os
+import compileall
 import shutil
 import subprocess
 import sys
-import tempfile
-import time
-import timeit
 import warnings
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import bayeslm as blm
-from bayeslm.inference.search import Settings, search
-from bayeslm.inference.target import NormalPrior, Target
 from bayeslm.paper.trial import FORMULA, skin_model
-from bayeslm.parallel import one_blas_thread
 from benchmarks import panels
+from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
 
 BEST_KNOWN = -2731.5885
-SCAN_DRAWS = int(os.environ.get("SCAN_DRAWS", "100"))
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def ratio(work, ours, theirs):
-    row(work, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.3g}")
-
-
-def timed(work):
-    began = time.perf_counter()
-    output = work()
-    return time.perf_counter() - began, output
-
-
-def best_times(*works, rounds=7):
-    """Each one's fastest time for a call. They take turns, so that a busy spell hits them alike."""
-    for work in works:
-        work()
-    calls = [max(int(0.1 / timed(work)[0]), 1) for work in works]
-    turns = [
-        [timeit.timeit(work, number=n) / n for work, n in zip(works, calls, strict=True)]
-        for _ in range(rounds)
-    ]
-    return np.min(turns, axis=0)
-
-
-def python(*arguments, environment=None):
-    command = [sys.executable, *map(str, arguments)]
-    return timed(
-        lambda: subprocess.run(
-            command, capture_output=True, text=True, env=os.environ | (environment or {})
-        )
-    )
-
-
-def process(*arguments, environment=None):
-    seconds, done = python("-m", "benchmarks.processes", *arguments, environment=environment)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    return json.loads(done.stdout) | {"seconds": seconds}
-
-
-@contextmanager
-def empty_caches():
-    with tempfile.TemporaryDirectory() as folder:
-        yield {
-            "NUMBA_CACHE_DIR": f"{folder}/numba",
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
-        }
-
-
-@contextmanager
-def one_core():
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
-    with one_blas_thread():
-        yield
-    os.sched_setaffinity(0, cores)
 
 
 def gradients():
@@ -151,95 +86,86 @@ def fits():
 def sampling():
     with empty_caches() as environment:
         cold, warm = (process("sample", environment=environment) for _ in range(2))
-        scan = process("scan_sample", SCAN_DRAWS, environment=environment)
-    # At our length its four chains would take an hour, so its sampling time and ESS are scaled up
-    # to that.
-    compiling = scan["seconds"] - scan["sampling"]
-    sampling_time = scan["sampling"] * 2000 / SCAN_DRAWS
-    ess = scan["ess"] * 2000 / SCAN_DRAWS
-    row(
-        "sample()",
-        f"ESS {warm['ess']:.0f} in {warm['seconds']:.0f} s",
-        f"compiling {cold['seconds'] - warm['seconds']:.0f} s more",
-    )
-    row(
-        "pm.sample on the scan",
-        f"ESS {scan['ess']:.0f} in {scan['sampling']:.0f} s of sampling",
-        f"compiling and set-up {compiling:.0f} s more",
-    )
-    ratio(
-        "seconds per effective sample, our whole process against its sampling alone",
-        warm["seconds"] / warm["ess"],
-        sampling_time / ess,
-    )
-    ratio(
-        "first-ever run of four chains of 1000 + 1000", cold["seconds"], compiling + sampling_time
-    )
+    row("sample()", f"ESS {warm['ess']:.0f} in {warm['seconds']:.0f} s")
+    for sampler in ("pymc", "nutpie"):
+        with empty_caches() as environment:
+            scan = process("scan_sample", sampler, 1000, environment=environment)
+        set_up = scan["seconds"] - scan["sampling"]
+        row(
+            f"pm.sample on the scan with {sampler}'s NUTS, two chains",
+            f"ESS {scan['ess']:.0f} in {scan['sampling']:.0f} s, {scan['steps']:.0f} steps a draw",
+            f"compiling and set-up {set_up:.0f} s more",
+        )
+        ratio(
+            f"an effective sample, our whole process against {sampler}'s sampling alone",
+            warm["seconds"] / warm["ess"],
+            scan["sampling"] / scan["ess"],
+        )
+        # On two cores, four chains are two chains twice.
+        ratio(
+            f"first-ever run of four chains, against {sampler}",
+            cold["seconds"],
+            set_up + 2 * scan["sampling"],
+        )
 
 
 def start_up():
+    compileall.compile_dir(Path(blm.__file__).parent, quiet=1)  # as pip has done for PyMC
     with empty_caches() as environment:
-        demo = python("-m", "bayeslm", "demo", environment=environment)[0]
-        ratio(
-            "first-ever demo, against the scan's first compile",
-            demo,
-            process("scan_compile", environment=environment)["compile"],
-        )
+        seconds, demo = python("-m", "bayeslm", "demo", environment=environment)
+        demo.check_returncode()
+        scan = process("scan_compile", environment=environment)
+    ratio("first-ever demo, against the scan's first compile", seconds, scan["compile"])
+
     source = blm.datasets.load_skin_cancer().attrs["source"]
-    wrong = [
-        "fit",
-        source,
-        "--formula",
-        FORMULA + " + height",
-        "--subject",
-        "id",
-        "--time",
-        "year",
-        "--states",
-        3,
-    ]
-    commands = [("-c", "import pymc"), ("-m", "bayeslm", "--help"), ("-m", "bayeslm", *wrong)]
-    pymc, helping, failing = np.min(
-        [[python(*command)[0] for command in commands] for _ in range(3)], axis=0
+    fit = ("-m", "bayeslm", "fit", source, "--subject", "id", "--time", "year", "--states", 3)
+    # Each command, and words that show that it did what is being timed.
+    commands = {
+        "--help": (("-m", "bayeslm", "--help"), "replicate"),
+        "a misspelt column": ((*fit, "--formula", FORMULA + " + height"), "height"),
+        "a response that is not binary": ((*fit, "--formula", "age ~ skin"), "bernoulli"),
+    }
+    for command, words in commands.values():
+        done = python(*command)[1]
+        assert words in done.stdout + done.stderr, done.stderr
+    pymc, *ours = best_times(
+        partial(python, "-c", "import pymc"),
+        *(partial(python, *command) for command, _ in commands.values()),
     )
-    ratio("--help, against import pymc", helping, pymc)
-    ratio("an input error, against import pymc", failing, pymc)
+    for name, seconds in zip(commands, ours, strict=True):
+        ratio(f"{name}, against import pymc", seconds, pymc)
+
+
+def _gradients_by(n_processes):
+    with ThreadPoolExecutor(n_processes) as pool:
+        runs = pool.map(lambda _: process("busy", 8), range(n_processes))
+        return sum(run["calls"] for run in runs)
 
 
 def cores():
     data = blm.datasets.load_skin_cancer()
-    large = panels.model(panels.panel(200_000, 10, dropout=0.3)).structure
-    m1, m2 = skin_model(data, "M1", 3), skin_model(data, "M2", 3).fit(seed=1)
-    near = large.problem.layout.restore(
-        np.random.default_rng(0).normal(0, 0.3, large.problem.layout.size)
-    )
+    m1 = skin_model(data, "M1", 3)
+    m2 = skin_model(data, "M2", 3).fit(seed=1, workers=1)
+    large = panels.model(panels.panel(200_000, 10, dropout=0.3))
     works = {
-        "200 starts": lambda n: m1.fit(seed=1, starts=200, workers=n, progress=False),
-        "60 bootstrap replicates": lambda n: m2.bootstrap(60, seed=1, workers=n, progress=False),
-        "one fit of 200,000 subjects": lambda n: search(
-            large.parameters,
-            Target(large.problem, NormalPrior(large.problem.layout), threads=n),
-            Settings("ml", 0, 1, given=(near,), workers=1),
-        ),
+        "200 starts": partial(m1.fit, starts=200),
+        "60 bootstrap replicates": partial(m2.bootstrap, 60),
+        "default fit of 200,000 subjects": large.fit,
     }
-    row(
-        "starting two worker processes",
-        f"{timed(lambda: m1.fit(starts=10, workers=2, progress=False))[0]:.2g} s, once",
-    )
     for name, work in works.items():
-        with one_blas_thread():
-            ratio(
-                f"{name}, two cores against one",
-                *(timed(lambda work=work, n=n: work(n))[0] for n in (2, 1)),
-            )
+        two, one = (partial(work, seed=1, progress=False, workers=n) for n in (2, 1))
+        ratio(f"{name}, two cores against one", *best_times(two, one, rounds=3))
+    two, one = np.max([[_gradients_by(n) for n in (2, 1)] for _ in range(3)], axis=0)
+    row("the machine's own limit: two unrelated processes against one", f"{two / one:.3g}")
 
 
 def scale():
-    sizes = [(n, 10) for n in (1000, 10_000, 100_000, 1_000_000)] + [
-        (200, T) for T in (5, 100, 1000, 10_000)
+    sizes = [
+        *((n, 10) for n in (1000, 10_000, 100_000, 1_000_000)),
+        *((200, T) for T in (5, 100, 1000, 10_000)),
     ]
     for n, T in sizes:
-        found = process("large_fit", n, T, "gradient")
+        found = process("large_panel", n, T, "gradient")
         each = {key: found[key] / (n * T) for key in ("gradient", "build", "growth")}
         row(
             f"{n:,} subjects, {T:,} occasions; per row",
@@ -247,29 +173,22 @@ def scale():
             f"model {each['build'] * 1e9:.0f} ns",
             f"{each['growth']:.0f} bytes",
         )
-    short = panels.panel(20_000, 5)
-    frames = (
-        short,
-        short.reindex(range(110_000)).fillna(
-            panels.panel(1, 10_000).assign(id=-1).set_axis(range(100_000, 110_000))
-        ),
-    )
-    functions = [
-        (model := panels.model(f, initial="1", transition="1")).log_likelihood_function()
-        for f in frames
+    short, long = panels.panel(20_000, 5), panels.panel(1, 10_000).assign(id=-1)
+    models = [
+        panels.model(frame, initial="1", transition="1")
+        for frame in (short, pd.concat([short, long], ignore_index=True))
     ]
-    without, with_long = best_times(
-        *(lambda f=f: f(np.linspace(-0.5, 0.5, model.n_params)) for f in functions)
-    )
+    theta = np.linspace(-0.5, 0.5, models[0].n_params)
+    without, with_long = best_times(*(partial(m.log_likelihood_function(), theta) for m in models))
     row(
         "one subject of 10,000 occasions among 20,000 of 5",
         f"gradient takes {with_long / without:.2f} times as long",
     )
-    found = process("large_fit", 1_000_000, 10)
+    found = process("large_panel", 1_000_000, 10, "fit")
     row(
         "default fit of a million subjects",
-        f"{found['fit']:.0f} s, converged {found['converged']}, largest error "
-        f"{found['worst_z']:.1f} se",
+        f"{found['fit']:.0f} s, converged {bool(found['converged'])}",
+        f"largest error {found['worst_z']:.1f} se",
         f"peak {found['peak'] / 1e9:.2f} GB, {found['peak'] / found['frame']:.2f} times the frame",
     )
 
