@@ -12,7 +12,7 @@ from bayeslm.analysis.grid import Grid, extended_occasions, with_values
 from bayeslm.analysis.outcome import Outcome
 from bayeslm.arrays import Floats
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_choice, check_level
+from bayeslm.errors import InputError, check_choice, check_level, warn_all
 from bayeslm.results.base import Interval, Result, check_result
 from bayeslm.results.fit import normal_interval
 from bayeslm.results.posterior import Posterior
@@ -56,6 +56,9 @@ class Population:
             ).ravel()
 
         found = result.interval(quantity, level, scale, costly=True)
+        if np.bincount(arms.of_subject, weights).min() <= 1:
+            outcome = "its interval leaves that out" if resample else "there is no interval"
+            warn_all([f"An arm of one subject cannot show how subjects differ, so {outcome}."])
         if resample:
             return found
         by_subject, variance = self._by_subject(result.values), found.se**2

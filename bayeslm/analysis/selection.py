@@ -44,6 +44,15 @@ def _check_comparable(structures: Sequence[Structure]) -> None:
         )
 
 
+def _few_subjects(structure: Structure) -> list[str]:
+    if np.log(structure.weights.sum()) > 2:
+        return []
+    return [
+        "BIC counts subjects. With fewer than eight it penalises parameters less than AIC does, "
+        "and with one it is left blank. Prefer AIC3."
+    ]
+
+
 def _row(result: Result) -> dict[str, Any]:
     return result.criteria | {
         "loglik": result.loglik,
@@ -63,6 +72,7 @@ def compare(results: Mapping[str, Result], loo: bool = False) -> pd.DataFrame:
     check_kind("results", results, Mapping, "a dict from names to results")
     _check_comparable([result.structure for result in results.values()])
     rows = {name: _row(result) for name, result in results.items()}
+    warn_all({doubt for result in results.values() for doubt in _few_subjects(result.structure)})
     for name, result in results.items() if loo else ():
         if not isinstance(result, Posterior):
             raise InputError(f"loo needs posterior draws, but '{name}' is a point estimate.")
@@ -81,9 +91,9 @@ class Selection(Summarised):
     def best(self, criterion: str = "BIC") -> tuple[str, int]:
         """The chain and number of states that a criterion, or 'LOO', prefers."""
         check_choice("criterion", criterion, [*CRITERIA, *["LOO"] * bool(self.posteriors)])
-        scores = (
-            -self.table["elpd_loo"] if criterion == "LOO" else self.table[criterion].fillna(np.inf)
-        )
+        scores = -self.table["elpd_loo"] if criterion == "LOO" else self.table[criterion]
+        if scores.isna().all():
+            raise InputError(f"There are too few subjects for {criterion}. Use AIC or AIC3.")
         row = self.table.loc[scores.idxmin()]
         return row["chain"], int(row["states"])
 
@@ -153,7 +163,7 @@ def select(
     fits = dict[tuple[str, int], Result]()
     posteriors = dict[tuple[str, int], Posterior]()
     rows = []
-    doubts = list[str]()
+    doubts = _few_subjects(model.structure)
     with warnings_kept_on_results():
         for key, candidate in _candidates(model, states, chains).items():
             smaller = next(

@@ -9,10 +9,10 @@ import pandas as pd
 from bayeslm.arrays import Bools
 from bayeslm.data.columns import as_frame, is_text, select_columns
 from bayeslm.data.formulas import Terms, parse_formula, parse_terms
-from bayeslm.data.names import quote_names
+from bayeslm.data.names import loose_name, quote_names
 from bayeslm.data.panel import Panel, build_panel
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
-from bayeslm.data.wide import lengthen
+from bayeslm.data.wide import check_layout, lengthen
 from bayeslm.errors import InputError, counted, listing, name_rows
 
 
@@ -80,19 +80,30 @@ def parse_formulas(spec: Specification) -> Formulas:
     }
     chain |= {role: parse_terms("0", role) for role in chain if unused[role]}
     formulas = Formulas(responses, hazard, chain)
-    _check_roles(spec, formulas)
+    _check_combinations(spec, formulas)
     return formulas
 
 
-def _check_roles(spec: Specification, formulas: Formulas) -> None:
+def _check_responses(spec: Specification, formulas: Formulas, labels: pd.Index) -> None:
+    """A response plays no other part, however its name is spelt."""
+    by_loose_name = {loose_name(label): label for label in labels}
+
+    def column(name: str) -> str:
+        if name == "S" or name in labels:
+            return name
+        return by_loose_name.get(loose_name(name), loose_name(name))
+
     names = formulas.response_names
     for name in names:
-        if names.count(name) > 1 or (name == "hazard" and formulas.hazard):
+        if [*map(column, names)].count(column(name)) > 1 or (name == "hazard" and formulas.hazard):
             raise InputError(f"Two parts of the model are called '{name}'. Rename one column.")
-        if name in (spec.subject, spec.time):
+        if column(name) in map(column, (spec.subject, spec.time)):
             raise InputError(f"'{name}' cannot be both the response and the subject or time.")
-        if name in formulas.covariates:
+        if column(name) in map(column, formulas.covariates):
             raise InputError(f"A response as a covariate ('{name}') is not supported.")
+
+
+def _check_combinations(spec: Specification, formulas: Formulas) -> None:
     if formulas.hazard and "S" in formulas.covariates:
         raise InputError(
             "hazard is not supported with S in a formula: the joint model explains the dropout "
@@ -156,9 +167,10 @@ def _refuse_shadowed_s(
 def load_panel(spec: Specification, formulas: Formulas, data: Any) -> tuple[pd.DataFrame, Panel]:
     """The columns that the model uses, as given, and the panel made from them."""
     names, responses = used_columns(spec, formulas), formulas.response_names
-    data, notes = lengthen(
-        as_frame(data), spec.time, responses, [n for n in names if n not in responses]
-    )
+    data = as_frame(data)
+    _check_responses(spec, formulas, data.columns)
+    check_layout(data, spec.time, responses)
+    data, notes = lengthen(data, spec.time, responses, [n for n in names if n not in responses])
     given = frame = blank_as_missing(select_columns(data, names))
     if not len(frame):
         raise InputError("The data have no rows.")

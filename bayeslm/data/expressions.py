@@ -86,7 +86,7 @@ class _Checker:
     def call(self, node: ast.Call) -> None:
         name = ast.unparse(node.func)
         if name not in _CALLABLE or name in _CONTRASTS:
-            raise self.refuse(f"the function {name}")
+            raise self.refuse(f"the function {self.aliases.get(name, name)}")
         if not node.args or (name in STATEFUL[3:] and set(self.calls) & set(STATEFUL[3:])):
             raise self.refuse(f"{name} in this form")
         self.calls.append(name)

@@ -1,5 +1,6 @@
 """Parsing formulas into checked terms, before any data are touched."""
 
+import keyword
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -49,6 +50,20 @@ def _most_terms(node: Any) -> float:
     return min(sum(sizes), 1e9)
 
 
+def _reason(text: str, error: Exception) -> str:
+    """Why a formula failed to parse, in the user's terms where the cause is a known one."""
+    if "as.factor(" in text:
+        return "write factor() for as.factor()."
+    if "__formulaic_variables_available__" in str(error):
+        return "list the columns in place of the dot."
+    if isinstance(error, SyntaxError):
+        for quoted, bare in re.findall(r"[({]\s*(?:`([^`]*)`|(\w+)\s*[,)}])", text):
+            name = quoted or bare
+            if keyword.iskeyword(name) or not re.sub(r"\W", "", f"_{name}").isidentifier():
+                return f"the name '{name}' cannot stand inside a function. Rename the column."
+    return re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
+
+
 def _parse(text: str, role: str) -> Any:
     check_limit("formula characters", len(text), role)
     try:
@@ -58,9 +73,7 @@ def _parse(text: str, role: str) -> Any:
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError, IndexError) as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
-        reason = "write factor() for as.factor()." if "as.factor(" in text else reason
-        raise InputError(f"{role} '{text}' cannot be read: {reason}") from None
+        raise InputError(f"{role} '{text}' cannot be read: {_reason(text, error)}") from None
 
 
 def _checked(text: str, parsed: Any, role: str) -> Terms:

@@ -5,15 +5,23 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+# What follows a variable's name in the wide layout: y1, y_1, y_week4.
+WAVE = r"(?:[ _.]?|[ _.](?:t|time|w|wave|v|visit|week|month|year)[ _.]?)(\d+)"
+
 
 def loose_name(name: object) -> str:
     """A column name without the differences of case, padding and Unicode form that files add."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def without_wave(name: object) -> str:
+    return re.sub(f"(?<=.){WAVE}$", "", str(name).strip(), flags=re.IGNORECASE)
+
+
 def quote_names(text: str, columns: Iterable[object]) -> str:
     """Put backticks round column names with spaces, which cannot mean anything else."""
-    spaced = {" ".join(str(c).split()) for c in columns if re.search(r"\w\s+\w", str(c))}
+    forms = (form for column in columns for form in (str(column), without_wave(column)))
+    spaced = {" ".join(form.split()) for form in forms if re.search(r"\w\s+\w", form)}
     if not spaced:
         return text
     names = "|".join(map(re.escape, sorted(spaced, key=len, reverse=True)))

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.data.columns import find_column, has_column
-from bayeslm.data.names import loose_name
-from bayeslm.errors import InputError, listing
+from bayeslm.data.names import WAVE, loose_name, without_wave
+from bayeslm.errors import InputError, listing, unknown
 
 
 def _by_time(frame: pd.DataFrame, name: str) -> dict[int, str]:
-    form = re.compile(
-        rf"{re.escape(loose_name(name))}(?:[ _.]?|[ _.](?:t|time|w|wave|v|visit|week|month|year)[ _.]?)(\d+)"
-    )
+    form = re.compile(re.escape(loose_name(name)) + WAVE)
     found: dict[int, str] = {}
     for label in frame.columns:
         if match := form.fullmatch(loose_name(label)):
@@ -25,6 +23,26 @@ def _by_time(frame: pd.DataFrame, name: str) -> dict[int, str]:
                 )
             found[int(match[1])] = label
     return found
+
+
+def check_layout(frame: pd.DataFrame, time: str, responses: Sequence[str]) -> None:
+    """Name the cause when the data look wide but cannot be stacked."""
+    for name in responses:
+        if has_column(frame, name):
+            stem = without_wave(name)
+            if stem != name and not has_column(frame, time) and len(_by_time(frame, stem)) > 1:
+                raise InputError(
+                    f"{unknown('column', time, frame.columns)} If the data are wide, write the "
+                    f"response without its number: '{stem}'."
+                )
+        elif len(numbered := _by_time(frame, name)) < 2:
+            if not has_column(frame, time):
+                raise unknown("column", name, dict.fromkeys(map(without_wave, frame.columns)))
+        elif has_column(frame, time):
+            raise InputError(
+                f"There is no column '{name}'. {listing(numbered.values())} can be stacked, but "
+                f"time must then be a new name, and '{time}' is a column already."
+            )
 
 
 def lengthen(

@@ -73,11 +73,8 @@ def _posterior_estimate(model: LatentMarkov, seed: int) -> dict[str, Any]:
 
 def run_replicate(task: Replicate) -> list[dict[str, Any]]:
     """A row for each model and estimator. A failure is a row too, with its reason."""
-    seed = int(
-        stream(task.seed, list(SCHEMES).index(task.scheme), task.T, task.n, task.number).integers(
-            2**31
-        )
-    )
+    rng = stream(task.seed, list(SCHEMES).index(task.scheme), task.T, task.n, task.number)
+    seed = int(rng.integers(2**31))
     data, rows = SCHEMES[task.scheme](task.n, task.T, seed), []
     for chain in ("M1", "M2"):
         with warnings_kept_on_results():

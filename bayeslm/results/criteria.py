@@ -12,10 +12,11 @@ CRITERIA = ("AIC", "AIC3", "AICc", "AICu", "BIC")
 
 
 def information_criteria(loglik: float, k: int, n: float) -> dict[str, float]:
-    """For k parameters and n subjects. AICc and AICu are NaN unless n > k + 1."""
+    """For k parameters and n subjects. AICc and AICu need n > k + 1, and BIC n > 1, or are NaN."""
     aic, room = -2 * loglik + 2 * k, n - k - 1 if n > k + 1 else math.nan
     aicc = aic + 2 * k * (k + 1) / room
-    figures = aic, aic + k, aicc, aicc + n * math.log(n / room), -2 * loglik + k * math.log(n)
+    bic = -2 * loglik + k * math.log(n) if n > 1 else math.nan
+    figures = aic, aic + k, aicc, aicc + n * math.log(n / room), bic
     return dict(zip(CRITERIA, figures, strict=True))
 
 

@@ -205,3 +205,17 @@ def test_a_joint_model_with_gaps_passes_its_own_checks():
         .merge(frame[~visited & frame.id.isin(seen.id[seen.t == 5])], on=["id", "t"])
         .size
     )
+
+
+def test_a_single_series_has_no_bic_and_no_population_interval():
+    rng = np.random.default_rng(0)
+    frame = grid(1, 300, rng).assign(y=3 * markov_states(1, 300, rng) + rng.normal(size=300))
+    series = model("y ~ x", frame, family="gaussian", initial="1", transition="1")
+    with pytest.warns(blm.FitWarning, match="BIC counts subjects"):
+        selection = blm.select(series, [1, 2], ["ignorable"], seed=1, starts=3)
+    assert selection.table.BIC.isna().all()
+    assert selection.best("AIC3") == ("ignorable", 2)
+    with pytest.raises(blm.InputError, match="too few subjects for BIC"):
+        selection.best("BIC")
+    with pytest.warns(blm.FitWarning, match="arm of one subject"):
+        blm.marginal_means(selection.fits["ignorable", 2])

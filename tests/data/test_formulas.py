@@ -90,3 +90,56 @@ def test_a_design_built_in_blocks_is_the_same(trial, monkeypatch):
     monkeypatch.setattr("bayeslm.data.design._BLOCK_ROWS", 100)
     blocks = model("y ~ site * exp(x) + offset(t)", frame, 1, family="gaussian").fit()
     np.testing.assert_allclose(blocks.theta, whole.theta, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "cause"),
+    [
+        ("y ~ x + Y", {}, "as a covariate"),
+        ("Y ~ log(y)", {}, "as a covariate"),
+        ("y ~ x", {"transition": "Y"}, "as a covariate"),
+        (["y ~ x", "Y ~ 1"], {}, "Two parts"),
+        ("T ~ x", {}, "subject or time"),
+        ("y ~ .", {}, "in place of the dot"),
+        ("y ~ C(class)", {}, "name 'class' cannot stand inside"),
+        ("y ~ center(`lambda`)", {}, "name 'lambda' cannot stand inside"),
+        ("y ~ log(`m²`)", {}, "name 'm²' cannot stand inside"),
+    ],
+)
+def test_refusals_name_the_cause(trial, formula, options, cause):
+    with pytest.raises(blm.InputError, match=cause):
+        model(formula, trial, family="gaussian", **options)
+
+
+@pytest.mark.parametrize(("response", "covariate"), [("y", "Y"), ("s", "x")])
+def test_other_columns_may_differ_only_in_case(trial, response, covariate):
+    renamed = trial.rename(columns={"y": response, "x": covariate})
+    built = model(f"{response} ~ {covariate}", renamed, family="gaussian")
+    assert built.n_params == model("y ~ x", trial, family="gaussian").n_params
+
+
+@pytest.fixture
+def wide(trial):
+    spread = trial.pivot(index="id", columns="t", values=["y", "x"])
+    names = {"y": "pain score {}", "x": "dose level_week{}"}
+    return spread.set_axis([names[name].format(t) for name, t in spread], axis=1).reset_index()
+
+
+def test_wide_names_with_spaces(trial, wide):
+    np.testing.assert_allclose(
+        model("pain score ~ dose level", wide, 1, family="gaussian").fit().coef,
+        model("y ~ x", trial, 1, family="gaussian").fit().coef,
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "time", "cause"),
+    [
+        ("painscore ~ 1", "t", "Did you mean 'pain score'"),
+        ("pain score 1 ~ 1", "t", "without its number: 'pain score'"),
+        ("pain score ~ 1", "year", "'year' is a column already"),
+    ],
+)
+def test_wide_data_that_cannot_be_stacked(wide, formula, time, cause):
+    with pytest.raises(blm.InputError, match=cause):
+        model(formula, wide.assign(year=2020), time=time, family="gaussian")

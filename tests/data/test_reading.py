@@ -195,3 +195,8 @@ def test_wide_data_after_fitting(tmp_path):
     np.testing.assert_allclose(
         blm.predict(loaded, wide[:2]).estimate, blm.predict(fit).estimate[:8]
     )
+
+
+def test_a_sheet_of_a_text_file_is_not_ignored_silently(tmp_path):
+    with pytest.warns(blm.FitWarning, match="has no sheets"):
+        read(tmp_path, CSV, sheet="visits")

@@ -10,7 +10,7 @@ from bayeslm.data.reading.binary import READERS
 from bayeslm.data.reading.cells import Hints, typed_frame
 from bayeslm.data.reading.formats import file_format
 from bayeslm.data.reading.text import text_rows
-from bayeslm.errors import InputError, as_list, check_choice, check_kind
+from bayeslm.errors import InputError, as_list, check_choice, check_kind, warn_all
 
 
 def read_data(
@@ -34,6 +34,8 @@ def read_data(
     for name, value in (("sheet", sheet), ("encoding", encoding), ("subject", subject)):
         check_kind(name, value, str | None, "text")
     hints = Hints(subject, sheet, encoding, decimal, tuple(map(str, as_list(na_values))))
+    if sheet is not None and kind not in ("workbook", "r"):
+        warn_all([f"{path} has no sheets, so sheet '{sheet}' is ignored."])
     if kind == "text":
         rows, delimiter = text_rows(path.read_bytes(), str(path), encoding)
         return typed_frame(rows, str(path), hints, point_is_usual=delimiter != ";")
