@@ -1,9 +1,14 @@
 """How every kernel is compiled."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+
+# Numba's cache watches only a kernel's own file, but this package is compiled into every kernel.
+_STAMP = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -17,6 +22,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         "error_model": "numpy",
         "no_cfunc_wrapper": True,
     }
+    function.__qualname__ += f"_{_STAMP:08x}"  # The cache files take this name.
     try:
         # Numba tries the package folder, then the user's cache folder.
         return numba.njit(cache=True, **options)(function)

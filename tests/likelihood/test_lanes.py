@@ -1,3 +1,8 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import numba
 import numpy as np
 
@@ -22,3 +27,24 @@ def test_exp_and_log_are_correct_to_rounding():
     np.testing.assert_array_equal(exps[0, :5], [0, np.inf, 0, np.inf, np.nan])
     np.testing.assert_allclose(exps[1:], np.exp(x[1:]), rtol=7e-16)
     np.testing.assert_allclose(logs[1:], np.log(exps[1:]), rtol=7e-16)
+
+
+def test_cached_kernels_follow_a_change_of_width(tmp_path):
+    package = shutil.copytree(
+        Path(lanes.__file__).parents[1],
+        tmp_path / "bayeslm",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    script = """
+import numpy as np
+from bayeslm.numerics import scaling
+density = np.zeros((2, 1, 64))
+scaling.exponentiate(density, np.ones((1, 64)), np.zeros((1, 64)))
+print(int(density.sum()))
+"""
+    source = package / "numerics" / "lanes.py"
+    original = source.read_text()
+    for width in (8, 4):
+        source.write_text(original.replace(f"WIDTH = {lanes.WIDTH}", f"WIDTH = {width}"))
+        filled = subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path)
+        assert int(filled) == 2 * width
