@@ -1,5 +1,6 @@
 """A yes-or-no response."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -10,8 +11,21 @@ import pandas as pd
 from bayeslm.arrays import Floats
 from bayeslm.data.columns import as_yes_no, yes_no_labels
 from bayeslm.families.binomial import Binomial
-from bayeslm.numerics.jit import kernel
-from bayeslm.numerics.lanes import exp, load, store, where
+from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.numerics.lanes import all_between, exp, load, store, where
+
+# Log-odds within this can be added in pairs, and the odds neither overflow nor underflow.
+_MODERATE = 300.0
+
+
+@inlined
+def _store_cell(
+    y: Floats, seen: Floats, odds: Any, k: int, s: int, eta: Floats, emission: Floats
+) -> None:
+    no = 1.0 / (1.0 + odds)
+    yes = where(odds - 1e300, 1.0, odds * no)
+    store(emission, (k, s), where(load(seen, s), where(load(y, s), yes, no), 1.0))
+    store(eta, (0, k, s), where(load(y, s), no, 0.0 - yes) * load(seen, s))
 
 
 @kernel
@@ -20,20 +34,29 @@ def _logit_tiles(
     seen: Floats,
     _constant: Floats,
     _extra: Floats,
+    intercepts: Floats,
     eta: Floats,
     emission: Floats,
     log_scale: Floats,
     _d_extra: Floats,
 ) -> None:
+    # States that differ by a constant share one exp, which waits in log_scale.
+    shared = len(intercepts) > 0
+    for s in range(len(y) if shared else 0):
+        shared &= all_between(load(eta, (0, 0, s)), -_MODERATE, _MODERATE)
+        store(log_scale, s, exp(load(eta, (0, 0, s))))
+    for k in range(len(emission)):
+        gap = intercepts[k] - intercepts[0] if shared else math.inf
+        if abs(gap) < _MODERATE:
+            odds_ratio = math.exp(gap)
+            for s in range(len(y)):
+                _store_cell(y, seen, load(log_scale, s) * odds_ratio, k, s, eta, emission)
+        else:
+            for s in range(len(y)):
+                _store_cell(y, seen, exp(load(eta, (0, k, s))), k, s, eta, emission)
     # A probability needs no rescaling, which saves a log and an exp in every cell.
     for s in range(len(y)):
         store(log_scale, s, 0.0)
-        for k in range(len(emission)):
-            present = load(seen, s)
-            sign = (2.0 * load(y, s) - 1.0) * present
-            probability = 1.0 / (1.0 + exp((0.0 - sign) * load(eta, (0, k, s))))
-            store(emission, (k, s), where(present, probability, 1.0))
-            store(eta, (0, k, s), sign - sign * probability)
 
 
 class Bernoulli(Binomial):

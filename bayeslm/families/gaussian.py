@@ -22,6 +22,7 @@ def _gaussian_tiles(
     seen: Floats,
     _constant: Floats,
     extra: Floats,
+    _intercepts: Floats,
     eta: Floats,
     emission: Floats,
     log_scale: Floats,

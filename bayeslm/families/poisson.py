@@ -21,6 +21,7 @@ def _poisson_tiles(
     seen: Floats,
     constant: Floats,
     _extra: Floats,
+    _intercepts: Floats,
     eta: Floats,
     emission: Floats,
     log_scale: Floats,

@@ -131,8 +131,14 @@ def _scatter(tally: Floats, patterns: Ints, segment: int, probs: Floats, counts:
                 tally[k, j, lane] = 0.0
 
 
+def state_indices(n_states: int) -> tuple[int, ...] | Ints:
+    """A tuple's length is part of its type, so the usual sizes each compile with their loops unrolled."""
+    return tuple(range(n_states)) if 2 <= n_states <= 4 else np.arange(n_states)
+
+
 @kernel
 def forward_backward(
+    states: tuple[int, ...] | Ints,
     tile_starts: Ints,
     segments: Ints,
     patterns: Ints,
@@ -152,8 +158,9 @@ def forward_backward(
     Overwrites ``emission`` (K, steps, WIDTH) with weighted smoothed probabilities, and fills the
     expected counts. Underflow can only make the backward pass understate the likelihood, and the
     floor can only make the forward pass overstate it. Where the two agree, both are exact.
+    ``states`` comes from ``state_indices``.
     """
-    K = len(emission)
+    K = len(states)
     moves, move_tally = scratch[:K], scratch[K : 2 * K]
     start, start_tally = scratch[2 * K : 2 * K + 1], scratch[2 * K + 1 : 2 * K + 2]
     backward, ahead = scratch[2 * K + 2], scratch[2 * K + 3]
@@ -220,12 +227,13 @@ def forward_backward(
                 _scatter(move_tally, patterns, move_segment, transition_probs, transition_counts)
                 move_segment = segments[s]
                 _gather(transition_probs, patterns, move_segment, moves)
+            share = load(forward, (t - 1, K)) * load(weight, s)
             for k in range(K):
-                origin = load(forward, (t - 1, k)) * load(forward, (t - 1, K)) * load(weight, s)
-                onward = spread(0.0)
+                origin, onward = load(forward, (t - 1, k)) * share, spread(0.0)
                 for j in range(K):
-                    onward += load(moves, (k, j)) * load(ahead, j)
-                    store(move_tally, (k, j), load(move_tally, (k, j)) + origin * load(ahead, j))
+                    arrival = load(ahead, j)
+                    onward += load(moves, (k, j)) * arrival
+                    store(move_tally, (k, j), load(move_tally, (k, j)) + origin * arrival)
                 store(backward, k, onward)
 
         agreement = spread(0.0)

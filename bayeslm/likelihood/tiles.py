@@ -16,7 +16,7 @@ from bayeslm.likelihood.problem import Problem, Response, ranges
 from bayeslm.numerics.lanes import WIDTH, aligned
 
 # In steps of a tile: what a cell of a strip costs, and what it costs to have a strip at all.
-_STRIP_CELL_COST, _STRIP_COST = 0.15, 200
+_STRIP_CELL_COST, _STRIP_COST = 0.3, 400
 
 
 class TiledResponse(NamedTuple):

@@ -5,6 +5,8 @@ kernels costs as much as they do.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from bayeslm.likelihood.states import StateSpace
 from bayeslm.likelihood.tiles import Chunk, TiledResponse
 from bayeslm.numerics.lanes import WIDTH, aligned
 from bayeslm.numerics.scaling import exponentiate
+
+_NO_INTERCEPTS = np.zeros(0)
 
 
 class Buffers:
@@ -38,10 +42,10 @@ class Buffers:
 class _ResponsePass:
     """Emission probabilities before the chain's pass, and the response's score after it.
 
-    A family's ``tile_kernel(y, seen, constant, extra, eta, emission, log_scale, d_extra)`` fills
-    the last three, with an emission of 1 and derivatives of 0 where nothing was seen, and
+    A family's ``tile_kernel(y, seen, constant, extra, intercepts, eta, emission, log_scale, d_extra)``
+    fills the last three, with an emission of 1 and derivatives of 0 where nothing was seen, and
     overwrites ``eta`` with the derivative of the log-density. ``extra`` has one row if the states
-    share it.
+    share it. ``intercepts`` is empty unless they are all that sets the states' ``eta`` apart.
     """
 
     def __init__(
@@ -73,8 +77,9 @@ class _ResponsePass:
             tiled.offset, tiled.shared, tiled.slopes, self.params.coef, self.state_coef, eta
         )
         if self.kernel is not None:
+            intercepts = _NO_INTERCEPTS if tiled.slopes.size else self.state_coef.ravel()
             self.kernel(
-                tiled.y, tiled.seen, tiled.constant, self.extra, eta,
+                tiled.y, tiled.seen, tiled.constant, self.extra, intercepts, eta,
                 self.emission, self.log_scale, self.d_extra,
             )  # fmt: skip
             return
@@ -118,8 +123,10 @@ class Workspace:
         n_subjects, longest = len(chunk.run.subjects), int(chunk.arrangement.starts[1])
         by_tile = buffers.view("subject_loglik", -(-n_subjects // WIDTH), WIDTH)
         self.subject_loglik = by_tile.ravel()[:n_subjects]
+        self.forward_backward: Callable[..., float]
         if chunk.run.in_tiles:
-            self.forward_backward, loglik = kernels.forward_backward, by_tile
+            self.forward_backward = partial(kernels.forward_backward, kernels.state_indices(K))
+            loglik = by_tile
             cells = self.smoothed, self.log_scale
             forward = buffers.view("forward", longest, K + 1, WIDTH)
             scratch = buffers.view("scratch", 2 * K + 4, K, WIDTH)
@@ -147,8 +154,7 @@ class Workspace:
             fill_probs(move.design, params.transition, move.allowed, False, self.move_probs)
         else:
             self.start_probs[...], self.move_probs[...] = chain.combined(params)
-        loglik: float = self.forward_backward(*self.arguments)
-        return loglik
+        return self.forward_backward(*self.arguments)
 
     def gradient(self) -> Floats:
         """The gradient at the point of the last ``smooth``."""

@@ -18,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from bayeslm.arrays import Floats
 
-WIDTH = 32
+WIDTH = 16  # Four AVX2 registers. With eight, the recursions run out of them.
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -212,9 +212,9 @@ def _emit_log(builder: Any, x: Any) -> Any:
     m = builder.bitcast(builder.sub(raw, builder.shl(k, _bits(52))), _REALS)
     z = builder.fdiv(builder.fsub(m, _real(1)), builder.fadd(m, _real(1)))
     series = _polynomial(builder, builder.fmul(z, z), [2 / (2 * n + 1) for n in range(10)])
-    return _multiply_add(
-        builder, builder.sitofp(k, _REALS), _real(math.log(2)), builder.fmul(z, series)
-    )
+    # AVX2 converts vectors of 32-bit integers only.
+    exponent = builder.sitofp(builder.trunc(k, ir.VectorType(ir.IntType(32), WIDTH)), _REALS)
+    return _multiply_add(builder, exponent, _real(math.log(2)), builder.fmul(z, series))
 
 
 @intrinsic

@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from bayeslm.families import FAMILIES
+from bayeslm.families import FAMILIES, make_family
 from bayeslm.likelihood import fused, logspace, tiles
+from bayeslm.numerics import lanes
 from tests.enumeration import Enumeration
 from tests.panels import gaussian_trial, grid, model, responses, skin_model, tiny_panel
 
@@ -243,6 +244,23 @@ def test_extreme_predictors(either_arrangement, intercepts, logit):
         expected += special.logsumexp(alpha)
     assert function(theta)[0] == pytest.approx(expected, rel=1e-12)
     np.testing.assert_allclose(function(theta)[1], finite_differences(function, theta), atol=1e-5)
+
+
+@pytest.mark.parametrize("first", [-1000, -760, -299, -40, 0, 299, 720])
+@pytest.mark.parametrize("gap", [-800, -299, -3, 0, 299, 301, 760])
+def test_logit_cells_keep_their_precision_in_both_tails(first, gap):
+    x, y = np.random.default_rng(10).uniform(-1, 1, (2, 3, lanes.WIDTH))
+    intercepts, y = np.array([first, first + gap], float), 1.0 * (y > 0)
+    eta, sign = x + intercepts[:, None, None], 2 * y - 1
+    for known in (intercepts, np.zeros(0)):
+        d_eta, emission, log_scale = eta[None].copy(), np.empty_like(eta), np.ones_like(y)
+        make_family("bernoulli").tile_kernel()(
+            y, np.ones_like(y), y, np.zeros((1, 0)), known, d_eta, emission, log_scale, d_eta[:0]
+        )
+        close = {"rtol": 3e-13, "atol": 1e-300}
+        np.testing.assert_allclose(emission, special.expit(sign * eta), **close)
+        np.testing.assert_allclose(d_eta[0], sign * special.expit(-sign * eta), **close)
+        assert not log_scale.any()
 
 
 @pytest.mark.parametrize(
