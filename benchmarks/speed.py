@@ -85,8 +85,13 @@ def fits():
 
 def sampling():
     with empty_caches() as environment:
-        cold, warm = (process("sample", environment=environment) for _ in range(2))
-    row("sample()", f"ESS {warm['ess']:.0f} in {warm['seconds']:.0f} s")
+        cold, *later = (process("sample", environment=environment) for _ in range(4))
+    fastest, warm, slowest = sorted(later, key=lambda run: run["seconds"])
+    row(
+        "sample(), the median of three",
+        f"ESS {warm['ess']:.0f} in {warm['seconds']:.0f} s",
+        f"from {fastest['seconds']:.0f} to {slowest['seconds']:.0f} s",
+    )
     for sampler in ("pymc", "nutpie"):
         with empty_caches() as environment:
             scan = process("scan_sample", sampler, 1000, environment=environment)
