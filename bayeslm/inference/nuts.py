@@ -17,7 +17,7 @@ from bayeslm.progress import SharedCounter, shared_progress
 from bayeslm.seeds import stream
 
 SAMPLERS = ("nutpie", "pymc")
-_TYPICAL_STEPS, _WORTH_PROCESSES = 15, 12.0  # leapfrog steps in a draw; seconds in all
+_TYPICAL_STEPS, _WORTH_PROCESSES = 15, 6.0  # leapfrog steps in a draw; seconds in all
 # Sampler statistics under ArviZ's names, and what else the two samplers call them.
 _STATISTICS = {
     "diverging": (),
@@ -132,6 +132,12 @@ class _NutpieChain:
         return Trace(compat.group(idata, "posterior")["point"].to_numpy(), _statistics(idata))
 
 
+def processes_pay(gradient_seconds: float, n_draws: int, least_depth: int) -> bool:
+    """Whether the chains will run for long enough to make up for starting processes."""
+    steps = max(_TYPICAL_STEPS, 1 << least_depth)
+    return gradient_seconds * steps * n_draws > _WORTH_PROCESSES
+
+
 def run_nutpie(
     target: Target, starts: list[Floats], root: Floats, multimodal: bool, settings: NutsSettings
 ) -> Trace:
@@ -142,12 +148,8 @@ def run_nutpie(
     if workers is None:
         target(starts[0])
         seconds = min(timeit.repeat(lambda: target(starts[0]), number=1, repeat=5))
-        evaluations = _TYPICAL_STEPS * length * len(starts)
-        workers = (
-            local_cores(None)
-            if target.is_cheap_to_copy and seconds * evaluations > _WORTH_PROCESSES
-            else 1
-        )
+        worth_it = processes_pay(seconds, length * len(starts), least_depth)
+        workers = local_cores(None) if worth_it and target.is_cheap_to_copy else 1
     with shared_progress("Sampling" if settings.progress else None, len(starts), length) as counter:
         traces = run_all(
             _NutpieChain(target, root, least_depth, replace(settings, workers=1), counter),

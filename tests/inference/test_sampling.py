@@ -7,6 +7,7 @@ from scipy import stats
 import bayeslm as blm
 from bayeslm import compat
 from bayeslm.assembly.ordering import renumber
+from bayeslm.inference.nuts import processes_pay
 from bayeslm.inference.relabel import relabel
 from bayeslm.results import convergence
 from benchmarks.calibration import ranks
@@ -40,6 +41,13 @@ def test_calibration_on_a_few_replicates():
     assert (
         min(stats.kstest(column, "uniform").pvalue for column in uniform.T) > 0.01 / found.shape[1]
     )
+
+
+def test_long_trajectories_count_towards_using_processes():
+    assert processes_pay(90e-6, 8000, least_depth=0)
+    assert processes_pay(40e-6, 8000, least_depth=5)
+    assert not processes_pay(40e-6, 8000, least_depth=0)
+    assert not processes_pay(90e-6, 400, least_depth=5)
 
 
 def test_arviz_takes_it_untouched(trial_model, trial_posterior):
