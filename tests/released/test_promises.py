@@ -1,0 +1,38 @@
+"""Programs and files made for a release keep working."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import bayeslm as blm
+from tests.released import program, saved_fits
+
+
+def test_programs_keep_working():
+    now = program.interface(program.run())
+    releases = sorted(Path(__file__).parent.glob("*.json"))
+    assert releases
+    for then in (json.loads(path.read_text()) for path in releases):
+        for label, names in then["names"].items():
+            assert set(names) <= set(now["names"][label]), label
+        for label, arguments in then["arguments"].items():
+            current = now["arguments"][label]
+            positional = [entry for entry in arguments if entry[1].startswith("POSITIONAL")]
+            assert current[: len(positional)] == positional, label
+            assert [entry for entry in arguments if entry not in current] == [], label
+            added = [entry for entry in current if entry not in arguments]
+            assert all(default or kind.startswith("VAR") for _, kind, default in added), label
+
+
+@pytest.mark.parametrize("name", saved_fits.MODELS)
+def test_saved_fits_keep_their_meaning(name):
+    path = saved_fits.FIXTURES / f"{name}_v1.nc"
+    then, now = (
+        json.loads(path.with_suffix(".json").read_text()),
+        saved_fits.figures(blm.load(path)),
+    )
+    assert now["labels"] == then["labels"]
+    assert set(then["warnings"]) <= set(now["warnings"])
+    for key, numbers in then["numbers"].items():
+        assert now["numbers"][key] == pytest.approx(numbers, rel=1e-6, nan_ok=True), key
