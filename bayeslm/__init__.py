@@ -13,18 +13,18 @@ _HOMES = {
     "Posterior": "results.posterior",
     "load": "results.loading",
     "read_data": "data.reading.files",
-    "select": "analysis.selection",
-    "compare": "analysis.selection",
-    "predictive_check": "analysis.checks",
-    "prior_sensitivity": "analysis.power_scaling",
-    "pseudo_residuals": "analysis.residuals",
-    "predict": "analysis.prediction",
-    "marginal_means": "analysis.effects",
-    "contrasts": "analysis.effects",
-    "impute": "analysis.imputation",
-    "tipping_point": "analysis.tipping",
-    "pool": "analysis.pooling",
-    "sensitivity": "analysis.sensitivity_analysis",
+    "select": "analysis.selection.comparison",
+    "compare": "analysis.selection.comparison",
+    "predictive_check": "analysis.checks.predictive",
+    "prior_sensitivity": "analysis.checks.power_scaling",
+    "pseudo_residuals": "analysis.checks.residuals",
+    "predict": "analysis.effects.prediction",
+    "marginal_means": "analysis.effects.marginal",
+    "contrasts": "analysis.effects.marginal",
+    "impute": "analysis.trial.imputation",
+    "tipping_point": "analysis.trial.tipping",
+    "pool": "analysis.trial.pooling",
+    "sensitivity": "analysis.trial.sensitivity",
     "write_report": "report.page",
     "InputError": "errors",
     "FitWarning": "errors",
@@ -33,18 +33,18 @@ _MODULES = ("datasets", "paper", "plots")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
-    from bayeslm.analysis.checks import predictive_check as predictive_check
-    from bayeslm.analysis.effects import contrasts as contrasts
-    from bayeslm.analysis.effects import marginal_means as marginal_means
-    from bayeslm.analysis.imputation import impute as impute
-    from bayeslm.analysis.pooling import pool as pool
-    from bayeslm.analysis.power_scaling import prior_sensitivity as prior_sensitivity
-    from bayeslm.analysis.prediction import predict as predict
-    from bayeslm.analysis.residuals import pseudo_residuals as pseudo_residuals
-    from bayeslm.analysis.selection import compare as compare
-    from bayeslm.analysis.selection import select as select
-    from bayeslm.analysis.sensitivity_analysis import sensitivity as sensitivity
-    from bayeslm.analysis.tipping import tipping_point as tipping_point
+    from bayeslm.analysis.checks.power_scaling import prior_sensitivity as prior_sensitivity
+    from bayeslm.analysis.checks.predictive import predictive_check as predictive_check
+    from bayeslm.analysis.checks.residuals import pseudo_residuals as pseudo_residuals
+    from bayeslm.analysis.effects.marginal import contrasts as contrasts
+    from bayeslm.analysis.effects.marginal import marginal_means as marginal_means
+    from bayeslm.analysis.effects.prediction import predict as predict
+    from bayeslm.analysis.selection.comparison import compare as compare
+    from bayeslm.analysis.selection.comparison import select as select
+    from bayeslm.analysis.trial.imputation import impute as impute
+    from bayeslm.analysis.trial.pooling import pool as pool
+    from bayeslm.analysis.trial.sensitivity import sensitivity as sensitivity
+    from bayeslm.analysis.trial.tipping import tipping_point as tipping_point
     from bayeslm.data.reading.files import read_data as read_data
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import InputError as InputError

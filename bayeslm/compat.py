@@ -7,7 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 from typing import Any
+
+from bayeslm.aliases import Dataset, InferenceData, Tensor
+from bayeslm.arrays import Floats
 
 
 def _major(package: str) -> int:
@@ -28,7 +32,7 @@ def _scratch_cache() -> Iterator[None]:
                 os.environ["XDG_CACHE_HOME"] = before
 
 
-def arviz() -> Any:
+def arviz() -> ModuleType:
     """ArviZ, without the notice of its next version that 0.23 prints on import."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -41,7 +45,7 @@ def arviz() -> Any:
                 return import_module("arviz")
 
 
-def inference_data(groups: dict[str, Any]) -> Any:
+def inference_data(groups: dict[str, Dataset]) -> InferenceData:
     """Datasets by group, as the container that the installed ArviZ takes."""
     if _major("arviz") >= 1:
         import xarray
@@ -50,13 +54,15 @@ def inference_data(groups: dict[str, Any]) -> Any:
     return arviz().InferenceData(**groups)
 
 
-def group(idata: Any, name: str) -> Any:
+def group(idata: InferenceData, name: str) -> Dataset:
     """One group of either container, as a Dataset."""
     found = idata[name]
     return found.to_dataset() if hasattr(found, "children") else found
 
 
-def gradient_methods(pullback: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+def gradient_methods(
+    pullback: Callable[..., list[Tensor]],
+) -> dict[str, Callable[..., list[Tensor]]]:
     """An Op's reverse-mode rule, under the name that the installed PyTensor calls."""
     return {"pullback" if _major("pytensor") >= 3 else "L_op": pullback}
 
@@ -68,7 +74,7 @@ def loo_summary(result: Any) -> dict[str, float]:
     return {"elpd": float(result.elpd_loo), "se": float(result.se), "p": float(result.p_loo)}
 
 
-def pareto_smooth(log_weights: Any) -> tuple[Any, Any]:
+def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     """Normalised, smoothed log-weights along the last axis, and each row's Pareto k."""
     if _major("arviz") >= 1:
         from arviz_stats.base import array_stats

@@ -5,7 +5,13 @@ import re
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral
-from typing import Any
+from types import UnionType
+from typing import TYPE_CHECKING
+
+from bayeslm.aliases import Label
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -28,7 +34,7 @@ def printable(text: object) -> str:
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
-def listing(items: Collection[Any], most: int = 8) -> str:
+def listing(items: Collection[object], most: int = 8) -> str:
     """'a, b, c and 12 more'."""
     shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
@@ -38,7 +44,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def name_rows(index: Any) -> str:
+def name_rows(index: "pd.Index") -> str:
     """Name rows as the user knows them: by line in a text file, otherwise by index label."""
     noun = "line" if index.name == "line" else "row"
     return f"{noun}{'' if len(index) == 1 else 's'} {listing(index)}"
@@ -66,11 +72,11 @@ def check_level(level: float) -> None:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def check_kind(name: str, value: object, kind: Any, expected: str) -> None:
+def check_kind(name: str, value: object, kind: type | UnionType, expected: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {expected}, not {type(value).__name__}.")
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Label]:
     """One value, or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

@@ -1,6 +1,6 @@
 """The front door: a model bound to its data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,20 +9,30 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
+from bayeslm.aliases import (
+    CustomPriors,
+    Frame,
+    InferenceData,
+    Label,
+    Options,
+    Params,
+    PyMCModel,
+    Seed,
+)
 from bayeslm.arrays import Floats
 from bayeslm.assembly.packing import pack
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
-from bayeslm.data.columns import snapshot
-from bayeslm.data.spec import ON_DROPOUT_TIME, Specification
+from bayeslm.bayes.priors import Priors
+from bayeslm.data.preparation import Prepared, prepare
+from bayeslm.data.spec import ON_DROPOUT_TIME, SETTINGS, Specification
 from bayeslm.errors import InputError, check_choice, check_count, check_kind, warn_all
-from bayeslm.inference.estimation import METHODS, estimate
-from bayeslm.inference.nuts import NutsSettings
-from bayeslm.inference.priors import Priors
-from bayeslm.inference.sampling import sample_posterior
-from bayeslm.inference.search import Settings
-from bayeslm.inference.starts import default_starts
-from bayeslm.inference.target import ENGINES, make_likelihood, make_prior
+from bayeslm.inference.log_density import ENGINES, make_likelihood, make_prior
+from bayeslm.inference.maximum.estimation import METHODS, estimate
+from bayeslm.inference.maximum.search import Settings
+from bayeslm.inference.maximum.starts import default_starts
+from bayeslm.inference.sampling.nuts import NutsSettings
+from bayeslm.inference.sampling.posterior_sample import sample_posterior
 from bayeslm.parallel import Workers
 from bayeslm.results import decoding
 from bayeslm.results.describe import model_lines, model_title
@@ -81,7 +91,7 @@ class LatentMarkov:
     def __init__(
         self,
         formula: str | Sequence[str],
-        data: Any,
+        data: Frame,
         *,
         subject: str,
         time: str,
@@ -93,7 +103,7 @@ class LatentMarkov:
         trials: str | Sequence[str | None] | None = None,
         initial: str = ON_DROPOUT_TIME,
         transition: str | None = ON_DROPOUT_TIME,
-        occasions: str | Sequence[Any] | None = None,
+        occasions: str | Sequence[Label] | None = None,
         dropout: str | None = None,
         weights: str | None = None,
         missing: str = "error",
@@ -104,16 +114,24 @@ class LatentMarkov:
         membership: str = ON_DROPOUT_TIME,
         forbidden: Sequence[tuple[int, int]] = (),
         absorbing: Sequence[int] = (),
-        priors: Mapping[str, Any] | None = None,
+        priors: CustomPriors | None = None,
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        settings = {
-            name: value for name, value in self._arguments.items() if name not in ("data", "priors")
-        }
-        self._arguments["data"] = data = snapshot(data)
-        self._structure = Structure(Specification(**settings), data)
+        settings = {name: value for name, value in locals().items() if name in SETTINGS}
+        self._bind(settings, prepare(Specification(**settings), data), priors)
+
+    def _bind(self, settings: Options, prepared: Prepared, priors: CustomPriors | None) -> None:
+        # As given, so that a default stays one when another argument is replaced.
+        self._arguments: Options = settings | {"data": prepared.frame, "priors": priors}
+        self._structure = Structure(prepared)
         self._priors = Priors(self._structure.parameters, priors)
         warn_all(self._structure.warnings)
+
+    @classmethod
+    def from_prepared(cls, settings: Options, prepared: Prepared) -> "LatentMarkov":
+        """For a caller inside the package that has prepared the data already."""
+        model = cls.__new__(cls)
+        model._bind(SETTINGS | settings, prepared, None)
+        return model
 
     def replace(self, **changes: Any) -> "LatentMarkov":
         """A new model with some arguments changed."""
@@ -147,30 +165,30 @@ class LatentMarkov:
         )
 
     @cached_property
-    def pymc_model(self) -> Any:
+    def pymc_model(self) -> PyMCModel:
         """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
         compat.arviz()
-        from bayeslm.inference.pymc_model import build_pymc_model
+        from bayeslm.bayes.pymc_model import build_pymc_model
 
         return build_pymc_model(
             self._structure.parameters, self._structure.problem, self._priors.custom
         )
 
-    def pack(self, params: Any) -> Floats:
+    def pack(self, params: Params) -> Floats:
         """``theta`` from a dict of reported values, by block or by parameter name."""
         return pack(self._structure.parameters, params)
 
-    def _values(self, params: Any) -> Floats:
+    def _values(self, params: Params) -> Floats:
         return self._structure.parameters.values(self.pack(params))
 
     def log_likelihood_function(
         self, engine: str = "fused"
-    ) -> Callable[[Any], tuple[float, Floats]]:
+    ) -> Callable[[Floats], tuple[float, Floats]]:
         """``f(theta) -> (log-likelihood, gradient)``, with ``theta`` as in ``parameter_names``."""
         likelihood = make_likelihood(self._structure.problem, engine)
         jacobian = self._structure.parameters.values(np.eye(self.n_params))
 
-        def evaluate(theta: Any) -> tuple[float, Floats]:
+        def evaluate(theta: Floats) -> tuple[float, Floats]:
             if len(theta) != len(jacobian):
                 raise InputError(f"theta must have {len(jacobian)} elements, not {len(theta)}.")
             value, gradient = likelihood(np.dot(theta, jacobian))
@@ -178,7 +196,7 @@ class LatentMarkov:
 
         return evaluate
 
-    def _provenance(self, method: str, seed: int, settings: dict[str, Any]) -> Provenance:
+    def _provenance(self, method: str, seed: int, settings: Options) -> Provenance:
         bayesian = method in ("map", "nuts")
         priors = self._priors.to_frame().to_numpy().tolist() if bayesian else []
         custom = {"custom_priors": list(self._priors.custom)} if bayesian else {}
@@ -189,8 +207,8 @@ class LatentMarkov:
         method: str = "ml",
         *,
         starts: int | None = None,
-        start: Any = None,
-        seed: int | None = None,
+        start: Params = None,
+        seed: Seed = None,
         engine: str = "fused",
         finish: bool = True,
         workers: Workers = None,
@@ -234,7 +252,7 @@ class LatentMarkov:
         *,
         tune: int = 1000,
         chains: int = 4,
-        seed: int | None = None,
+        seed: Seed = None,
         target_accept: float = 0.9,
         engine: str = "fused",
         sampler: str = "nutpie",
@@ -272,7 +290,7 @@ class LatentMarkov:
             warn_all(posterior.warnings[len(self._structure.warnings) :])
         return posterior
 
-    def sample_prior(self, draws: int = 500, seed: int | None = None) -> Any:
+    def sample_prior(self, draws: int = 500, seed: Seed = None) -> InferenceData:
         """Parameters and responses drawn from the priors alone, as ArviZ takes them."""
         from bayeslm.results.idata import prior_predictive
 
@@ -281,11 +299,11 @@ class LatentMarkov:
         values = make_prior(self._structure.parameters, self._priors.custom).draw(draws, rng)
         return prior_predictive(self._structure, values, rng)
 
-    def simulate(self, params: Any, seed: int | None = None) -> pd.DataFrame:
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """New responses, with their true states, on this design. ``params`` is as for ``pack``."""
         return simulate_frame(self._structure, self._values(params), stream(seed))
 
-    def decode(self, params: Any, method: str = "local") -> pd.DataFrame:
+    def decode(self, params: Params, method: str = "local") -> pd.DataFrame:
         """As ``Fit.decode``, at parameters of your choice."""
         structure, values = self._structure, self._values(params)
         return decoding.decode(

@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,46 +12,41 @@ from nbclient import NotebookClient
 import bayeslm as blm
 from tests.conftest import ROOT
 
-LAYERS = [
-    "__main__",
-    "cli",
-    "paper",
-    "plots",
-    "report",
-    "analysis",
-    "model",
-    "results",
-    "inference",
-    "assembly",
-    "likelihood",
-    "families",
-    "datasets",
-    "data",
-    "numerics",
-    "parallel",
-    "progress",
-    "seeds",
-    "compat",
-    "limits",
-    "errors",
-    "arrays",
-]
+# In each folder, a name may import only those after it. Files that are not listed stand at "*".
+LAYERS = {
+    "": "__main__ cli paper plots report analysis model results inference bayes assembly likelihood "
+    "families datasets data numerics parallel progress seeds compat limits errors aliases arrays",
+    "cli": "* common",
+    "analysis": "trial selection checks effects *",
+    "results": "* storage provenance",
+    "inference": "sampling maximum *",
+    "likelihood": "fused *",
+    "data": "preparation reading formulas panel *",
+}
+SOURCES = sorted((ROOT / "bayeslm").rglob("*.py"))
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("bayeslm"):
+            yield from ([*node.module.split(".")[1:], alias.name] for alias in node.names)
 
 
 def test_imports_point_one_way():
-    for path in (ROOT / "bayeslm").rglob("*.py"):
-        layer = path.relative_to(ROOT / "bayeslm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                layer != "__init__"
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("bayeslm")
-            ):
-                imported = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(LAYERS.index(name) >= LAYERS.index(layer) for name in imported), (
-                    path,
-                    imported,
-                )
+    for path in set(SOURCES) - {ROOT / "bayeslm" / "__init__.py"}:
+        own = path.relative_to(ROOT / "bayeslm").with_suffix("").parts
+        for other in imported_modules(path):
+            depth = int(own[0] == other[0])
+            order = LAYERS.get(own[0] if depth else "", "*").split()
+            here, there = (
+                order.index(n[depth] if n[depth] in order else "*") for n in (own, other)
+            )
+            assert here <= there, (path, other)
+
+
+def test_at_most_one_line_in_a_hundred_says_any():
+    text = "".join(path.read_text(encoding="utf-8") for path in SOURCES)
+    assert 100 * len(re.findall(r"\bAny\b", text)) <= text.count("\n")
 
 
 def test_every_export_exists_and_is_in_the_manual():

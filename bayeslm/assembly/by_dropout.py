@@ -1,18 +1,17 @@
 """The chain's probabilities for each dropout time."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.aliases import Label
+from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.structure import Structure
 
 _MOST_GROUPS = 30
 
 
-def dropout_groups(dropout_time: Any) -> tuple[Ints, Any]:
+def dropout_groups(dropout_time: Array) -> tuple[Ints, Array]:
     """Each subject's group, and its S. Many distinct values become fifths, named by their medians."""
     labels, groups = np.unique(dropout_time, return_inverse=True)
     if len(labels) > _MOST_GROUPS:
@@ -22,7 +21,9 @@ def dropout_groups(dropout_time: Any) -> tuple[Ints, Any]:
     return groups, labels
 
 
-def _averager(groups: Ints, patterns: Ints, weights: Floats, n_patterns: int) -> tuple[Any, Ints]:
+def _averager(
+    groups: Ints, patterns: Ints, weights: Floats, n_patterns: int
+) -> tuple[Floats | sparse.csr_array, Ints]:
     """The matrix that averages patterns within groups, and the groups that have any."""
     totals = np.bincount(groups, weights)
     present = np.flatnonzero(totals)
@@ -43,7 +44,7 @@ class ChainByDropout:
         self._starts, present = _averager(
             groups, problem.initial_pattern, problem.weights, n_starts
         )
-        self.coords: dict[str, dict[str, list[Any]]] = {}
+        self.coords: dict[str, dict[str, list[Label]]] = {}
         by_start = {"S": labels[present].tolist()}
         if problem.space.n_classes > 1:
             self.coords["membership_probs"] = by_start | {"class": self.parameters.classes}

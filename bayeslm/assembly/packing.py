@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from bayeslm.aliases import Params
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import InputError, listing, unknown
 
 
-def pack(parameters: Parameterisation, params: Any) -> Floats:
+def pack(parameters: Parameterisation, params: Params) -> Floats:
     """``theta`` from itself, or from reported values by block or by parameter name."""
     if hasattr(params, "to_dict"):
         params = params.to_dict()
@@ -27,7 +27,7 @@ def pack(parameters: Parameterisation, params: Any) -> Floats:
     return theta
 
 
-def _pack_named(parameters: Parameterisation, params: Mapping[str, Any]) -> Floats:
+def _pack_named(parameters: Parameterisation, params: Mapping[str, Params]) -> Floats:
     flat, given = np.zeros(parameters.layout.size), np.zeros(parameters.layout.size, bool)
     by_label = dict(zip(parameters.labels, parameters.free, strict=True))
     for name, value in params.items():
@@ -60,7 +60,7 @@ def _pack_named(parameters: Parameterisation, params: Mapping[str, Any]) -> Floa
     return flat[parameters.free]
 
 
-def _numbers(value: Any, name: str, shape: tuple[int, ...]) -> Floats:
+def _numbers(value: object, name: str, shape: tuple[int, ...]) -> Floats:
     """An array of that shape. Axes of length one may be left out, and so may all the axes but one."""
     try:
         array = np.asarray(value, dtype=float)

@@ -7,13 +7,13 @@ and dispersions in logs. It is a linear function of ``values``.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from bayeslm.aliases import Label
 from bayeslm.arrays import Bools, Floats, Ints
-from bayeslm.assembly.chains import ChainDesign, LogitDesign
-from bayeslm.assembly.responses import ResponseDesign
+from bayeslm.assembly.chain_design import ChainDesign, LogitDesign
+from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.likelihood.layout import Layout, ResponseParameters
 from bayeslm.limits import check_limit
 
@@ -24,7 +24,7 @@ class Block:
 
     name: str
     kind: str  # coef, state_coef, class_coef, extra or logit
-    coords: dict[str, list[Any]]
+    coords: dict[str, list[Label]]
     positions: Ints  # in ``values``, shaped as the coordinates
     labels: list[str]  # of the flattened elements
 
@@ -79,7 +79,7 @@ class Parameterisation:
         self.labels: list[str] = labels[self.free].tolist()
 
     @cached_property
-    def histories(self) -> list[Any]:
+    def histories(self) -> list[Label]:
         if self.space.order == 1:
             return list(self.states)
         return [*map(str, self.states), *(f"{k},{j}" for k in self.states for j in self.states)]
@@ -108,7 +108,7 @@ class Parameterisation:
             name: str, kind: str, positions: Ints, columns: dict[str, list[str]], by: str = ""
         ) -> Block:
             rows = {"state": self.states, "class": self.classes}.get(by)
-            coords: dict[str, list[Any]] = ({by: rows} if rows else {}) | columns
+            coords: dict[str, list[Label]] = ({by: rows} if rows else {}) | columns
             names = next(iter(columns.values()), terms([name], ("",)))
             labels = [f"{label}[{row}]" for row in rows for label in names] if rows else names
             shape = [len(values) for values in coords.values()] if positions.size else [0]
@@ -136,7 +136,7 @@ class Parameterisation:
 
     def _logit_block(self, part: LogitDesign, positions: Ints) -> Block:
         role, names = part.role, part.columns.names
-        coords: dict[str, list[Any]] = (
+        coords: dict[str, list[Label]] = (
             {"class": self.classes} if role == "membership" else {"state": self.states}
         )
         choices = [str(choice) for choice in next(iter(coords.values()))]

@@ -9,7 +9,7 @@ import pandas as pd
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
-from bayeslm.data.panel import Cells
+from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError, warn_all
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import draw_path, draw_responses
@@ -29,7 +29,7 @@ class Replicator(NamedTuple):
         if structure.spec.hazard is None:
             return cls(structure.problem, False)
         panel = structure.panel
-        full = structure.problem_on(panel, structure.follow_up(panel), everywhere=structure.designs)
+        full = structure.problem_on(panel, panel.follow_up, everywhere=structure.designs)
         cells, (*outcomes, hazard) = Cells.up_to(full.lengths), full.responses
         later = cells.occasion >= panel.lengths[cells.subject]
         kept = [r.take(np.flatnonzero(later | ~np.isnan(r.y))) for r in outcomes]
@@ -105,7 +105,7 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
         known = [name for name in others if name != spec.censored]
         columns = {name: column.array for name, column in panel.frame_at(known, cells).items()}
         if spec.censored:
-            planned = structure.follow_up(panel)
+            planned = panel.follow_up
             ended = (last_visits(problem, n_outcomes) == planned) & (planned < len(panel.occasions))
             columns[spec.censored] = ended[cells.subject].astype(np.int8)
     states = state_columns(structure, path[visits])

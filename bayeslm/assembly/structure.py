@@ -1,22 +1,19 @@
 """A specification bound to its data. Models and results both stand on this."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats, Ints
-from bayeslm.assembly.chains import design_chain
-from bayeslm.assembly.inputs import ResponseFormula, load_panel, parse_formulas, with_quoted_names
+from bayeslm.arrays import Bools, Ints
+from bayeslm.assembly.chain_design import design_chain
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.assembly.responses import ResponseDesign, design_response, family_of
-from bayeslm.data.columns import as_frame, as_yes_no
-from bayeslm.data.panel import Cells, Panel
-from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, counted, listing, warn_all
+from bayeslm.assembly.response_design import ResponseDesign, design_response
+from bayeslm.data.formulas.model_formulas import ResponseFormula
+from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.data.preparation import Prepared
+from bayeslm.errors import InputError, counted
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.limits import check_limit
 
@@ -26,16 +23,17 @@ def cell_numbers(cells: Cells, lengths: Ints) -> Ints:
 
 
 class Structure:
-    def __init__(self, spec: Specification, data: Any) -> None:
-        data = as_frame(data)
-        self.spec = spec = with_quoted_names(spec, data.columns)
-        self.formulas = parse_formulas(spec)
-        for formula in self.formulas.responses:
-            family_of(formula)
-        self.data, self.panel = load_panel(spec, self.formulas, data)
-        panel = self.panel
+    """All that the fitted data taught: levels, centres, knots, and which columns are constant.
+
+    ``problem_on`` applies it to any other panel.
+    """
+
+    def __init__(self, prepared: Prepared) -> None:
+        self.prepared, self.data, self.formulas = prepared, prepared.used, prepared.formulas
+        self.spec = spec = prepared.spec
+        self.panel = panel = prepared.panel
         self.warnings = list(panel.warnings)
-        self.weights, span = self._weights(panel), self.span(panel)
+        self.weights, span = panel.weights, self.span(panel)
 
         built = [
             self._design(f, panel.rows[f.name].notna().to_numpy()) for f in self.formulas.responses
@@ -56,28 +54,7 @@ class Structure:
             raise InputError(
                 "Nothing differs between the states: varying has no term that the data identify."
             )
-        self.problem = self._problem(panel, span, [arrays for _, arrays in built], self.weights)
-
-    def _weights(self, panel: Panel) -> Floats:
-        if self.spec.weights is None:
-            return np.ones(len(panel.subjects))
-        weights = panel.per_subject(self.spec.weights, "weights")
-        if (weights <= 0).any():
-            raise InputError(
-                f"The weights in column '{self.spec.weights}' must be positive, but are not for "
-                f"subject {listing(panel.subjects[weights <= 0])}. Remove those subjects."
-            )
-        return weights
-
-    def follow_up(self, panel: Panel) -> Ints:
-        """The last occasion at which each subject could have been seen."""
-        planned = np.full(len(panel.subjects), len(self.panel.occasions))
-        if self.spec.censored is None or self.spec.censored not in panel.rows:
-            return planned
-        flags = as_yes_no(panel.rows[self.spec.censored], "The censored column")
-        # The flag may be set on all of a subject's rows, or on the last alone.
-        censored = np.bincount(panel.cells.subject, flags == 1) > 0
-        return np.where(censored, panel.lengths, planned)
+        self.problem = self._problem(panel, span, [arrays for _, arrays in built])
 
     def span(self, panel: Panel) -> Ints:
         """How many occasions the chain runs for.
@@ -86,16 +63,12 @@ class Structure:
         chain runs one step past their last visit.
         """
         return (
-            panel.lengths + (panel.lengths < self.follow_up(panel))
-            if self.spec.hazard
-            else panel.lengths
+            panel.lengths + (panel.lengths < panel.follow_up) if self.spec.hazard else panel.lengths
         )
 
     def _at_risk(self, panel: Panel) -> Bools:
         """The visits after which a subject could drop out. They give the hazard its covariates."""
-        return panel.observed & (
-            panel.cells.occasion + 1 < self.follow_up(panel)[panel.cells.subject]
-        )
+        return panel.observed & (panel.cells.occasion + 1 < panel.follow_up[panel.cells.subject])
 
     def _rows(self, formula: ResponseFormula, panel: Panel, which: Bools) -> pd.DataFrame:
         if not formula.is_hazard:
@@ -118,26 +91,14 @@ class Structure:
         self.warnings += lost
         return design, arrays
 
-    def _problem(
-        self, panel: Panel, lengths: Ints, responses: Sequence[Response], weights: Floats
-    ) -> Problem:
+    def _problem(self, panel: Panel, lengths: Ints, responses: Sequence[Response]) -> Problem:
         check_limit(
             "array cells",
             int(lengths.sum()) * self.chain.space.size,
             "The table of occasions and states",
         )
         chain = self.chain.arrays(panel, lengths)
-        return Problem(self.parameters.layout, lengths, weights, tuple(responses), *chain)
-
-    def new_panel(self, data: Any) -> Panel:
-        """Other subjects' data, on this model's occasions."""
-        occasions = "sequence" if self.panel.in_sequence else tuple(self.panel.occasions)
-        spec = replace(self.spec, occasions=occasions, weights=None)
-        panel = load_panel(spec, self.formulas, data)[1]
-        warn_all(panel.warnings)
-        if panel.in_sequence and len(panel.occasions) < len(self.panel.occasions):
-            return replace(panel, occasions=self.panel.occasions)
-        return panel
+        return Problem(self.parameters.layout, lengths, panel.weights, tuple(responses), *chain)
 
     def _observed_rows(self, design: ResponseDesign, panel: Panel) -> tuple[pd.DataFrame, Cells]:
         formula = design.formula
@@ -178,8 +139,7 @@ class Structure:
             responses.append(
                 design.arrays(frame, cell_numbers(cells, span) + design.formula.is_hazard)
             )
-        weights = self.weights if panel.subjects is self.panel.subjects else np.ones(len(span))
-        return self._problem(panel, span, responses, weights)
+        return self._problem(panel, span, responses)
 
     @property
     def outcomes(self) -> list[ResponseDesign]:

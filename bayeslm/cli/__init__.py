@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from bayeslm.errors import FitWarning, InputError, printable
 
@@ -26,7 +25,7 @@ COMMANDS = (
 )
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
     # PyTensor's advice on BLAS is beside the point for matrices this small.
     if issubclass(category, FitWarning) or "BLAS" not in str(message):
         print(f"Warning: {printable(message)}", file=sys.stderr)

@@ -1,8 +1,8 @@
 from typing import Literal
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, result_from
-from bayeslm.cli.output import check_outputs, deliver, save_plot
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.output import check_outputs, deliver, save_plot
 from bayeslm.errors import InputError
 
 
@@ -13,10 +13,7 @@ def check(
     kind: Literal["predictive", "residuals", "priors"] = "predictive",
     out: flags.CsvOut = None,
     plot: flags.Plot = None,
-    states: flags.States = None,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Write a check of the model as CSV.
 
@@ -28,18 +25,18 @@ def check(
     """
     if kind == "priors" and plot is not None:
         raise InputError("--plot is not supported with --kind priors.")
-    check_outputs(out, plot=plot, inputs=input_files(source, file))
-    result = result_from(source, states, model, run, file)
+    check_outputs(out, plot=plot, inputs=input_files(source, given))
+    result = result_from(source, given)
 
-    from bayeslm.analysis.checks import predictive_check
-    from bayeslm.analysis.power_scaling import prior_sensitivity
-    from bayeslm.analysis.residuals import pseudo_residuals
+    from bayeslm.analysis.checks.power_scaling import prior_sensitivity
+    from bayeslm.analysis.checks.predictive import predictive_check
+    from bayeslm.analysis.checks.residuals import pseudo_residuals
 
     if kind == "priors":
         table = prior_sensitivity(result).reset_index()
     else:
         table = (predictive_check if kind == "predictive" else pseudo_residuals)(
-            result, seed=run.seed
+            result, seed=given.run.seed
         )
     deliver(table, out)
     save_plot("checks" if kind == "predictive" else "qq", table, plot)

@@ -1,8 +1,8 @@
 from typing import Literal
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, result_from
-from bayeslm.cli.output import check_outputs, deliver
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.output import check_outputs, deliver
 
 
 def decode(
@@ -12,10 +12,7 @@ def decode(
     decoder: Literal["local", "filtered", "viterbi"] = "local",
     paths: int | None = None,
     out: flags.CsvOut = None,
-    states: flags.States = None,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Write each subject's hidden states as CSV.
 
@@ -27,6 +24,9 @@ def decode(
     paths
         Sample this many whole paths for each subject instead.
     """
-    check_outputs(out, inputs=input_files(source, file))
-    result = result_from(source, states, model, run, file)
-    deliver(result.decode(decoder) if paths is None else result.sample_states(paths, run.seed), out)
+    check_outputs(out, inputs=input_files(source, given))
+    result = result_from(source, given)
+    deliver(
+        result.decode(decoder) if paths is None else result.sample_states(paths, given.run.seed),
+        out,
+    )

@@ -1,5 +1,5 @@
-from bayeslm.cli import options as flags
-from bayeslm.cli.output import show
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.output import show
 from bayeslm.errors import InputError, printable
 
 

@@ -1,7 +1,7 @@
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, result_from
-from bayeslm.cli.output import check_outputs, deliver, save_plot
-from bayeslm.cli.parsing import covariate_values, split_list
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.output import check_outputs, deliver, save_plot
+from bayeslm.cli.common.parsing import covariate_values, split_list
 from bayeslm.errors import InputError
 
 
@@ -16,19 +16,16 @@ def effects(
     at: flags.At = None,
     out: flags.CsvOut = None,
     plot: flags.Plot = None,
-    states: flags.States = None,
     outcome: flags.OutcomeOptions = flags.NO_OUTCOME,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Write population-averaged means by arm and occasion, or their contrasts, as CSV."""
     if (contrast and by is None) or (reference and contrast is None):
         raise InputError("--contrast needs --by, and --reference needs --contrast.")
-    check_outputs(out, plot=plot, inputs=input_files(source, file))
-    result = result_from(source, states, model, run, file)
+    check_outputs(out, plot=plot, inputs=input_files(source, given))
+    result = result_from(source, given)
 
-    from bayeslm.analysis.effects import contrasts, marginal_means
+    from bayeslm.analysis.effects.marginal import contrasts, marginal_means
 
     options = {"times": split_list(times), "at": covariate_values(at, result), **vars(outcome)}
     table = (

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import Job
-from bayeslm.cli.output import check_outputs, note, show, show_json
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import Job
+from bayeslm.cli.common.output import check_outputs, note, show, show_json
 from bayeslm.errors import InputError
 
 
@@ -10,13 +10,10 @@ def fit(
     source: flags.Source,
     /,
     *,
-    states: flags.States = None,
-    json: flags.Json = False,
+    json: flags.AsJson = False,
     out: Path | None = None,
     bootstrap: int | None = None,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Fit a model and print its summary.
 
@@ -27,7 +24,7 @@ def fit(
     bootstrap
         Add a parametric bootstrap with this many replicates.
     """
-    job = Job.of(source, states, model, run, file)
+    job = Job.of(source, given)
     if bootstrap is not None and job.run.get("method") == "nuts":
         raise InputError("--bootstrap is not supported with method nuts.")
     check_outputs(out, inputs=(source, job.reading["data"]))

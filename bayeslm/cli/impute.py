@@ -1,7 +1,7 @@
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, result_from
-from bayeslm.cli.output import check_outputs, deliver
-from bayeslm.cli.parsing import assignments, numbers
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.output import check_outputs, deliver
+from bayeslm.cli.common.parsing import assignments, numbers
 
 
 def impute(
@@ -13,10 +13,7 @@ def impute(
     by: flags.OptionalBy = None,
     response: str | None = None,
     out: flags.CsvOut = None,
-    states: flags.States = None,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Write completed data sets, stacked, as CSV.
 
@@ -29,18 +26,18 @@ def impute(
     response
         The response to shift, if there are several.
     """
-    check_outputs(out, inputs=input_files(source, file))
+    check_outputs(out, inputs=input_files(source, given))
     shift: float | dict[str, float] = 0.0
     if delta and len(delta) == 1 and "=" not in delta[0]:
         (shift,) = numbers("delta", delta)
     elif delta:
         by_arm = assignments("delta", delta)
         shift = dict(zip(by_arm, numbers("delta", list(by_arm.values())), strict=True))
-    result = result_from(source, states, model, run, file)
+    result = result_from(source, given)
 
-    from bayeslm.analysis.imputation import impute as complete
+    from bayeslm.analysis.trial.imputation import impute as complete
 
-    seed = result.seed if run.seed is None else run.seed
+    seed = result.seed if given.run.seed is None else given.run.seed
     deliver(
         complete(result, imputations, delta=shift, by=by, response=response, seed=seed).to_frame(),
         out,

@@ -1,9 +1,9 @@
 from pathlib import Path
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, result_from
-from bayeslm.cli.output import check_outputs, deliver
-from bayeslm.cli.parsing import covariate_values, split_list
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.output import check_outputs, deliver
+from bayeslm.cli.common.parsing import covariate_values, split_list
 
 
 def predict(
@@ -14,11 +14,8 @@ def predict(
     times: flags.Times = None,
     at: flags.At = None,
     out: flags.CsvOut = None,
-    states: flags.States = None,
     outcome: flags.OutcomeOptions = flags.NO_OUTCOME,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Write each subject's expected response at every occasion as CSV.
 
@@ -27,14 +24,16 @@ def predict(
     new
         A data file of other subjects, with or without responses.
     """
-    check_outputs(out, inputs=(*input_files(source, file), new))
-    result = result_from(source, states, model, run, file, reads_data=new is not None)
+    check_outputs(out, inputs=(*input_files(source, given), new))
+    result = result_from(source, given, reads_data=new is not None)
 
-    from bayeslm.analysis.prediction import predict as expected
+    from bayeslm.analysis.effects.prediction import predict as expected
     from bayeslm.data.reading.files import read_data
 
     reading = {
-        name: value for name, value in vars(file).items() if name != "data" and value is not None
+        name: value
+        for name, value in vars(given.file).items()
+        if name != "data" and value is not None
     }
     data = None if new is None else read_data(new, subject=result.structure.spec.subject, **reading)
     deliver(

@@ -1,9 +1,9 @@
 from pathlib import Path
 from typing import Literal
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import connect
-from bayeslm.cli.output import note, use_files_for_plots
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import connect
+from bayeslm.cli.common.output import note, use_files_for_plots
 from bayeslm.errors import check_count
 
 

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from bayeslm.cli.output import check_outputs, note, use_files_for_plots
+from bayeslm.cli.common.output import check_outputs, note, use_files_for_plots
 
 
 def report(file: Path, /, *, out: Path | None = None) -> None:

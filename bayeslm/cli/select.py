@@ -1,7 +1,7 @@
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import Job
-from bayeslm.cli.output import check_outputs, show_table
-from bayeslm.cli.parsing import whole_numbers
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import Job
+from bayeslm.cli.common.output import check_outputs, show_table
+from bayeslm.cli.common.parsing import whole_numbers
 from bayeslm.errors import InputError
 from bayeslm.limits import check_limit
 
@@ -24,11 +24,9 @@ def select(
     states: str = "1-4",
     chain: list[str] | None = None,
     loo: bool = False,
-    json: flags.Json = False,
+    json: flags.AsJson = False,
     out: flags.TableOut = None,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.SourceOptions = flags.NO_SOURCE,
 ) -> None:
     """Compare numbers of states and chains by information criteria.
 
@@ -43,13 +41,13 @@ def select(
         Sample every model too, and add leave-one-subject-out cross-validation.
     """
     counts = _state_counts(states)
-    job = Job.of(source, max(*counts, 2), model, run, file, samples_too=loo)
+    job = Job.of(source, flags.FitOptions(states=max(*counts, 2), **vars(given)), samples_too=loo)
     check_outputs(out, inputs=(source, job.reading["data"]))
     built = job.model()
 
-    from bayeslm.analysis.selection import select as compare_all
+    from bayeslm.analysis.selection.comparison import select as compare_all
 
-    own = {"as given": dict[str, str]()} if model.initial or model.transition else None
+    own = {"as given": dict[str, str]()} if given.model.initial or given.model.transition else None
     names = [name.strip() for entry in chain or () for name in entry.split(",")]
     with job.estimation() as options:
         selection = compare_all(

@@ -1,6 +1,6 @@
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import Job
-from bayeslm.cli.output import check_outputs, save_plot, show_table
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import Job
+from bayeslm.cli.common.output import check_outputs, save_plot, show_table
 
 
 def sensitivity(
@@ -11,21 +11,18 @@ def sensitivity(
     contrast: flags.Contrast = "difference",
     occasion: flags.Occasion = None,
     reference: flags.Reference = None,
-    json: flags.Json = False,
+    json: flags.AsJson = False,
     out: flags.TableOut = None,
     plot: flags.Plot = None,
-    states: flags.States = None,
     outcome: flags.OutcomeOptions = flags.NO_OUTCOME,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Estimate one effect under six assumptions about dropout."""
-    job = Job.of(source, states, model, run, file)
+    job = Job.of(source, given)
     check_outputs(out, plot=plot, inputs=(source, job.reading["data"]))
     built = job.model()
 
-    from bayeslm.analysis.sensitivity_analysis import sensitivity as analyse
+    from bayeslm.analysis.trial.sensitivity import sensitivity as analyse
 
     with job.estimation() as options:
         analysis = analyse(

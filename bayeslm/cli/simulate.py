@@ -1,14 +1,14 @@
 import json
 from pathlib import Path
-from typing import Any
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import Job, input_files, is_saved_result, read_toml, result_from
-from bayeslm.cli.output import check_outputs, deliver
+from bayeslm.aliases import Params
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import Job, input_files, is_saved_result, read_toml, result_from
+from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.errors import InputError
 
 
-def _read_parameters(path: Path) -> Any:
+def _read_parameters(path: Path) -> Params:
     if path.suffix.lower() == ".toml":
         return read_toml(path)
     try:
@@ -26,10 +26,7 @@ def simulate(
     *,
     params: Path | None = None,
     out: flags.CsvOut = None,
-    states: flags.States = None,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Write a simulated data set, with its true states, as CSV.
 
@@ -39,18 +36,18 @@ def simulate(
         A TOML or JSON file of parameters by block or by name, or the output of fit --json, to use
         in place of the estimates.
     """
-    check_outputs(out, inputs=(*input_files(source, file), params))
+    check_outputs(out, inputs=(*input_files(source, given), params))
     if params is None:
-        result = result_from(source, states, model, run, file)
-        frame = result.simulate(run.seed if is_saved_result(source) else result.seed)
+        result = result_from(source, given)
+        frame = result.simulate(given.run.seed if is_saved_result(source) else result.seed)
     elif is_saved_result(source):
         from bayeslm.model import LatentMarkov
 
-        saved = result_from(source, states, model, run, file).structure
-        frame = LatentMarkov(data=saved.data, **saved.spec.to_mapping()).simulate(
-            _read_parameters(params), run.seed
+        saved = result_from(source, given).structure
+        frame = LatentMarkov.from_prepared(saved.spec.to_mapping(), saved.prepared).simulate(
+            _read_parameters(params), given.run.seed
         )
     else:
-        job = Job.of(source, states, model, run, file)
+        job = Job.of(source, given)
         frame = job.model().simulate(_read_parameters(params), job.run.get("seed"))
     deliver(frame, out)

@@ -2,10 +2,10 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from bayeslm.cli import options as flags
-from bayeslm.cli.job import input_files, result_from
-from bayeslm.cli.output import check_outputs, save_plot, show_table
-from bayeslm.cli.parsing import numbers, split_list
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.output import check_outputs, save_plot, show_table
+from bayeslm.cli.common.parsing import numbers, split_list
 
 
 def tipping(
@@ -20,14 +20,11 @@ def tipping(
     contrast: flags.Contrast = "difference",
     occasion: flags.Occasion = None,
     reference: flags.Reference = None,
-    json: flags.Json = False,
+    json: flags.AsJson = False,
     out: flags.TableOut = None,
     plot: flags.Plot = None,
-    states: flags.States = None,
     outcome: flags.OutcomeOptions = flags.NO_OUTCOME,
-    model: flags.ModelOptions = flags.NO_MODEL,
-    run: flags.RunOptions = flags.NO_RUN,
-    file: flags.FileOptions = flags.NO_FILE,
+    given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
     """Find how different one arm's dropouts must be to change the conclusion.
 
@@ -42,13 +39,13 @@ def tipping(
     imputations
         How many to pool. Default: 100.
     """
-    check_outputs(out, plot=plot, inputs=input_files(source, file))
+    check_outputs(out, plot=plot, inputs=input_files(source, given))
     shifts = numbers("deltas", split_list(deltas)) or None
-    result = result_from(source, states, model, run, file)
+    result = result_from(source, given)
 
-    from bayeslm.analysis.tipping import tipping_point
+    from bayeslm.analysis.trial.tipping import tipping_point
 
-    seed = result.seed if run.seed is None else run.seed
+    seed = result.seed if given.run.seed is None else given.run.seed
     analysis = tipping_point(
         result, by, shifts, arm=arm, shift_arm=shift_arm, kind=contrast, m=imputations, seed=seed,
         occasion=occasion, reference=reference, **vars(outcome),

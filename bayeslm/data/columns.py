@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeslm.aliases import Frame, Label
 from bayeslm.arrays import Floats
 from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing, name_rows, unknown
@@ -18,7 +18,7 @@ YES_NO = {
 _PLAIN_NUMBER = r"\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?\s*"
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Frame) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if type(data).__module__.startswith("polars"):
@@ -29,7 +29,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def snapshot(data: Any) -> pd.DataFrame:
+def snapshot(data: Frame) -> pd.DataFrame:
     """A frame that the user's later edits cannot reach. From pandas 3, that takes no copy."""
     return as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
 
@@ -138,7 +138,7 @@ def refuse_number_like_factor(column: pd.Series) -> None:
 
 
 def refuse_near_duplicate_levels(column: pd.Series) -> None:
-    spellings: dict[str, Any] = {}
+    spellings: dict[str, Label] = {}
     for level in column.dropna().unique():
         first = spellings.setdefault(loose_name(level), level)
         if first != level:
@@ -174,15 +174,25 @@ def yes_no_labels(column: pd.Series) -> tuple[str, ...]:
     return (words.get(0.0, "no"), words.get(1.0, "yes"))
 
 
-def natural_key(value: object) -> list[Any]:
+def natural_key(value: object) -> list[Label]:
     """Sorts 'Week 2' before 'Week 10'."""
     parts = re.split(r"(\d+)", str(value))
     return [[int(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], str(value)]
 
 
-def sorted_levels(column: pd.Series) -> list[Any]:
+def sorted_levels(column: pd.Series) -> list[Label]:
     values = column.dropna().drop_duplicates()
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
         # Empty rows make whole numbers floats, and the names of levels must not change.
         values = values.astype(np.int64)
     return sorted(values, key=natural_key) if is_text(column) else values.sort_values().tolist()
+
+
+def blank_as_missing(frame: pd.DataFrame) -> pd.DataFrame:
+    """Empty text is an empty cell, as in a file."""
+    blanks = {
+        name: frame[name].astype(str).str.strip() == "" for name in frame if is_text(frame[name])
+    }
+    return frame.assign(
+        **{str(n): frame[n].mask(blank) for n, blank in blanks.items() if blank.any()}
+    )

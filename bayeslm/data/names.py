@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+
+from bayeslm.aliases import ColumnsByName
 
 # What follows a variable's name in the wide layout: y1, y_1, y_week4.
 WAVE = r"(?:[ _.]?|[ _.](?:t|time|w|wave|v|visit|week|month|year)[ _.]?)(\d+)"
@@ -29,6 +30,6 @@ def quote_names(text: str, columns: Iterable[object]) -> str:
     return re.sub(pattern, lambda m: f"`{m[1]}`" if m[1] else m[0], text, flags=re.IGNORECASE)
 
 
-def side_by_side(first: dict[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+def side_by_side(first: ColumnsByName, second: ColumnsByName) -> ColumnsByName:
     """Both sets of columns. One of the second whose name is taken gets a trailing underscore."""
     return first | {f"{name}_" if name in first else name: value for name, value in second.items()}

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+from bayeslm.aliases import Label, Options
 from bayeslm.errors import InputError, check_choice, check_count, unknown
 from bayeslm.limits import check_limit
 
@@ -44,7 +45,7 @@ class Specification:
     trials: OptionalPerResponse = None
     initial: str = ON_DROPOUT_TIME
     transition: str | None = ON_DROPOUT_TIME
-    occasions: str | tuple[Any, ...] | None = None
+    occasions: str | tuple[Label, ...] | None = None
     dropout: str | None = None
     weights: str | None = None
     missing: str = "error"
@@ -67,7 +68,7 @@ class Specification:
             check_choice("dispersion", response.dispersion, ("shared", "state"))
 
     @classmethod
-    def from_mapping(cls, settings: dict[str, Any]) -> "Specification":
+    def from_mapping(cls, settings: Options) -> "Specification":
         names = [field.name for field in fields(cls)]
         for name in settings:
             if name not in names:
@@ -77,7 +78,7 @@ class Specification:
             raise InputError(f"The model needs {', '.join(absent)}.")
         return cls(**settings)
 
-    def to_mapping(self) -> dict[str, Any]:
+    def to_mapping(self) -> Options:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
@@ -156,6 +157,9 @@ class Specification:
                 "censored is not supported without hazard. In a conditional model, put the "
                 f"column in the chain: transition='S * {self.censored}'."
             )
+
+
+SETTINGS = {field.name: field.default for field in fields(Specification)}
 
 
 def _frozen(value: Any) -> Any:

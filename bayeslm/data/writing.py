@@ -5,7 +5,7 @@ import re
 import secrets
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayeslm.errors import InputError
 
@@ -46,7 +46,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
         draft.unlink(missing_ok=True)
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
     risky = (
         isinstance(value, str)

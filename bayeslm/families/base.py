@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from types import ModuleType
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats
+from bayeslm.aliases import Tensor
+from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.columns import as_numbers
 from bayeslm.errors import InputError, listing, name_rows
 
@@ -65,7 +67,7 @@ class Family(ABC):
         self.refuse(column, ~np.isfinite(y), "finite numbers")
         return y
 
-    def decode(self, y: Floats) -> Any:
+    def decode(self, y: Floats) -> Array | pd.Categorical:
         """Numbers back in the user's coding."""
         return y.astype(np.int64) if self.discrete else y
 
@@ -108,7 +110,9 @@ class Family(ABC):
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density: ...
 
     @abstractmethod
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         """The log-density as a graph. ``pt`` is ``pytensor.tensor``, which is slow to import."""
 
     @abstractmethod
@@ -128,7 +132,7 @@ class Family(ABC):
     ) -> Floats: ...
 
     def tile_kernel(self) -> Callable[..., None] | None:
-        """An optional compiled stand-in for ``density``; see ``likelihood.workspace``."""
+        """An optional compiled stand-in for ``density``; see ``likelihood.fused.buffers``."""
         return None
 
     def tile_constant(self, y: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import as_yes_no, yes_no_labels
 from bayeslm.families.binomial import Binomial
 from bayeslm.numerics.jit import inlined, kernel
@@ -73,7 +73,7 @@ class Bernoulli(Binomial):
     def encode(self, column: pd.Series, trials: Floats) -> Floats:
         return as_yes_no(column, "A bernoulli response")
 
-    def decode(self, y: Floats) -> Any:
+    def decode(self, y: Floats) -> Array | pd.Categorical:
         codes = y.astype(np.int64)
         if self.levels == ("False", "True"):
             return codes.astype(bool)

@@ -1,11 +1,13 @@
 """Successes out of a known number of trials."""
 
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, Family, no_extras
 from bayeslm.families.links import LINKS
@@ -38,7 +40,9 @@ class Binomial(Family):
             log_density += _log_choose(trials, y)
         return no_extras(log_density, y * tails.d_log_p + failures * tails.d_log_q)
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         log_p, log_q = LINKS[self.link].symbolic(pt, eta[0])
         return y * log_p + (trials - y) * log_q + _log_choose(trials, y)
 

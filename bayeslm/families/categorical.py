@@ -1,13 +1,15 @@
 """Unordered categories: a multinomial logit against the first."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.arrays import Floats
+from bayeslm.aliases import Label, Tensor
+from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import sorted_levels
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family
@@ -18,7 +20,7 @@ from bayeslm.limits import check_limit
 class Categories(Family):
     """A family whose response is one of ``levels``, coded 0, 1, ..."""
 
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Label, ...] = ()
     attenuates = True
 
     @property
@@ -38,7 +40,7 @@ class Categories(Family):
         self.refuse(column, codes < 0, "one of " + ", ".join(self.outcome_labels))
         return codes.astype(float)
 
-    def decode(self, y: Floats) -> Any:
+    def decode(self, y: Floats) -> Array | pd.Categorical:
         codes, levels = y.astype(np.int64), pd.Index(self.levels)
         if levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
             return levels.to_numpy()[codes]
@@ -86,7 +88,9 @@ class Categorical(Categories):
         d_eta = chosen[1:] - np.exp(log_probs[1:])
         return Density((chosen * log_probs).sum(axis=0), d_eta, d_eta[:0])
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         logits = pt.concatenate([pt.zeros_like(eta[:1]), eta])
         return (pt.special.log_softmax(logits, axis=0) * self._indicators(y)).sum(axis=0)
 

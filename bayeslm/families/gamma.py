@@ -1,11 +1,12 @@
 """A positive response whose variance is mean^2 / shape."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.poisson import LogLinear
@@ -39,7 +40,9 @@ class Gamma(LogLinear):
         log_density = core - np.log(y) - special.gammaln(shape)
         return Density(log_density, (shape * (ratio - 1))[None], d_extra[None])
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         shape, log_rate = pt.exp(extra[0]), extra[0] - eta[0]
         return shape * log_rate + (shape - 1) * np.log(y) - pt.exp(log_rate) * y - pt.gammaln(shape)
 

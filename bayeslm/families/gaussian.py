@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, Family
 from bayeslm.numerics.jit import kernel
@@ -74,7 +75,9 @@ class Gaussian(LocationScale):
         log_density = -0.5 * z * z - extra[0] - _LOG_ROOT_TWO_PI
         return Density(log_density, (z * inverse_sd)[None], (z * z - 1)[None])
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         return -0.5 * ((eta[0] - y) * pt.exp(-extra[0])) ** 2 - extra[0] - _LOG_ROOT_TWO_PI
 
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:

@@ -1,11 +1,13 @@
 """Links for probabilities. Each works in logs in both tails, so extreme predictors stay exact."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 
 
@@ -19,10 +21,10 @@ class Tails(NamedTuple):
 
 
 class Link(NamedTuple):
-    of: Callable[[Any], Any]
+    of: Callable[[Floats], Floats]
     inverse: Callable[[Floats], Floats]
     tails: Callable[[Floats], Tails]
-    symbolic: Callable[[Any, Any], tuple[Any, Any]]
+    symbolic: Callable[[ModuleType, Tensor], tuple[Tensor, Tensor]]
 
 
 def _logit_tails(eta: Floats) -> Tails:
@@ -37,7 +39,7 @@ def _probit_tails(eta: Floats) -> Tails:
     return Tails(log_p, log_q, np.exp(log_pdf - log_p), -np.exp(log_pdf - log_q))
 
 
-def _symbolic_log_ndtr(pt: Any, z: Any) -> Any:
+def _symbolic_log_ndtr(pt: ModuleType, z: Tensor) -> Tensor:
     # Each branch sees only its own half-line, so the unused one cannot spoil the gradient.
     low, high = pt.switch(z < 0, z, 0.0) / np.sqrt(2), pt.switch(z < 0, 0.0, z) / np.sqrt(2)
     return pt.switch(z < 0, pt.log(pt.erfcx(-low) / 2) - low**2, pt.log1p(-pt.erfc(high) / 2))
@@ -55,7 +57,7 @@ def _cloglog_tails(eta: Floats) -> Tails:
     return Tails(log_p, -rate, np.exp(eta - rate - log_p), -rate)
 
 
-def _symbolic_cloglog(pt: Any, eta: Any) -> tuple[Any, Any]:
+def _symbolic_cloglog(pt: ModuleType, eta: Tensor) -> tuple[Tensor, Tensor]:
     inner = pt.exp(pt.clip(eta, _CLOGLOG_LOW, 6.5))
     log_p = pt.switch(eta < _CLOGLOG_LOW, eta, pt.log1mexp(-inner))
     return log_p, -pt.exp(pt.minimum(eta, _CLOGLOG_HIGH))

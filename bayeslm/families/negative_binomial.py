@@ -1,10 +1,11 @@
 """Overdispersed counts, with variance mean + mean^2 / size."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.links import LINKS
@@ -31,7 +32,9 @@ class NegativeBinomial(Counts):
         log_density = constant[..., which] + y * tails.log_p + size * tails.log_q
         return Density(log_density, d_eta[None], d_extra[None])
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         size = pt.exp(extra[0])
         log_p, log_q = LINKS["logit"].symbolic(pt, eta[0] - extra[0])
         constant = pt.gammaln(size + y) - pt.gammaln(size) - special.gammaln(y + 1)

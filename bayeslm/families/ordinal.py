@@ -4,11 +4,13 @@ The first cutpoint is 0, because the intercepts are free. The extras are the log
 between cutpoints.
 """
 
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.data.columns import is_ordered
 from bayeslm.errors import InputError, listing
@@ -74,7 +76,9 @@ class Ordinal(Categories):
         log_density = ~lowest * above.log_p + ~highest * beyond.log_q + np.log(rest)
         return Density(log_density, (d_lower + d_upper)[None], -lower * d_lower - upper * d_upper)
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         (log_p1, log_q1), (log_p2, log_q2) = (
             LINKS[self.link].symbolic(pt, eta[0] - (pt.exp(extra) * under).sum(axis=0))
             if self.extra_labels

@@ -1,12 +1,13 @@
 """Counts whose variance equals their mean."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family, no_extras
@@ -67,7 +68,9 @@ class Poisson(Counts):
         rate = np.exp(eta[0])
         return no_extras(y * eta[0] - rate + self.tile_constant(y), y - rate)
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         return y * eta[0] - pt.exp(eta[0]) + self.tile_constant(y)
 
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:

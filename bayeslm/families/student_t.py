@@ -1,10 +1,11 @@
 """A continuous response with heavy tails. The extras are the log scale and log degrees of freedom."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from scipy import special
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.gaussian import LocationScale
@@ -38,7 +39,9 @@ class StudentT(LocationScale):
         log_density = constant - (df + 1) / 2 * log_kernel
         return Density(log_density, (pull * z / scale)[None], np.stack([d_scale, d_df / 2]))
 
-    def symbolic(self, pt: Any, y: Floats, eta: Any, extra: Any, trials: Floats) -> Any:
+    def symbolic(
+        self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
+    ) -> Tensor:
         df, z = pt.exp(extra[1]), (eta[0] - y) * pt.exp(-extra[0])
         constant = pt.gammaln((df + 1) / 2) - pt.gammaln(df / 2) - pt.log(df * np.pi) / 2
         return constant - extra[0] - (df + 1) / 2 * pt.log1p(z**2 / df)

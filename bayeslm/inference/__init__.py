@@ -1,1 +1,1 @@
-"""Estimation: priors, optimisers, EM, NUTS and the bootstrap."""
+"""Estimation: the log-density, its maxima, and samples from it."""

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -105,7 +104,7 @@ class Chain:
         return Chain(self.space, *taken)
 
     @cached_property
-    def move_slots(self) -> tuple[Any, Any]:
+    def move_slots(self) -> tuple[Ints, Ints]:
         """Where (classes, H, J) moves lie in the (K, K) matrix."""
         space = self.space
         first = np.arange(space.n_classes)[:, None, None] * space.n_histories

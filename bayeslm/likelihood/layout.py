@@ -14,27 +14,29 @@ import numpy as np
 
 from bayeslm.arrays import Floats
 
+BlockArray = Any  # of values, of their positions, or a tensor under the scan
+
 
 class ResponseParameters(NamedTuple):
-    coef: Any  # (M, shared terms)
-    state_coef: Any  # (J, M, varying terms)
-    class_coef: Any  # (classes, M), or (0, M) without classes
-    extra: Any  # (J or 1, A)
+    coef: BlockArray  # (M, shared terms)
+    state_coef: BlockArray  # (J, M, varying terms)
+    class_coef: BlockArray  # (classes, M), or (0, M) without classes
+    extra: BlockArray  # (J or 1, A)
 
 
 class Parameters(NamedTuple):
     responses: list[ResponseParameters]
-    membership: Any  # (1, classes, terms)
-    initial: Any  # (1, J, terms)
-    transition: Any  # (H, J, terms)
+    membership: BlockArray  # (1, classes, terms)
+    initial: BlockArray  # (1, J, terms)
+    transition: BlockArray  # (H, J, terms)
 
     @classmethod
-    def of(cls, blocks: Sequence[Any]) -> "Parameters":
+    def of(cls, blocks: Sequence[BlockArray]) -> "Parameters":
         responses = [ResponseParameters(*blocks[i : i + 4]) for i in range(0, len(blocks) - 3, 4)]
         return cls(responses, *blocks[-3:])
 
     @property
-    def blocks(self) -> list[Any]:
+    def blocks(self) -> list[BlockArray]:
         return [*(block for response in self.responses for block in response), *self[1:]]
 
 
@@ -55,7 +57,7 @@ class Layout:
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
 
-    def split(self, values: Any) -> Parameters:
+    def split(self, values: BlockArray) -> Parameters:
         """Views of (..., size) as blocks."""
         batch = values.shape[:-1]
         pairs = zip(self.slices, self.shapes, strict=True)

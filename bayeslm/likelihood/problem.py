@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
 
 
-def _rows_of(array: Floats, rows: Any) -> Floats:
+def _rows_of(array: Floats, rows: Ints) -> Floats:
     """``array[rows]``, which keeps a broadcast constant from taking up memory."""
     if array.strides == (0,) and len(array):
         return np.broadcast_to(array[0], len(rows))

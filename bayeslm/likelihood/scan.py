@@ -2,12 +2,12 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.likelihood.chain import Logits
 from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
@@ -19,12 +19,12 @@ from bayeslm.limits import check_limit
 _NEVER = -1e30
 
 
-def _log_sum_exp(terms: Any, axis: int) -> Any:
+def _log_sum_exp(terms: Tensor, axis: int) -> Tensor:
     top = pytensor.gradient.disconnected_grad(terms.max(axis=axis, keepdims=True))
     return pt.log(pt.exp(terms - top).sum(axis=axis)) + top.squeeze(axis)
 
 
-def forward_algorithm(log_initial: Any, log_transition: Any, log_emission: Any) -> Any:
+def forward_algorithm(log_initial: Tensor, log_transition: Tensor, log_emission: Tensor) -> Tensor:
     """Each subject's log-likelihood.
 
     ``log_initial`` is (n, K) and ``log_emission`` is (T, n, K), with 0 where nothing was seen.
@@ -32,7 +32,7 @@ def forward_algorithm(log_initial: Any, log_transition: Any, log_emission: Any) 
     dropout emit nothing and so leave the likelihood as it is.
     """
 
-    def step(emission: Any, transition: Any, log_alpha: Any) -> Any:
+    def step(emission: Tensor, transition: Tensor, log_alpha: Tensor) -> Tensor:
         return _log_sum_exp(log_alpha[:, :, None] + transition, axis=1) + emission
 
     log_alpha = log_initial + log_emission[0]
@@ -50,7 +50,7 @@ def forward_algorithm(log_initial: Any, log_transition: Any, log_emission: Any) 
     return _log_sum_exp(log_alpha, axis=1)
 
 
-def log_probs(logits: Logits, coef: Any) -> Any:
+def log_probs(logits: Logits, coef: Tensor) -> Tensor:
     """(patterns, rows, choices)."""
     linear = pt.as_tensor(np.where(logits.allowed, 0.0, _NEVER)[None].repeat(len(logits.design), 0))
     if logits.design.shape[1]:
@@ -58,7 +58,7 @@ def log_probs(logits: Logits, coef: Any) -> Any:
     return linear - _log_sum_exp(linear, axis=2)[:, :, None]
 
 
-def _log_density(response: Response, space: StateSpace, params: ResponseParameters) -> Any:
+def _log_density(response: Response, space: StateSpace, params: ResponseParameters) -> Tensor:
     """(K, rows)."""
     n_rows, n_slopes = response.slopes.shape
     n_predictors, n_varying = params.state_coef.type.shape[1:]
@@ -76,7 +76,7 @@ def _log_density(response: Response, space: StateSpace, params: ResponseParamete
     return response.family.symbolic(pt, response.y, eta, extra, response.trials)
 
 
-def _combined_chain(problem: Problem, params: Parameters) -> tuple[Any, Any]:
+def _combined_chain(problem: Problem, params: Parameters) -> tuple[Tensor, Tensor]:
     chain, space = problem.chain, problem.space
     initial = log_probs(chain.initial, params.initial)[:, 0]
     moves = log_probs(chain.transition, params.transition)
@@ -91,7 +91,7 @@ def _combined_chain(problem: Problem, params: Parameters) -> tuple[Any, Any]:
     return start + np.where(history < space.n_states, 0.0, _NEVER), matrix
 
 
-def _split(layout: Layout, values: Any) -> Parameters:
+def _split(layout: Layout, values: Tensor) -> Parameters:
     blocks = [
         values[part].reshape(shape) if part.stop > part.start else pt.as_tensor(np.zeros(shape))
         for part, shape in zip(layout.slices, layout.shapes, strict=True)
@@ -99,7 +99,7 @@ def _split(layout: Layout, values: Any) -> Parameters:
     return Parameters.of(blocks)
 
 
-def subject_loglik(problem: Problem, values: Any) -> Any:
+def subject_loglik(problem: Problem, values: Tensor) -> Tensor:
     """The graph of each subject's unweighted log-likelihood. Its size does not grow with n."""
     n, T, K = len(problem.lengths), int(problem.lengths.max()), problem.space.size
     check_limit("array cells", n * T * K * K, "The scan engine's grid", "Use engine='fused'.")

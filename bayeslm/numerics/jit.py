@@ -7,16 +7,21 @@ from typing import Any
 
 import numba
 
+from bayeslm.aliases import Options
+
 # Numba's cache watches only a kernel's own file, but this package is compiled into every kernel.
 _STAMP = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+Compiled = Callable[..., Any]
+
+
+def kernel(function: Compiled) -> Compiled:
     """Compile on first use, release the GIL, and cache on disk wherever that is possible.
 
     Kernels allocate nothing, so reference counting is off: it would dominate the scalar loops.
     """
-    options: dict[str, Any] = {
+    options: Options = {
         "nogil": True,
         "_nrt": False,
         "error_model": "numpy",
@@ -30,7 +35,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inlined(function: Compiled) -> Compiled:
     """A helper that is compiled into the kernels that call it."""
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: Options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(forceinline=True, error_model="numpy", **options)(function)

@@ -7,16 +7,19 @@ Arrays passed to ``load`` and ``store`` are C-contiguous float64 with a last axi
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from bayeslm.arrays import Floats
+
+Typed = tuple[Signature, Callable[..., ir.Value]] | None  # what an intrinsic gives Numba
 
 WIDTH = 16  # Four AVX2 registers. With eight, the recursions run out of them.
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -42,19 +45,21 @@ _lanes = _Lanes()
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _REALS)
 
 
-def _real(value: float) -> Any:
+def _real(value: float) -> ir.Value:
     return ir.Constant(_REALS, [value] * WIDTH)
 
 
-def _bits(value: int) -> Any:
+def _bits(value: int) -> ir.Value:
     return ir.Constant(_BITS, [value] * WIDTH)
 
 
-def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+def _as_vector(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, numba_type: types.Type
+) -> ir.Value:
     if numba_type == _lanes:
         return value
     scalar = context.cast(builder, value, numba_type, types.float64)
@@ -64,17 +69,19 @@ def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     )
 
 
-def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+def _lowering(emit: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     """Code generation for ``emit(builder, *vectors)``, with scalar arguments broadcast."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         pairs = zip(args, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
 
     return generate
 
 
-def _define_operator(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
     type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
     generate = _lowering(
         lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
@@ -88,7 +95,9 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
     _define_operator(getattr(operator, "i" + _name), _instruction)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> ir.Value:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     if isinstance(index_type, types.BaseTuple):
@@ -104,20 +113,24 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
-def load(_typing: Any, array: Any, index: Any) -> Any:
+def load(_typing: Context, array: types.Type, index: types.Type) -> Typed:
     """``array[index]``, where the index covers every axis but the last."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args), align=8)
 
     return (_lanes(array, index), generate) if array.layout == "C" else None
 
 
 @intrinsic
-def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+def store(_typing: Context, array: types.Type, index: types.Type, value: types.Type) -> Typed:
     """``array[index] = value``."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = _as_vector(context, builder, args[2], signature.args[2])
         builder.store(vector, _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
@@ -126,23 +139,23 @@ def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(_typing: Any, value: Any) -> Any:
+def spread(_typing: Context, value: types.Type) -> Typed:
     """The same number in every lane."""
     return _lanes(value), _lowering(lambda _, vector: vector)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def _larger(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     """The larger of the two; NaN where ``b`` is NaN."""
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 @intrinsic
-def maximum(_typing: Any, a: Any, b: Any) -> Any:
+def maximum(_typing: Context, a: types.Type, b: types.Type) -> Typed:
     return _lanes(a, b), _lowering(_larger)
 
 
 @intrinsic
-def where(_typing: Any, flag: Any, a: Any, b: Any) -> Any:
+def where(_typing: Context, flag: types.Type, a: types.Type, b: types.Type) -> Typed:
     """``a`` where ``flag`` is positive, otherwise ``b``."""
     return _lanes(flag, a, b), _lowering(
         lambda builder, f, x, y: builder.select(builder.fcmp_ordered(">", f, _real(0)), x, y)
@@ -150,10 +163,10 @@ def where(_typing: Any, flag: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def all_between(_typing: Any, value: Any, low: Any, high: Any) -> Any:
+def all_between(_typing: Context, value: types.Type, low: types.Type, high: types.Type) -> Typed:
     """Whether every lane lies strictly between the bounds. NaN does not."""
 
-    def emit(builder: Any, x: Any, below: Any, above: Any) -> Any:
+    def emit(builder: ir.IRBuilder, x: ir.Value, below: ir.Value, above: ir.Value) -> ir.Value:
         inside = builder.and_(
             builder.fcmp_ordered(">", x, below), builder.fcmp_ordered("<", x, above)
         )
@@ -164,10 +177,10 @@ def all_between(_typing: Any, value: Any, low: Any, high: Any) -> Any:
 
 
 @intrinsic
-def total(_typing: Any, value: Any) -> Any:
+def total(_typing: Context, value: types.Type) -> Typed:
     """The sum over lanes."""
 
-    def emit(builder: Any, x: Any) -> Any:
+    def emit(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         width = WIDTH
         while width > 1:
             width //= 2
@@ -182,18 +195,18 @@ def total(_typing: Any, value: Any) -> Any:
     return types.float64(value), _lowering(emit)
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def _multiply_add(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
     result = _real(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         result = _multiply_add(builder, result, x, _real(coefficient))
     return result
 
 
-def _emit_exp(builder: Any, x: Any) -> Any:
+def _emit_exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     # x = k ln 2 + r. At these bounds 2^k has the bit pattern of 0 and of infinity.
     x = _larger(builder, _real(-709.0), x)
     x = builder.select(builder.fcmp_ordered("<", _real(710.0), x), _real(710.0), x)
@@ -205,7 +218,7 @@ def _emit_exp(builder: Any, x: Any) -> Any:
     return builder.fmul(_polynomial(builder, r, [1 / math.factorial(n) for n in range(13)]), power)
 
 
-def _emit_log(builder: Any, x: Any) -> Any:
+def _emit_log(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     # x = 2^k m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
     raw = builder.bitcast(x, _BITS)
     k = builder.ashr(builder.sub(raw, _bits(0x3FE6A09E667F3BCD)), _bits(52))
@@ -218,12 +231,12 @@ def _emit_log(builder: Any, x: Any) -> Any:
 
 
 @intrinsic
-def exp(_typing: Any, value: Any) -> Any:
+def exp(_typing: Context, value: types.Type) -> Typed:
     """Correct to rounding for |x| < 708; 0 below -709 and infinite above 709.5."""
     return _lanes(value), _lowering(_emit_exp)
 
 
 @intrinsic
-def log(_typing: Any, value: Any) -> Any:
+def log(_typing: Context, value: types.Type) -> Typed:
     """For positive, finite, normal numbers only."""
     return _lanes(value), _lowering(_emit_log)

@@ -1,15 +1,17 @@
 """A recomputed table beside the printed one, and the rule that gives the verdict."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayeslm.arrays import Array
 
 VERDICTS = ("equal", "close", "differs")
 
 
-def verdicts(ours: Any, paper: Any, decimals: int, close: Any) -> Any:
+def verdicts(ours: ArrayLike, paper: ArrayLike, decimals: int, close: ArrayLike) -> Array:
     """'equal' to the printed decimals, 'close' within ``close``, or 'differs'. Empty if not printed."""
     gap = np.abs(np.asarray(ours, float) - np.asarray(paper, float))
     return np.select(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayeslm.analysis.running import warnings_kept_on_results
+from bayeslm.analysis.estimating import warnings_kept_on_results
 from bayeslm.data.writing import write_atomically, write_csv
 from bayeslm.paper import descriptives, model_tables
 from bayeslm.paper.comparison import Comparison

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from bayeslm.aliases import Seed
 from bayeslm.arrays import Floats, Ints
 from bayeslm.errors import check_count
 from bayeslm.seeds import stream
@@ -46,7 +47,7 @@ def _panel(
 
 
 def conditional_scheme(
-    n: int, T: int, seed: int | None = None, *, complete: bool = False
+    n: int, T: int, seed: Seed = None, *, complete: bool = False
 ) -> pd.DataFrame:
     """S is uniform on 1..T, and the chain depends on it. ``state`` is in the paper's order.
 
@@ -61,9 +62,7 @@ def conditional_scheme(
     return _panel(states, S, complete, rng)
 
 
-def joint_scheme(
-    n: int, T: int, seed: int | None = None, *, complete: bool = False
-) -> pd.DataFrame:
+def joint_scheme(n: int, T: int, seed: Seed = None, *, complete: bool = False) -> pd.DataFrame:
     """One chain for all. From occasion 2, the state there decides whether the subject has left.
 
     The columns are those of ``conditional_scheme``.

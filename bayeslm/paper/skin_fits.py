@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from bayeslm.analysis.selection import Selection, select
+from bayeslm.aliases import Options
+from bayeslm.analysis.selection.comparison import Selection, select
 from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.optimise import curvature
-from bayeslm.likelihood.chain import add_logit_objective
-from bayeslm.likelihood.fused import FusedLikelihood
-from bayeslm.likelihood.surrogate import Surrogate
+from bayeslm.inference.maximum.optimise import curvature
+from bayeslm.likelihood.chain import Logits, add_logit_objective
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.fused.surrogate import Surrogate
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
 from bayeslm.paper.trial import skin_model
@@ -70,7 +71,10 @@ def linear_summary(free: Result, linear: Structure) -> Floats:
     for logits, coef, count in blocks:
 
         def cost(
-            flat: Floats, logits: Any = logits, shape: Any = coef.shape, count: Floats = count
+            flat: Floats,
+            logits: Logits = logits,
+            shape: tuple[int, ...] = coef.shape,
+            count: Floats = count,
         ) -> tuple[float, Floats]:
             score = np.zeros(shape)
             value = add_logit_objective(
@@ -87,10 +91,10 @@ def linear_summary(free: Result, linear: Structure) -> Floats:
     return values
 
 
-def printed_point_by_level() -> dict[str, Any]:
+def printed_point_by_level() -> Options:
     """Tables 7 and 8 as parameters of the appendix's chain."""
 
-    def by_level(pairs: Any, first: int) -> Floats:
+    def by_level(pairs: ArrayLike, first: int) -> Floats:
         intercept, slope = np.moveaxis(np.array(pairs), -1, 0)[..., None]
         return np.concatenate([intercept + slope * first, slope * np.arange(1, 6 - first)], axis=-1)
 
@@ -108,7 +112,7 @@ class SkinFits:
     workers: Workers = None
 
     @property
-    def _run(self) -> dict[str, Any]:
+    def _run(self) -> Options:
         return {"seed": self.seed, "workers": self.workers}
 
     @cached_property
@@ -144,9 +148,7 @@ class SkinFits:
 
     @cached_property
     def posteriors(self) -> dict[str, Posterior]:
-        size: dict[str, Any] = (
-            {"draws": 150, "tune": 150, "chains": 2, "starts": 10} if self.quick else {}
-        )
+        size: Options = {"draws": 150, "tune": 150, "chains": 2, "starts": 10} if self.quick else {}
         return {
             chain: skin_model(self.data, chain, 3).sample(**size, **self._run)
             for chain in ("M2", "M1")

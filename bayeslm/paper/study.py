@@ -4,18 +4,19 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.chains import CHAINS
-from bayeslm.analysis.running import warnings_kept_on_results
+from bayeslm.aliases import Json
+from bayeslm.analysis.dropout_models import CHAINS
+from bayeslm.analysis.estimating import warnings_kept_on_results
 from bayeslm.data.writing import write_atomically
 from bayeslm.errors import InputError, check_choice, check_count
-from bayeslm.inference.estimation import prior_for
-from bayeslm.inference.search import Settings, search
-from bayeslm.inference.target import Target
+from bayeslm.inference.log_density import Target
+from bayeslm.inference.maximum.estimation import prior_for
+from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.model import LatentMarkov
 from bayeslm.paper.schemes import BETA, SCHEMES
 from bayeslm.parallel import Workers, as_finished
@@ -42,7 +43,7 @@ class Replicate(NamedTuple):
         return folder / f"{cell}-seed{self.seed}-{self.number}{kind}.json"
 
 
-def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) -> dict[str, Any]:
+def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) -> Json:
     """The search alone: standard errors and warnings would take as long again, and go unused."""
     method, finish, *starts = ESTIMATORS[estimator]
     parameters = model.structure.parameters
@@ -56,7 +57,7 @@ def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) 
     }
 
 
-def _posterior_estimate(model: LatentMarkov, seed: int) -> dict[str, Any]:
+def _posterior_estimate(model: LatentMarkov, seed: int) -> Json:
     posterior = model.sample(
         500, tune=150, chains=1, seed=seed, starts=5, workers=1, progress=False, diagnose=False
     )
@@ -71,7 +72,7 @@ def _posterior_estimate(model: LatentMarkov, seed: int) -> dict[str, Any]:
     }
 
 
-def run_replicate(task: Replicate) -> list[dict[str, Any]]:
+def run_replicate(task: Replicate) -> list[Json]:
     """A row for each model and estimator. A failure is a row too, with its reason."""
     rng = stream(task.seed, list(SCHEMES).index(task.scheme), task.T, task.n, task.number)
     seed = int(rng.integers(2**31))
@@ -119,7 +120,7 @@ def simulation_study(
         for number in range(replicates)
         for cell, posterior in kinds
     ]
-    done: dict[Replicate, list[dict[str, Any]]] = {}
+    done: dict[Replicate, list[Json]] = {}
     if folder is not None:
         Path(folder).mkdir(parents=True, exist_ok=True)
         done = {

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.chains import CHAINS
-from bayeslm.data.panel import Cells
+from bayeslm.analysis.dropout_models import CHAINS
+from bayeslm.data.panel.panel import Cells
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
 from bayeslm.seeds import stream

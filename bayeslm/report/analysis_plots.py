@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayeslm.analysis.sensitivity_analysis import Sensitivity
-from bayeslm.analysis.tipping import TippingPoint
+from bayeslm.analysis.trial.sensitivity import Sensitivity
+from bayeslm.analysis.trial.tipping import TippingPoint
 from bayeslm.errors import check_kind
 from bayeslm.report import style
 

@@ -1,20 +1,20 @@
 """Plots of a fitted model: its data, estimates, chain and states."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from bayeslm.analysis.outcome import Outcome
+from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.arrays import Floats
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.structure import Structure
-from bayeslm.data.panel import Cells
+from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError, check_count
 from bayeslm.likelihood import logspace, recursions
+from bayeslm.likelihood.problem import Response
+from bayeslm.model import LatentMarkov
 from bayeslm.report import style
 from bayeslm.results.base import Result, check_result
 
@@ -28,7 +28,7 @@ def outcomes_of(structure: Structure) -> list[Outcome]:
     ]
 
 
-def dropout(model_or_result: Any) -> Figure:
+def dropout(model_or_result: LatentMarkov | Result) -> Figure:
     """How many subjects are left at each occasion, and the mean response by dropout time."""
     structure: Structure = model_or_result.structure
     panel, outcome = structure.panel, outcomes_of(structure)[0]
@@ -86,7 +86,9 @@ def state_profiles(result: Result) -> Figure:
     for axes, outcome in zip(grid, outcomes, strict=True):
         average = problem.responses[outcome.index].average()
 
-        def expected(values: Floats, outcome: Outcome = outcome, average: Any = average) -> Floats:
+        def expected(
+            values: Floats, outcome: Outcome = outcome, average: Response = average
+        ) -> Floats:
             own = problem.layout.split(values).responses[outcome.index]
             return (
                 outcome.scores @ average.family.mean(*average.predictors(space, own))[:, shown, 0]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayeslm.analysis.checks import predictive_check
-from bayeslm.analysis.residuals import pseudo_residuals
+from bayeslm.analysis.checks.predictive import predictive_check
+from bayeslm.analysis.checks.residuals import pseudo_residuals
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.data.writing import check_writable, write_atomically
 from bayeslm.errors import InputError, printable

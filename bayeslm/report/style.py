@@ -2,17 +2,20 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayeslm.aliases import Label
+from bayeslm.arrays import Array, Floats
 from bayeslm.data.writing import write_atomically
 from bayeslm.errors import printable
 
@@ -61,14 +64,14 @@ def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> Non
 
 
 def legend(
-    figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: object = ""
+    figure: Figure, handles: Sequence[Artist], labels: Sequence[object], title: object = ""
 ) -> None:
     # Given explicitly, since Matplotlib hides a label that begins with an underscore.
     names = [f" {text(name)}" for name in labels]
     figure.legend(handles, names, title=text(title), loc="outside right center", frameon=False)
 
 
-def positions(axes: Axes, values: Any) -> Any:
+def positions(axes: Axes, values: Iterable[Label]) -> Array:
     """Where occasions go on the x axis: numbers at their values, anything else evenly spaced."""
     index = pd.Index(list(values))
     if index.dtype.kind in "iuf":
@@ -85,8 +88,13 @@ def positions(axes: Axes, values: Any) -> Any:
 
 
 def curve(
-    axes: Axes, x: Any, y: Any, index: int, count: int = 0, band: tuple[Any, Any] | None = None
-) -> Any:
+    axes: Axes,
+    x: Array,
+    y: Array,
+    index: int,
+    count: int = 0,
+    band: tuple[Floats, Floats] | None = None,
+) -> Artist:
     marker = MARKERS[index % len(MARKERS)] if len(x) <= 30 else None
     if band is not None:
         axes.fill_between(x, *band, color=colour(index, count), alpha=0.18, linewidth=0)
@@ -94,8 +102,8 @@ def curve(
 
 
 def curves(
-    axes: Axes, table: pd.DataFrame, x: Any, by: Any, y: str = "estimate"
-) -> tuple[list[Any], list[Any]]:
+    axes: Axes, table: pd.DataFrame, x: str, by: str | None, y: str = "estimate"
+) -> tuple[list[Label], list[Label]]:
     """A line for each value of ``by``, with a band if the table has ``lower`` and ``upper``."""
     groups = list(table.groupby(by, sort=False, observed=True)) if by is not None else [("", table)]
     handles = []

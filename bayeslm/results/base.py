@@ -3,24 +3,25 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats
+from bayeslm.aliases import Frame, Json, Scale, Seed
+from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import check_choice, check_count, check_kind, check_level
-from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.results import decoding
 from bayeslm.results.criteria import classification_index, information_criteria
 from bayeslm.results.describe import model_lines, model_title
-from bayeslm.results.netcdf import write_result
 from bayeslm.results.provenance import Provenance
+from bayeslm.results.storage.netcdf import write_result
 from bayeslm.results.summary import Summary, Table, number
 from bayeslm.seeds import stream
 
@@ -44,7 +45,11 @@ class Result(ABC):
 
     @abstractmethod
     def interval(
-        self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False
+        self,
+        quantity: Quantity,
+        level: float = 0.95,
+        scale: Scale = "identity",
+        costly: bool = False,
     ) -> Interval:
         """Any function of the parameters. ``scale`` names where a normal interval is symmetric.
 
@@ -60,7 +65,7 @@ class Result(ABC):
         """What decoders average over: the estimate, or posterior draws."""
 
     @abstractmethod
-    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def stored(self) -> tuple[Json, dict[str, Array]]:
         """What a file holds besides the model and its data: plain values, and arrays."""
 
     @abstractmethod
@@ -200,27 +205,25 @@ class Result(ABC):
         """P(next state), a row for each S and current state. The identity if nobody moves."""
         return self._wide_probabilities("transition")
 
-    def decode(self, method: str = "local", data: Any = None) -> pd.DataFrame:
+    def decode(self, method: str = "local", data: "Frame | None" = None) -> pd.DataFrame:
         """A state for every occasion up to dropout, with the probability of each.
 
         'local' picks the likeliest state given all of a subject's data, 'filtered' given the data
         so far, and 'viterbi' the likeliest whole path. ``data`` holds other subjects to decode.
         """
         structure = self.structure
-        panel = structure.panel if data is None else structure.new_panel(data)
+        panel = structure.panel if data is None else structure.prepared.other_subjects(data)
         problem = structure.problem if data is None else structure.problem_on(panel)
         return decoding.decode(
             structure, panel, problem, self.decoding_values(), self.values, method
         )
 
-    def sample_states(self, draws: int = 100, seed: int | None = None) -> pd.DataFrame:
+    def sample_states(self, draws: int = 100, seed: Seed = None) -> pd.DataFrame:
         """Whole paths, by forward filtering and backward sampling: one for each subject and draw."""
         check_count("draws", draws)
         return decoding.paths_frame(self.structure, self.decoding_values(draws), stream(seed))
 
-    def _shares(
-        self, at_attrition: bool, draws: int, level: float, seed: int | None
-    ) -> pd.DataFrame:
+    def _shares(self, at_attrition: bool, draws: int, level: float, seed: Seed) -> pd.DataFrame:
         check_count("draws", draws)
         check_level(level)
         rng = stream(self.seed if seed is None else seed, 6)
@@ -228,19 +231,17 @@ class Result(ABC):
             self.structure, self.decoding_values(draws), rng, at_attrition, level
         )
 
-    def occupancy(
-        self, draws: int = 500, level: float = 0.95, seed: int | None = None
-    ) -> pd.DataFrame:
+    def occupancy(self, draws: int = 500, level: float = 0.95, seed: Seed = None) -> pd.DataFrame:
         """The share of the subjects still in the study who are in each state, by occasion."""
         return self._shares(False, draws, level, seed)
 
     def state_at_attrition(
-        self, draws: int = 500, level: float = 0.95, seed: int | None = None
+        self, draws: int = 500, level: float = 0.95, seed: Seed = None
     ) -> pd.DataFrame:
         """The share of subjects in each state at their last visit, by S."""
         return self._shares(True, draws, level, seed)
 
-    def simulate(self, seed: int | None = None) -> pd.DataFrame:
+    def simulate(self, seed: Seed = None) -> pd.DataFrame:
         """A new data set on the same design, at the estimate or at a posterior draw."""
         rng, draws = stream(seed), self.decoding_values()
         return simulate_frame(self.structure, draws[rng.integers(len(draws))], rng)
@@ -300,10 +301,10 @@ class Result(ABC):
             self.warnings,
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The object that ``--json`` prints."""
 
-        def plain(figures: Any) -> dict[str, float | None]:
+        def plain(figures: Mapping[str, float]) -> dict[str, float | None]:
             return {
                 str(name): float(value) if math.isfinite(value) else None
                 for name, value in figures.items()

@@ -1,12 +1,12 @@
 """MCMC diagnostics, and the plain warnings that they lead to."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeslm import compat
+from bayeslm.arrays import Array, Floats
 from bayeslm.errors import counted, listing
 
 MAX_RHAT = 1.01
@@ -15,7 +15,7 @@ DISTINCT = 3.0  # sds between two modes
 SECOND_MODE = 0.05  # of the mass or of the draws
 
 
-def diagnose(draws: Any, names: list[str]) -> pd.DataFrame:
+def diagnose(draws: Floats, names: list[str]) -> pd.DataFrame:
     """R-hat and effective sample sizes for draws (chains, draws, quantities). NaN for a constant."""
     import xarray as xr
 
@@ -37,7 +37,7 @@ def diagnose(draws: Any, names: list[str]) -> pd.DataFrame:
 
 
 def sampler_warnings(
-    table: pd.DataFrame, statistics: dict[str, Any], target_accept: float
+    table: pd.DataFrame, statistics: dict[str, Array], target_accept: float
 ) -> list[str]:
     found = []
     unmixed = table["r_hat"][table["r_hat"] > MAX_RHAT].sort_values(ascending=False)
@@ -88,7 +88,7 @@ def mode_warnings(modes: pd.DataFrame, sd: pd.Series, mixed: bool) -> list[str]:
     ]
 
 
-def pareto_warnings(k: Any, subjects: pd.Index, n_draws: int) -> list[str]:
+def pareto_warnings(k: Floats, subjects: pd.Index, n_draws: int) -> list[str]:
     limit = min(1 - 1 / np.log10(max(n_draws, 100)), 0.7)
     high = np.isfinite(k) & (k > limit)
     if not high.any():

@@ -1,12 +1,11 @@
 """Information criteria, and the paper's index of classification."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from bayeslm.arrays import Floats
-from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.arrays import Floats, Indexer
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 
 CRITERIA = ("AIC", "AIC3", "AICc", "AICu", "BIC")
 
@@ -20,7 +19,7 @@ def information_criteria(loglik: float, k: int, n: float) -> dict[str, float]:
     return dict(zip(CRITERIA, figures, strict=True))
 
 
-def classification_index(likelihood: FusedLikelihood, draws: Floats, cells: Any) -> float:
+def classification_index(likelihood: FusedLikelihood, draws: Floats, cells: Indexer) -> float:
     """H: 0 when the data say nothing about the states, 1 when they fix them. NaN for one state."""
     space = likelihood.problem.space
     if space.n_states == 1:

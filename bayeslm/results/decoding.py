@@ -1,26 +1,26 @@
 """Hidden states given the data, as tidy frames. Everything averages over the parameter draws it is given."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.aliases import ColumnsByName
+from bayeslm.arrays import Floats, Indexer, Ints
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.replicas import state_columns
 from bayeslm.assembly.structure import Structure, cell_numbers
-from bayeslm.data.panel import Cells, Panel
+from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import check_choice
 from bayeslm.likelihood import logspace, recursions
-from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.limits import check_limit
 
 DECODERS = ("local", "filtered", "viterbi")
 
 
-def in_study(panel: Panel, problem: Problem) -> Any:
+def in_study(panel: Panel, problem: Problem) -> Indexer:
     """An index of the problem's cells up to each subject's last visit."""
     return (
         slice(None)
@@ -65,7 +65,7 @@ def decode(
     )
     cells, observed = Cells.up_to(panel.lengths), np.zeros(len(probs), bool)
     observed[cell_numbers(panel.cells.take(panel.observed), panel.lengths)] = True
-    columns: dict[str, Any] = {"S": panel.dropout_time[cells.subject], "observed": observed}
+    columns: ColumnsByName = {"S": panel.dropout_time[cells.subject], "observed": observed}
     columns |= state_columns(structure, best)
     columns |= {f"p_{j + 1}": column for j, column in enumerate(by_state.T)}
     if space.n_classes > 1:

@@ -1,6 +1,6 @@
 """A model in words."""
 
-from bayeslm.assembly.chains import LogitDesign
+from bayeslm.assembly.chain_design import LogitDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import counted
 

@@ -1,20 +1,19 @@
 """A point estimate."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.arrays import Floats
+from bayeslm.aliases import CustomPriors, Json, Label, Scale, Seed
+from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, check_choice, check_count, counted, warn_all
-from bayeslm.inference.bootstrap import Refit
-from bayeslm.inference.estimation import Estimate, prior_for
-from bayeslm.inference.information import Information
-from bayeslm.inference.search import Settings
+from bayeslm.inference.maximum.bootstrap import Refit
+from bayeslm.inference.maximum.estimation import Estimate, prior_for
+from bayeslm.inference.maximum.information import Information
+from bayeslm.inference.maximum.search import Settings
 from bayeslm.parallel import Workers, run_all
 from bayeslm.results.base import Interval, Quantity, Result
 from bayeslm.results.bootstrap import Bootstrap
@@ -29,20 +28,20 @@ _METHODS = {
 }
 
 
-def normal_interval(estimate: Floats, se: Floats, level: float, scale: Any) -> Interval:
+def normal_interval(estimate: Floats, se: Floats, level: float, scale: Scale) -> Interval:
     reach = special.ndtri((1 + level) / 2) * se * np.array([[-1.0], [1.0]])
     with np.errstate(all="ignore"):
         in_logs = estimate * np.exp(reach / estimate)
         in_logits = special.expit(special.logit(estimate) + reach / (estimate * (1 - estimate)))
-    scale = np.where(se == 0, "identity", scale)
+    scales = np.where(se == 0, "identity", scale)
     lower, upper = np.select(
-        [scale == "log", scale == "logit"], [in_logs, in_logits], estimate + reach
+        [scales == "log", scales == "logit"], [in_logs, in_logits], estimate + reach
     )
     return Interval(estimate, se, lower, upper)
 
 
 def coefficient_table(
-    structure: Structure, thetas: Floats, first: dict[str, list[Any]]
+    structure: Structure, thetas: Floats, first: dict[str, list[Label]]
 ) -> pd.DataFrame:
     """The columns in ``first``, then the response parameters of each point."""
     parameters = structure.parameters
@@ -61,7 +60,7 @@ class Fit(Result):
         structure: Structure,
         provenance: Provenance,
         estimate: Estimate,
-        custom: dict[str, Any] | None = None,
+        custom: CustomPriors | None = None,
     ) -> None:
         self.structure = structure
         self.provenance = provenance
@@ -72,7 +71,11 @@ class Fit(Result):
         self.warnings = estimate.warnings
 
     def interval(
-        self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False
+        self,
+        quantity: Quantity,
+        level: float = 0.95,
+        scale: Scale = "identity",
+        costly: bool = False,
     ) -> Interval:
         to_values = self.structure.parameters.values
         se = self._estimate.information.standard_errors(
@@ -113,7 +116,7 @@ class Fit(Result):
         replicates: int = 200,
         *,
         starts: int = 0,
-        seed: int | None = None,
+        seed: Seed = None,
         workers: Workers = None,
         progress: bool = True,
     ) -> Bootstrap:
@@ -170,7 +173,7 @@ class Fit(Result):
         )
         return [Table(f"Local maxima (best {len(shown)} of {len(optima)})", shown, 3)]
 
-    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def stored(self) -> tuple[Json, dict[str, Array]]:
         estimate = self._estimate
         arrays = {
             "theta": estimate.theta,
@@ -190,8 +193,8 @@ class Fit(Result):
         cls,
         structure: Structure,
         provenance: Provenance,
-        plain: dict[str, Any],
-        arrays: dict[str, Any],
+        plain: Json,
+        arrays: dict[str, Array],
     ) -> "Fit":
         information = Information(arrays["information"], arrays["information_basis"])
         estimate = Estimate(

@@ -1,29 +1,29 @@
 """A posterior as the groups of labelled arrays that ArviZ takes."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayeslm import compat
-from bayeslm.arrays import Floats
+from bayeslm.aliases import ColumnsByName, InferenceData
+from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.structure import Structure
-from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.simulation import draw_path, draw_responses
 from bayeslm.limits import check_limit
 
 
-def _draws(array: Any, coords: dict[str, Any]) -> xr.DataArray:
+def _draws(array: Array, coords: ColumnsByName) -> xr.DataArray:
     return xr.DataArray(
         array, {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1]), **coords}
     )
 
 
-def _without_references(parameters: Parameterisation, block: Block) -> tuple[Any, dict[str, Any]]:
+def _without_references(parameters: Parameterisation, block: Block) -> tuple[Ints, ColumnsByName]:
     """References are 0 in every draw, which ArviZ's diagnostics and plots cannot take."""
     free = np.isin(block.positions, parameters.free)
     if free.all():
@@ -55,11 +55,11 @@ def parameter_group(
     return xr.Dataset(variables)
 
 
-def statistics_group(statistics: dict[str, Any]) -> xr.Dataset:
+def statistics_group(statistics: dict[str, Array]) -> xr.Dataset:
     return xr.Dataset({name: _draws(array, {}) for name, array in statistics.items()})
 
 
-def _plain(values: Any) -> Any:
+def _plain(values: ArrayLike) -> Array:
     """An array that NetCDF can hold."""
     series = pd.Series(values)
     if series.dtype.kind in "biuf" and series.hasnans:
@@ -100,14 +100,16 @@ def _safe(name: str) -> str:
 def constant_group(structure: Structure) -> xr.Dataset:
     panel, responses = structure.panel, structure.formulas.response_names
     rows = panel.rows[panel.observed]
-    variables: dict[str, Any] = {
+    variables: ColumnsByName = {
         _safe(name): ("obs", _plain(rows[name])) for name in rows if name not in responses
     }
     variables["S"] = ("subject", panel.dropout_time)
     return xr.Dataset(variables, {"obs": np.arange(len(rows)), "subject": _plain(panel.subjects)})
 
 
-def prior_predictive(structure: Structure, values: Floats, rng: np.random.Generator) -> Any:
+def prior_predictive(
+    structure: Structure, values: Floats, rng: np.random.Generator
+) -> InferenceData:
     """Prior draws (n, size), with states in ascending order, and responses at the observed visits."""
     problem, parameters = structure.problem, structure.parameters
     check_limit(

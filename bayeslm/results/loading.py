@@ -3,12 +3,13 @@
 import os
 
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError
 from bayeslm.results.fit import Fit
-from bayeslm.results.netcdf import read_result
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.provenance import Provenance
+from bayeslm.results.storage.netcdf import read_result
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
@@ -16,7 +17,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     header, data, arrays = read_result(path)
     try:
         # The same rows give the same centres, knots and levels, so none of those is stored.
-        structure = Structure(Specification.from_mapping(header["model"]), data)
+        structure = Structure(prepare(Specification.from_mapping(header["model"]), data))
         if structure.parameters.theta_names != header["parameters"]:
             raise InputError(f"The parameters in {path} do not match the model that it describes.")
         structure.notes = header["notes"]

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.arrays import Floats
+from bayeslm.aliases import Dataset, InferenceData, Json, Scale
+from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, counted
-from bayeslm.inference.doubts import empty_states
-from bayeslm.inference.sampling import Sample
-from bayeslm.inference.search import collapsed, state_shares
-from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.inference.maximum.doubts import empty_states
+from bayeslm.inference.maximum.search import collapsed, state_shares
+from bayeslm.inference.sampling.posterior_sample import Sample
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
 from bayeslm.results import convergence
 from bayeslm.results.base import Interval, Quantity, Result
@@ -38,7 +39,11 @@ class Posterior(Result):
         self.draws = self.chain_values.reshape(-1, self.chain_values.shape[-1])
 
     def interval(
-        self, quantity: Quantity, level: float = 0.95, scale: Any = "identity", costly: bool = False
+        self,
+        quantity: Quantity,
+        level: float = 0.95,
+        scale: Scale = "identity",
+        costly: bool = False,
     ) -> Interval:
         points = self.decoding_values() if costly else self.draws
         size = np.size(quantity(points[0]))
@@ -60,13 +65,13 @@ class Posterior(Result):
         return self.decoding_values(draws)
 
     @cached_property
-    def _parameter_group(self) -> Any:
+    def _parameter_group(self) -> Dataset:
         from bayeslm.results.idata import parameter_group
 
         return parameter_group(self.structure.parameters, self.by_dropout, self.chain_values)
 
     @cached_property
-    def _subject_loglik(self) -> Any:
+    def _subject_loglik(self) -> Dataset:
         from bayeslm.results.idata import subject_loglik
 
         check_limit(
@@ -81,7 +86,7 @@ class Posterior(Result):
     def _loglik_is_small(self) -> bool:
         return len(self.draws) * self.n_subjects <= EAGER_LOGLIK
 
-    def to_idata(self, log_likelihood: bool = True) -> Any:
+    def to_idata(self, log_likelihood: bool = True) -> InferenceData:
         """A new ArviZ container, with or without the log-likelihood by subject."""
         from bayeslm.results import idata
 
@@ -99,7 +104,7 @@ class Posterior(Result):
         )
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """What ArviZ takes. For a very large panel, ``to_idata()`` adds the log-likelihood."""
         return self.to_idata(self._loglik_is_small)
 
@@ -223,12 +228,12 @@ class Posterior(Result):
             len(modes) > 1
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         figures = {"max_rhat": self.max_rhat, "min_ess": self.min_ess}
         finite = {name: value if np.isfinite(value) else None for name, value in figures.items()}
         return super().to_dict() | finite | {"divergences": self.divergences}
 
-    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def stored(self) -> tuple[Json, dict[str, Array]]:
         sample = self.sample
         plain = {
             "kind": "posterior",
@@ -250,8 +255,8 @@ class Posterior(Result):
         cls,
         structure: Structure,
         provenance: Provenance,
-        plain: dict[str, Any],
-        arrays: dict[str, Any],
+        plain: Json,
+        arrays: dict[str, Array],
     ) -> "Posterior":
         statistics = {
             name.removeprefix("stat_"): array

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+
+from bayeslm.aliases import Options
 
 
 @dataclass(frozen=True)
 class Provenance:
     method: str
     seed: int
-    settings: dict[str, Any]
+    settings: Options
     priors: list[list[str]]  # block, term, prior; empty under flat priors
     versions: dict[str, str]
 

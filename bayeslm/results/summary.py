@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from bayeslm.errors import printable
 NONE = "–"
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: object, digits: int = 4) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return NONE
     if isinstance(value, bool | Integral) or not isinstance(value, Real):
@@ -69,7 +69,7 @@ class Summary:
     tables: list[Table]
     warnings: list[str]
 
-    def __rich_console__(self, _console: Any, _options: Any) -> Iterator[Any]:
+    def __rich_console__(self, _console: object, _options: object) -> Iterator[object]:
         from rich import box
         from rich.table import Table as Grid
         from rich.text import Text

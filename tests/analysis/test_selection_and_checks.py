@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import bayeslm as blm
-from bayeslm.analysis.chains import chain_arguments
-from bayeslm.analysis.nesting import split_states
-from bayeslm.analysis.power_scaling import _distance
+from bayeslm.analysis.checks.power_scaling import _distance
+from bayeslm.analysis.dropout_models import chain_arguments
+from bayeslm.analysis.selection.nested_starts import split_states
 from tests.panels import gaussian_trial, grid, markov_states, model, skin_model
 
 

@@ -60,7 +60,7 @@ def test_flags_override_a_model_file(cli, csv, tmp_path):
     "path", sorted((ROOT / "models").glob("*.toml")), ids=lambda path: path.name
 )
 def test_every_model_file_runs(cli, real_file, path):
-    from bayeslm.cli.job import read_toml
+    from bayeslm.cli.common.job import read_toml
 
     real_file(read_toml(path)["data"])
     code, out, _ = cli("fit", path, "--json", "--starts", 3)

@@ -6,8 +6,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bayeslm as blm
-from bayeslm.assembly.inputs import check_inputs
-from bayeslm.cli.preflight import check_names
+from bayeslm.cli.common.preflight import check_names
+from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
 
 FILES = {
@@ -40,7 +40,7 @@ def test_it_refuses_nothing_that_the_full_checks_accept(tmp_path_factory, layout
     path.write_text(FILES[layout])
     spec = Specification("y ~ x " + " ".join(map(" ".join, terms)), "id", time, 2)
     if refusal(check_names, spec, path, None):
-        assert refusal(check_inputs, spec, blm.read_data(path, subject="id"))
+        assert refusal(prepare, spec, blm.read_data(path, subject="id"))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_its_message_is_that_of_the_full_checks(tmp_path, formula, subject, time
     spec = Specification(formula, subject, time, 2)
     message = refusal(check_names, spec, path, None)
     assert message.startswith("Unknown column")
-    assert message == refusal(check_inputs, spec, blm.read_data(path, subject=subject))
+    assert message == refusal(prepare, spec, blm.read_data(path, subject=subject))
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_small_integers_do_not_overflow(trial):
 def test_a_design_built_in_blocks_is_the_same(trial, monkeypatch):
     frame = trial.assign(site=np.where(trial.id < 150, "north", "south"))
     whole = model("y ~ site * exp(x) + offset(t)", frame, 1, family="gaussian").fit()
-    monkeypatch.setattr("bayeslm.data.design._BLOCK_ROWS", 100)
+    monkeypatch.setattr("bayeslm.data.formulas.design._BLOCK_ROWS", 100)
     blocks = model("y ~ site * exp(x) + offset(t)", frame, 1, family="gaussian").fit()
     np.testing.assert_allclose(blocks.theta, whole.theta, atol=1e-7)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, logit
 
 import bayeslm as blm
-from bayeslm.analysis.running import estimate_with
+from bayeslm.analysis.estimating import estimate_with
 from tests.panels import grid, markov_states, model
 
 METHODS = pytest.mark.parametrize("method", ["ml", "map", "nuts"])

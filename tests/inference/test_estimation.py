@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from statsmodels.tools.numdiff import approx_hess
 
 import bayeslm as blm
-from bayeslm.inference import em, search
-from bayeslm.likelihood.fused import FusedLikelihood
+from bayeslm.inference.maximum import em, search
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 from tests.panels import gaussian_trial, model, tiny_panel
 
 EM_CHAINS = [

@@ -7,8 +7,8 @@ from scipy import stats
 import bayeslm as blm
 from bayeslm import compat
 from bayeslm.assembly.ordering import renumber
-from bayeslm.inference.nuts import processes_pay
-from bayeslm.inference.relabel import relabel
+from bayeslm.inference.sampling.labels import relabel
+from bayeslm.inference.sampling.nuts import processes_pay
 from bayeslm.results import convergence
 from benchmarks.calibration import ranks
 from tests.panels import grid, markov_states, model, skin_model

@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from bayeslm.families import FAMILIES, make_family
-from bayeslm.likelihood import fused, logspace, tiles
+from bayeslm.likelihood import logspace
+from bayeslm.likelihood.fused import engine as fused
+from bayeslm.likelihood.fused import tiles
 from bayeslm.numerics import lanes
 from tests.enumeration import Enumeration
 from tests.panels import gaussian_trial, grid, model, responses, skin_model, tiny_panel

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import bayeslm as blm
-from bayeslm.results import netcdf
-from bayeslm.results.encoding import decode_column, decode_value, encode_column, encode_value
+from bayeslm.results.storage import netcdf
+from bayeslm.results.storage.columns import decode_column, decode_value, encode_column, encode_value
 from tests.conftest import ROOT
 from tests.panels import model
 

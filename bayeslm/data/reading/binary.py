@@ -7,7 +7,6 @@ import zipfile
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -21,7 +20,7 @@ from bayeslm.limits import LIMITS, check_limit
 Reader = Callable[[Path, Hints], pd.DataFrame]
 
 
-def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
+def _choose(path: Path, tables: dict[str, Iterable[object]], hints: Hints) -> str:
     """The table that is asked for, or the only one, or the only one that mentions the subject column."""
     if hints.sheet is not None:
         check_choice("sheet", hints.sheet, tables)
@@ -36,7 +35,7 @@ def _choose(path: Path, tables: dict[str, Iterable[Any]], hints: Hints) -> str:
     return names[0]
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     if isinstance(value, float):

@@ -3,11 +3,13 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeslm.aliases import Column
+from bayeslm.arrays import Array
 from bayeslm.data.names import loose_name
 from bayeslm.data.reading.header import NUMBERS, Row, clean, split_header
 from bayeslm.errors import InputError, name_rows, warn_all
@@ -43,7 +45,7 @@ def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> 
         yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
-def _as_numbers(texts: list[str], mark: str) -> Any:
+def _as_numbers(texts: list[str], mark: str) -> Array:
     drop = dict.fromkeys(map(ord, ".,'’ \u00a0\u202f")) | {ord(mark): ".", ord("−"): "-"}
     plain = [text.translate(drop) for text in texts]
     if all(text.lstrip("+-").isdigit() and len(text) < 19 for text in plain):
@@ -72,7 +74,7 @@ class _Column:
         if is_label:  # As numbers, 007 and 7, or 1.1 and 1.10, would be one subject.
             self.marks = set()
 
-    def typed(self, file_mark: str | None, na_numbers: list[float]) -> Any:
+    def typed(self, file_mark: str | None, na_numbers: list[float]) -> Column:
         marks = self.marks
         if len(marks) == 2:
             signs = {sign for text in self.texts for sign in ".," if sign in text}

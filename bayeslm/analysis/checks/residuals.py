@@ -1,0 +1,74 @@
+"""Forecast pseudo-residuals: standard normal and independent if the model is right."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayeslm.aliases import Seed
+from bayeslm.arrays import Floats
+from bayeslm.data.panel.panel import Cells
+from bayeslm.likelihood import logspace, recursions
+from bayeslm.likelihood.problem import Problem
+from bayeslm.results.base import Result, check_result
+from bayeslm.seeds import stream
+
+_POSTERIOR_DRAWS = 100
+
+
+def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Floats]:
+    """For each response, (2, rows): P(Y < y) and P(Y <= y) given the subject's earlier occasions."""
+    model = logspace.trellis(problem, values)
+    earlier = np.exp(np.roll(recursions.forward(model)[0], 1, axis=0))
+    predicted = np.einsum(
+        "ck,ckj->cj", earlier, np.exp(model.log_transition)[model.transition_pattern]
+    )
+    predicted[problem.starts[:-1]] = np.exp(model.log_initial)[model.initial_pattern]
+    if len(problem.responses) > n_outcomes:  # To be seen at all is evidence about the state.
+        hazard, own = problem.responses[-1], problem.layout.split(values).responses[-1]
+        stays = 1 - hazard.family.mean(*hazard.predictors(problem.space, own))[0].T
+        predicted[hazard.cells] *= stays
+        predicted /= predicted.sum(axis=1, keepdims=True)
+    bounds = []
+    for response, own in zip(
+        problem.responses[:n_outcomes], problem.layout.split(values).responses, strict=False
+    ):
+        family, (eta, extra) = response.family, response.predictors(problem.space, own)
+        cdfs = [
+            family.cdf(y, eta, extra, response.trials)
+            for y in (response.y - family.discrete, response.y)
+        ]
+        bounds.append((np.array(cdfs) * predicted[response.cells].T).sum(axis=1))
+    return bounds
+
+
+def pseudo_residuals(result: Result, seed: Seed = None) -> pd.DataFrame:
+    """Each response's normal quantile in its forecast distribution, randomised if discrete.
+
+    A response too extreme for double precision gets an infinite residual.
+    """
+    check_result(result)
+    structure, rng = result.structure, stream(result.seed if seed is None else seed, 8)
+    problem, names = structure.problem, structure.formulas.response_names
+    draws = result.decoding_values()
+    draws = draws[:: max(len(draws) // _POSTERIOR_DRAWS, 1)]
+    pieces: list[list[Floats]] = []
+    for run in problem.chunks():
+        part = problem.take(run)
+        pieces.append(
+            [
+                np.mean(each, axis=0)
+                for each in zip(*(_forecast_cdfs(part, v, len(names)) for v in draws), strict=True)
+            ]
+        )
+    cells, frames = Cells.up_to(problem.lengths), []
+    for name, response, parts in zip(
+        names, problem.responses, zip(*pieces, strict=True), strict=False
+    ):
+        low, high = np.concatenate(parts, axis=1)
+        uniform = np.minimum(low + rng.random(len(low)) * (high - low), 1.0)
+        frames.append(
+            structure.panel.tidy(
+                cells.take(response.cells), {"response": name, "residual": ndtri(uniform)}
+            )
+        )
+    return pd.concat(frames, ignore_index=True)

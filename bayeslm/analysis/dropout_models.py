@@ -1,0 +1,66 @@
+"""The ways of handling dropout that are compared, by name."""
+
+from bayeslm.aliases import Options
+from bayeslm.data.formulas.expressions import FACTORS
+from bayeslm.data.formulas.terms import parse_terms
+from bayeslm.errors import check_choice
+from bayeslm.model import LatentMarkov
+
+CHAINS: dict[str, Options] = {
+    "ignorable": {"initial": "1", "transition": "1"},
+    "M2": {"initial": "S", "transition": None},
+    "M1": {"initial": "S", "transition": "S"},
+    "appendix": {"initial": "C(S)", "transition": "C(S)"},
+    "joint": {"initial": "1", "transition": "1"},
+}
+
+
+def _with_dropout_term(formula: str | None, term: str) -> str:
+    """The formula's terms that do not involve S, and ``term``."""
+    parsed, kept = parse_terms(formula or "1", "the chain"), []
+    if term == "S" and any(
+        f.columns == ("S",) and f.function not in FACTORS for f in parsed.factors.values()
+    ):
+        return parsed.text  # Already M1, perhaps with interactions.
+    for other in parsed.terms:
+        factors = [factor for factor in other.factors if factor.expr in parsed.factors]
+        if factors and not any("S" in parsed.factors[factor.expr].columns for factor in factors):
+            quoted = (
+                f"{{{f.expr}}}" if f.eval_method.value == "python" else f"`{f.expr}`"
+                for f in factors
+            )
+            kept.append(":".join(quoted))
+    return " + ".join([term, *kept])
+
+
+def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> Options:
+    """What to change in a model to give it the named chain. Its other chain covariates stay."""
+    check_choice("chain", name, CHAINS)
+    spec, terms = model.structure.spec, CHAINS[name]
+    changes: Options = (
+        {"hazard": spec.hazard or hazard, "dropout": None}
+        if name == "joint"
+        else {"hazard": None, "censored": None}
+    )
+    if name == "appendix":
+        changes["dropout"] = (
+            None  # A chain for each value of a continuous S would be one for each subject.
+        )
+    if name == "M2":
+        changes |= {"order": 1, "classes": 1, "forbidden": (), "absorbing": ()}
+    elif spec.classes > 1:
+        terms = {"membership": terms["initial"], "initial": "1", "transition": "1"}
+    return changes | {
+        role: term and _with_dropout_term(getattr(spec, role), term) for role, term in terms.items()
+    }
+
+
+def variant(model: LatentMarkov, changes: Options) -> LatentMarkov:
+    """``model.replace``, keeping the custom priors of the blocks that remain."""
+    changed = model.replace(**{"priors": None, **changes})
+    kept = {
+        name: dist
+        for name, dist in model.priors.custom.items()
+        if name in changed.structure.parameters.blocks
+    }
+    return changed.replace(priors=kept) if kept and "priors" not in changes else changed

@@ -1,0 +1,1 @@
+"""What a model implies on the response's scale, for subjects and for arms."""

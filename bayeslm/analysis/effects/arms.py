@@ -1,0 +1,97 @@
+"""The groups of subjects that are compared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import Label
+from bayeslm.arrays import Floats, Ints
+from bayeslm.data.columns import sorted_levels
+from bayeslm.data.panel.panel import Panel
+from bayeslm.errors import InputError, name_rows, unknown
+
+CONTRASTS = ("difference", "ratio")
+_MOST_ARMS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """The groups that a column forms. With no column, everybody is in one."""
+
+    name: str | None
+    levels: list[Label]
+    of_subject: Ints
+
+    @classmethod
+    def of(cls, panel: Panel, by: str | None) -> "Arms":
+        if by is None:
+            return cls(None, ["all"], np.zeros(len(panel.subjects), np.int64))
+        columns = [name for name in panel.rows if name not in (panel.subject, panel.time)]
+        if by not in columns:
+            raise InputError(
+                f"{unknown('column of the model', by, columns)} An arm must be in one of its "
+                "formulas."
+            )
+        column = panel.rows[by]
+        levels = sorted_levels(column)
+        codes = pd.Index(levels).get_indexer(pd.Index(column))
+        arms = pd.Series(codes).groupby(panel.cells.subject).max().to_numpy()
+        own = arms[panel.cells.subject]
+        if (bad := (codes != own) & (codes >= 0) | (own < 0)).any():
+            raise InputError(
+                f"An arm must have one value for each subject, but '{by}' does not in "
+                f"{name_rows(column.index[bad])}."
+            )
+        if len(levels) > _MOST_ARMS:
+            raise InputError(
+                f"'{by}' has {len(levels):,} values; at most {_MOST_ARMS} arms can be compared."
+            )
+        return cls(by, levels, arms)
+
+    def position(self, level: Label) -> int:
+        return position_among(self.levels, level, f"value of {self.name}")
+
+    def against(self, reference: Label) -> tuple[int, list[int]]:
+        """The reference arm, which is the first by default, and the others."""
+        if len(self.levels) < 2:
+            raise InputError(f"There is nothing to compare: {self.name} has one value.")
+        base = 0 if reference is None else self.position(reference)
+        return base, [arm for arm in range(len(self.levels)) if arm != base]
+
+    def means(self, values: Floats, weights: Floats) -> Floats:
+        """(arms, ...) from (subjects, ...)."""
+        shares = weights * (self.of_subject == np.arange(len(self.levels))[:, None])
+        return shares / shares.sum(axis=1, keepdims=True) @ values
+
+    def variances_of_means(self, values: Floats, weights: Floats) -> Floats:
+        squares = self.means((values - self.means(values, weights)[self.of_subject]) ** 2, weights)
+        with np.errstate(all="ignore"):
+            return (squares.T / (np.bincount(self.of_subject, weights) - 1)).T
+
+
+def position_among(levels: Sequence[Label], value: Label, kind: str) -> int:
+    """A value's position, also if it is given as text, as on the command line."""
+    for position, level in enumerate(levels):
+        if level == value or str(value) in (
+            str(level),
+            str(level).removesuffix(".0").removesuffix(" 00:00:00"),
+        ):
+            return position
+    raise unknown(kind, value, levels)
+
+
+def occasion_position(panel: Panel, occasion: Label) -> int:
+    """Where arms are compared: at the last occasion by default."""
+    occasions = list(panel.occasions)
+    return (
+        len(occasions) - 1 if occasion is None else position_among(occasions, occasion, "occasion")
+    )
+
+
+def check_ratio(means: Floats) -> None:
+    if means.min() <= 0:
+        raise InputError(
+            "A ratio is not supported for means that are 0 or negative. Use the difference."
+        )

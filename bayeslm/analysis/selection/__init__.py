@@ -1,0 +1,1 @@
+"""Which model: criteria, and the number of states."""

@@ -1,0 +1,1 @@
+"""The PyMC model: priors, the likelihood in it, and the fused Op."""

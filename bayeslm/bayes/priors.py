@@ -1,0 +1,91 @@
+"""The priors: data-scaled normal defaults, any block of which a PyMC distribution can replace."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import CustomPriors, Tensor
+from bayeslm.arrays import Floats
+from bayeslm.assembly.parameters import Block, Parameterisation
+from bayeslm.errors import InputError, check_choice
+
+# Standard deviations on the standardised scale, by kind of block.
+DEFAULT_SD = {"coef": 2.5, "state_coef": 2.5, "class_coef": 2.5, "extra": 1.5, "logit": 1.5}
+
+
+def default_sd(parameters: Parameterisation) -> Floats:
+    sd = np.empty(parameters.layout.size)
+    for block in parameters.blocks.values():
+        sd[block.positions] = DEFAULT_SD[block.kind]
+    return sd
+
+
+def _check_distribution(block: Block, dist: Tensor) -> None:
+    op = getattr(getattr(dist, "owner", None), "op", None)
+    if not hasattr(op, "ndim_supp") or not dist.dtype.startswith("float") or dist.name is not None:
+        raise InputError(
+            f"The prior for {block.name} must be a continuous PyMC distribution made with .dist(), "
+            f"such as pm.Normal.dist(0, 1), not {dist!r}."
+        )
+    shape = tuple(1 if size is None else size for size in dist.type.shape)
+    try:
+        np.broadcast_to(np.empty(shape), block.positions.shape)
+    except ValueError:
+        raise InputError(
+            f"The prior for {block.name} has shape {shape}, but the block has shape "
+            f"{block.positions.shape}: {', '.join(block.coords) or 'a scalar'}."
+        ) from None
+
+
+class Priors:
+    """Print it to see every prior. Priors are in the user's units, at mean covariates."""
+
+    def __init__(self, parameters: Parameterisation, custom: CustomPriors | None = None) -> None:
+        if custom is not None and not isinstance(custom, Mapping):
+            raise InputError("priors must be a dict from a block's name to a PyMC distribution.")
+        self._parameters = parameters
+        self._custom = dict(custom or {})
+        for name, dist in self._custom.items():
+            check_choice("block of priors", name, parameters.blocks)
+            _check_distribution(parameters.blocks[name], dist)
+
+    @property
+    def custom(self) -> dict[str, Tensor]:
+        """The distributions that replace defaults, by block."""
+        return dict(self._custom)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each block and term. Every state has the same prior."""
+        layout, rows = self._parameters.layout, []
+        for name, block in self._parameters.blocks.items():
+            if name in self._custom:
+                rows.append((name, "all", _describe(self._custom[name])))
+                continue
+            by_term = [dim for dim in block.coords if dim not in ("state", "class")]
+            terms = block.coords[by_term[-1]] if by_term else [name]
+            for term, position in zip(terms, block.positions.ravel(), strict=False):
+                mean, sd = layout.shift[position], layout.scale[position] * DEFAULT_SD[block.kind]
+                kind = "LogNormal" if block.kind == "extra" else "Normal"
+                rows.append((name, term, f"{kind}({mean:.4g}, {sd:.4g})"))
+        return pd.DataFrame(rows, columns=["block", "term", "prior"])
+
+    def __repr__(self) -> str:
+        return "Priors, with intercepts at mean covariates:\n" + self.to_frame().to_string(
+            index=False
+        )
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html(index=False))
+
+
+def _describe(dist: Tensor) -> str:
+    op = dist.owner.op
+    name = getattr(op, "_print_name", (op.name,))[0]
+    if not hasattr(op, "dist_params"):
+        return str(name)
+    shown = [
+        np.round(parameter.eval(mode="FAST_COMPILE"), 4).tolist()
+        for parameter in op.dist_params(dist.owner)
+    ]
+    return f"{name}({', '.join(map(str, shown))})"

@@ -1,0 +1,96 @@
+"""Printing. Results go to standard output; warnings and progress go to standard error."""
+
+import json
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bayeslm.aliases import Json
+from bayeslm.data.reading.formats import BINARY_ENDINGS
+from bayeslm.data.writing import check_writable, csv_text, write_csv
+from bayeslm.errors import InputError, printable
+
+
+def check_outputs(
+    *paths: Path | None, plot: Path | None = None, inputs: tuple[Path | None, ...] = ()
+) -> None:
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot takes a file ending in .png, .pdf or .svg, not {plot}.")
+    for path in filter(None, (*paths, plot)):
+        check_writable(path)
+        if path.suffix.lower() in BINARY_ENDINGS:
+            raise InputError(
+                f"bayeslm does not write {path.suffix} files. Tables are written as CSV."
+            )
+        if any(path.resolve() == source.resolve() for source in filter(None, inputs)):
+            raise InputError(f"{path} is an input of this command, and would be overwritten.")
+
+
+def show(summary: Any) -> None:
+    from rich.console import Console
+
+    # Its warnings went to standard error as they arose.
+    Console(width=None if sys.stdout.isatty() else 120).print(replace(summary, warnings=[]))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_json(content: Json) -> None:
+    print(json.dumps(_finite(content), indent=2, default=str))
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def deliver(frame: Any, out: Path | None) -> None:
+    if out is None:
+        text = csv_text(frame)
+        sys.stdout.write(
+            "\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text
+        )
+    else:
+        write_csv(frame, out)
+        note(f"Wrote {len(frame):,} rows to {out}.")
+
+
+def show_table(analysis: Any, as_json: bool, out: Path | None, **extra: Any) -> None:
+    """For anything with a ``table`` and a ``summary``."""
+    summary = analysis.summary()
+    if as_json:
+        show_json(
+            {
+                "table": analysis.table.to_dict("records"),
+                **extra,
+                "notes": summary.lines,
+                "warnings": summary.warnings,
+            }
+        )
+    else:
+        show(summary)
+    if out is not None:
+        deliver(analysis.table, out)
+
+
+def use_files_for_plots() -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+
+
+def save_plot(name: str, content: Any, path: Path | None) -> None:
+    if path is not None:
+        use_files_for_plots()
+        from bayeslm import plots
+        from bayeslm.report.style import save_figure
+
+        save_figure(getattr(plots, name)(content), path)
+        note(f"Wrote {path}.")

@@ -1,0 +1,1 @@
+"""From formulas and a panel's columns to design matrices."""

@@ -1,0 +1,109 @@
+"""All the formulas of one model, parsed and checked against each other."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from bayeslm.data.formulas.terms import Terms, parse_formula, parse_terms
+from bayeslm.data.names import loose_name, quote_names
+from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
+from bayeslm.errors import InputError
+
+
+@dataclass(frozen=True)
+class ResponseFormula:
+    name: str
+    spec: ResponseSpec
+    shared: Terms
+    varying: Terms
+    is_hazard: bool = False
+
+    @property
+    def covariates(self) -> list[str]:
+        trials = [self.spec.trials] if self.spec.trials else []
+        return list(dict.fromkeys([*self.shared.columns, *self.varying.columns, *trials]))
+
+
+@dataclass(frozen=True)
+class Formulas:
+    responses: list[ResponseFormula]
+    hazard: ResponseFormula | None
+    chain: dict[str, Terms]
+
+    @property
+    def response_names(self) -> list[str]:
+        return [response.name for response in self.responses]
+
+    @property
+    def covariates(self) -> list[str]:
+        groups = [part.covariates for part in (*self.responses, self.hazard) if part]
+        groups += [terms.columns for terms in self.chain.values()]
+        return list(dict.fromkeys(name for group in groups for name in group))
+
+
+def with_quoted_names(spec: Specification, columns: pd.Index) -> Specification:
+    """The specification with formulas that parse without knowing the columns."""
+
+    def quoted(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(quoted, value))
+        return value and quote_names(value, columns)
+
+    names = ("formula", "varying", "hazard", *CHAIN_FORMULAS)
+    return replace(spec, **{name: quoted(getattr(spec, name)) for name in names})
+
+
+def parse_formulas(spec: Specification) -> Formulas:
+    responses = []
+    for response in spec.responses:
+        name, shared = parse_formula(response.formula)
+        responses.append(
+            ResponseFormula(name, response, shared, parse_terms(response.varying, "varying"))
+        )
+    hazard = None
+    if spec.hazard is not None:
+        shared = parse_terms(spec.hazard, "hazard")
+        as_response = ResponseSpec(spec.hazard, "bernoulli", None, "1", "shared", None)
+        hazard = ResponseFormula("hazard", as_response, shared, parse_terms("1", "varying"), True)
+    chain = {role: parse_terms(getattr(spec, role) or "0", role) for role in CHAIN_FORMULAS}
+    # A choice among one state, or one class, has no parameters.
+    unused = {
+        "membership": spec.classes == 1,
+        "initial": spec.states == 1,
+        "transition": spec.states == 1,
+    }
+    chain |= {role: parse_terms("0", role) for role in chain if unused[role]}
+    formulas = Formulas(responses, hazard, chain)
+    _check_combinations(spec, formulas)
+    return formulas
+
+
+def check_responses(spec: Specification, formulas: Formulas, labels: pd.Index) -> None:
+    """A response plays no other part, however its name is spelt."""
+    by_loose_name = {loose_name(label): label for label in labels}
+
+    def column(name: str) -> str:
+        if name == "S" or name in labels:
+            return name
+        return by_loose_name.get(loose_name(name), loose_name(name))
+
+    names = formulas.response_names
+    for name in names:
+        if [*map(column, names)].count(column(name)) > 1 or (name == "hazard" and formulas.hazard):
+            raise InputError(f"Two parts of the model are called '{name}'. Rename one column.")
+        if column(name) in map(column, (spec.subject, spec.time)):
+            raise InputError(f"'{name}' cannot be both the response and the subject or time.")
+        if column(name) in map(column, formulas.covariates):
+            raise InputError(f"A response as a covariate ('{name}') is not supported.")
+
+
+def _check_combinations(spec: Specification, formulas: Formulas) -> None:
+    if formulas.hazard and "S" in formulas.covariates:
+        raise InputError(
+            "hazard is not supported with S in a formula: the joint model explains the dropout "
+            "time, so it cannot also condition on it."
+        )
+    for response in formulas.responses:
+        if spec.classes > 1 and not response.varying.has_intercept:
+            raise InputError("classes is not supported without an intercept in varying.")

@@ -1,0 +1,112 @@
+"""Putting times in order, whether they are numbers, dates or text such as 'Week 10'."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayeslm.aliases import Label
+from bayeslm.arrays import Ints
+from bayeslm.data.columns import is_ordered
+from bayeslm.data.names import loose_name
+from bayeslm.errors import InputError, listing, name_rows
+
+_LABELLED_NUMBER = re.compile(r"(\D*?)((?:(?<![^\s])-)?\d+(?:[.,]\d+)?)(\D*)")
+_NUMERIC_DATE = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})((?: .*)?)")
+_NAMED_MONTH_FORMATS = (
+    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y"),
+    *("%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y", "%b-%y"),
+)
+
+
+def rank_times(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each row's position among the sorted distinct times, and those times."""
+    if is_ordered(column):
+        codes, values = pd.factorize(column, sort=True)
+        if values.dtype.kind == "f" and np.isinf(values.to_numpy(float)).any():
+            rows = name_rows(column.index[np.isinf(column.to_numpy(float))])
+            raise InputError(f"The time column '{column.name}' is infinite in {rows}.")
+        return codes, pd.Index(np.asarray(values)) if values.dtype == "category" else values
+    codes, labels = pd.factorize(column.astype(str))
+    _, first, ranks = np.unique(_sort_keys(labels, column), return_index=True, return_inverse=True)
+    return ranks[codes], labels[first]
+
+
+def _sort_keys(labels: pd.Index, column: pd.Series) -> ArrayLike:
+    texts = [label.strip() for label in labels]
+    numbered = [_LABELLED_NUMBER.fullmatch(loose_name(text)) for text in texts]
+    shapes = [match and (match[1].strip(), match[3].strip().rstrip("s")) for match in numbered]
+    if all(shapes) and len(set(shapes)) == 1:
+        return [float(match[2].replace(",", ".")) for match in numbered if match]
+    dates = _as_dates(texts, str(column.name))
+    if dates is not None:
+        return dates.to_numpy("datetime64[us]")
+    if len(texts) == 1:
+        return [0]
+    usual = max(set(shapes), key=shapes.count)
+    odd = [
+        label for label, shape in zip(labels, shapes, strict=True) if shape != usual or not usual
+    ]
+    raise InputError(
+        f"The order of the times in column '{column.name}' is unclear: it has "
+        f"{listing([repr(label) for label in odd], 5)} in "
+        f"{name_rows(column.index[column.astype(str).isin(odd)])}. Correct them, or list every "
+        "time in order in occasions (--occasions A,B,C)."
+    )
+
+
+def _as_dates(texts: list[str], name: str) -> pd.DatetimeIndex | None:
+    for form in ("ISO8601", *_NAMED_MONTH_FORMATS):
+        dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+        if dates.notna().all():
+            return dates.tz_localize(None)
+    if not all(_NUMERIC_DATE.fullmatch(text) for text in texts):
+        return None
+    readings = []
+    for template in (r"\3-\2-\1\4", r"\3-\1-\2\4"):
+        reordered = [_NUMERIC_DATE.sub(template, _with_century(text)) for text in texts]
+        dates = pd.to_datetime(reordered, format="ISO8601", errors="coerce")
+        if dates.notna().all():
+            readings.append(dates)
+    # Only the order matters, so two readings that agree on it are no ambiguity.
+    if len(readings) == 2 and (readings[0].argsort() != readings[1].argsort()).any():
+        raise InputError(
+            f"The dates in column '{name}' ({listing(texts, 3)}) could have the day or the month "
+            "first, and their order depends on which. Write them as YYYY-MM-DD, or list them in "
+            "order in occasions (--occasions A,B,C)."
+        )
+    return readings[0] if readings else None
+
+
+def _with_century(text: str) -> str:
+    """Two-digit years by the POSIX rule: 69 to 99 are in the 1900s."""
+    return re.sub(
+        r"^(\d+[./-]\d+[./-])(\d\d)(?!\d)",
+        lambda match: f"{match[1]}{19 if int(match[2]) >= 69 else 20}{match[2]}",
+        text,
+    )
+
+
+def place_times(column: pd.Series, occasions: Sequence[Label]) -> tuple[Ints, pd.Index]:
+    """Each row's position in a list of occasions, or -1, and that list in the column's type."""
+    grid = pd.Index(list(occasions))
+    try:
+        if column.dtype.kind == "M":
+            grid = pd.to_datetime(grid)
+        elif column.dtype.kind == "m":
+            grid = pd.to_timedelta(grid)
+        elif column.dtype.kind in "iuf":
+            grid = pd.Index(pd.to_numeric(grid))
+        else:
+            column, grid = column.astype(str), grid.astype(str)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"occasions ({listing(grid)}) are not times like those in column '{column.name}'."
+        ) from error
+    if grid.has_duplicates:
+        raise InputError(f"occasions lists {listing(grid[grid.duplicated()])} twice.")
+    if grid.dtype.kind in "iufMm" and not grid.is_monotonic_increasing:
+        raise InputError(f"occasions must be in increasing order, not {listing(grid)}.")
+    return grid.get_indexer(pd.Index(column)), grid

@@ -1,0 +1,1 @@
+"""Point estimates: starts, the search, EM, the information and the bootstrap."""

@@ -1,0 +1,42 @@
+"""The paper's parametric bootstrap."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.replicas import Replicator
+from bayeslm.errors import InputError
+from bayeslm.inference.log_density import Prior, Target
+from bayeslm.inference.matching import align
+from bayeslm.inference.maximum.search import Settings, search
+from bayeslm.inference.maximum.starts import soften_chain
+from bayeslm.seeds import stream
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """Called with a replicate's number: its estimate, and why it failed if it did."""
+
+    parameters: Parameterisation
+    replicator: Replicator
+    prior: Prior
+    values: Floats
+    settings: Settings
+
+    def __call__(self, number: int) -> tuple[Floats, str]:
+        rng, lost = stream(self.settings.seed, 3, number), np.full(len(self.values), np.nan)
+        # A start on the boundary cannot leave it, so a second one begins inside.
+        given = self.values, soften_chain(self.parameters, self.values)
+        settings = replace(self.settings, given=given, seed=int(rng.integers(2**31)))
+        try:
+            problem, _ = self.replicator.draw(self.values, rng)
+            if any(np.ptp(response.y) == 0 for response in problem.responses):
+                return lost, "constant response"
+            best = search(self.parameters, Target(problem, self.prior), settings)[0]
+        except InputError as error:
+            return lost, str(error)
+        if best.flaw == "collapsed" or not best.converged:
+            return lost, best.flaw or "not converged"
+        return align(self.parameters, problem, best.values, self.values), ""

@@ -1,0 +1,108 @@
+"""Plain warnings about a point estimate, each with what to try."""
+
+import numpy as np
+
+from bayeslm.arrays import Bools, Floats
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.errors import counted, listing
+from bayeslm.inference.maximum.search import NEARLY_EMPTY, Optimum
+from bayeslm.likelihood.problem import Problem
+
+BOUNDARY_PROBABILITY = 1e-5
+_EXTREME = 8.0  # on the standardised scale
+
+
+def _extreme_logits(problem: Problem, values: Floats) -> Bools:
+    """Marks every logit in a row of the chain that has a probability of next to nothing."""
+    marks = np.zeros(len(values), bool)
+    blocks = zip(
+        problem.chain.parts,
+        problem.layout.split(values)[1:],
+        problem.layout.split(marks)[1:],
+        strict=True,
+    )
+    for logits, coef, rows in blocks:
+        rows[((logits.probs(coef) < BOUNDARY_PROBABILITY) & logits.allowed).any(axis=(0, 2))] = True
+    return marks
+
+
+def missing_errors(
+    parameters: Parameterisation, problem: Problem, values: Floats, no_error: Bools, method: str
+) -> list[str]:
+    """Say why these free parameters have no standard error."""
+    free, labels = parameters.free, np.array(parameters.labels)
+    kinds = np.array([parameters.blocks[name].kind for name in parameters.block_of[free]])
+    large = np.abs(parameters.layout.standardise(values))[free] > np.where(
+        kinds == "extra", 5, _EXTREME
+    )
+    chain = no_error & _extreme_logits(problem, values)[free]
+    separated = no_error & large & (kinds != "logit") & (kinds != "extra")
+    dispersion = no_error & large & (kinds == "extra")
+    priors = (
+        "method='map' or sample(), whose priors keep it finite" if method != "map" else "sample()"
+    )
+    causes = [
+        (chain, "The estimate lies on the boundary: some probabilities of the chain are 0 or 1",
+         f"{priors}; or fewer states, a simpler chain, or forbidden for a move that never occurs"),
+        (separated, "The estimate lies on the boundary: a covariate or a state predicts the response "
+         "perfectly (separation)",
+         f"{priors}; or fewer states or terms"),
+        (dispersion, "The estimate lies on the boundary: a dispersion is 0 or infinite",
+         "a simpler family, or dispersion='shared'"),
+        (no_error & ~chain & ~separated & ~dispersion,
+         "The information matrix is singular: the data do not determine every parameter",
+         "fewer states or terms, or sample()"),
+    ]  # fmt: skip
+    return [
+        f"{cause}, so there is no standard error for {listing(labels[which], 4)}. Try {advice}."
+        for which, cause, advice in causes
+        if which.any()
+    ]
+
+
+def empty_states(parameters: Parameterisation, shares: Floats) -> list[str]:
+    space = parameters.space
+    return [
+        f"{noun} {index + 1} is nearly empty: it holds {share:.2%} of the occasions, so its "
+        f"parameters rest on very little. Try fewer {plural}."
+        for noun, plural, by in (
+            ("State", "states", space.by_state),
+            ("Class", "classes", space.by_class),
+        )
+        for index, share in enumerate(by(shares))
+        if share < NEARLY_EMPTY
+    ]
+
+
+def search_doubts(optima: list[Optimum]) -> list[str]:
+    best, doubts = optima[0], []
+    total = sum(optimum.starts for optimum in optima)
+    collapses = sum(optimum.starts for optimum in optima if optimum.flaw == "collapsed")
+    if not best.converged:
+        doubts.append(
+            "The search did not converge: the estimate is not a maximum. Try more starts, "
+            "method='map', or a simpler model."
+        )
+    if best.flaw == "collapsed":
+        doubts.append(
+            "A state collapsed onto tied values: its spread is next to 0 and the likelihood is "
+            "unbounded, so this is not an estimate. Try dispersion='shared' or fewer states."
+        )
+    elif collapses:
+        doubts.append(
+            f"In {counted(collapses, 'start')} a state collapsed onto tied values, where the "
+            "likelihood is unbounded. Those were set aside. Try dispersion='shared' as a check."
+        )
+    if best.flaw == "out of order" or any(
+        o.flaw == "out of order" and o.height > best.height + 2 for o in optima
+    ):
+        doubts.append(
+            "forbidden and absorbing number the states by ascending intercept, but the data fit "
+            "better with the states in another order. Check that they name the states you mean."
+        )
+    if best.starts == 1 and total > 1:
+        doubts.append(
+            f"Only one of {total} runs reached this maximum, so there may be a higher one. Try "
+            "more starts, and compare the coefficients in optima."
+        )
+    return doubts

@@ -1,0 +1,101 @@
+"""The paper's EM algorithm: Baum-Welch, then Q maximised in closed form or by Newton steps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.inference.log_density import EXTRA_RANGE, ValueAndGradient
+from bayeslm.inference.maximum.optimise import Summit, curvature
+from bayeslm.likelihood.chain import Logits
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.fused.surrogate import Surrogate
+
+SHORT_TOLERANCE, LONG_TOLERANCE = 1e-2, 1e-5
+LONG_RUNS = 10
+_M_STEP_TOLERANCE = LONG_TOLERANCE / 20
+_MOST_ITERATIONS = 5000
+
+
+class _Newton:
+    """Maximises Q. Its curvature changes slowly, so it is kept until it stops serving."""
+
+    def __init__(self) -> None:
+        self.inverse: Floats | None = None
+
+    def maximise(self, objective: ValueAndGradient, point: Floats, coordinates: Ints) -> Floats:
+        height, gradient = objective(point)
+        for step in range(20):
+            fresh = self.inverse is None or step % 6 == 5
+            if self.inverse is None or fresh:
+                eigenvalues, axes = np.linalg.eigh(curvature(objective, point, coordinates))
+                self.inverse = axes / np.maximum(np.abs(eigenvalues), 1e-6) @ axes.T
+            direction = np.zeros(len(point))
+            direction[coordinates] = self.inverse @ gradient[coordinates]
+            if not direction @ gradient > _M_STEP_TOLERANCE * (1 + abs(height)):
+                break
+            direction /= max(1.0, np.abs(direction).max() / 3)
+            for fraction in 0.5 ** np.arange(20 if fresh else 1):
+                trial = objective(point + fraction * direction)
+                if trial[0] > height:
+                    point, (height, gradient) = point + fraction * direction, trial
+                    break
+            else:
+                if fresh:
+                    break
+                self.inverse = None
+        return point
+
+
+def is_saturated(logits: Logits) -> bool:
+    """Whether each pattern has a chain of its own, as in the paper's appendix."""
+    return logits.design.shape[0] == logits.design.shape[1]
+
+
+def closed_form(logits: Logits, counts: Floats, coef: Floats) -> Floats:
+    """The logits whose probabilities are the expected proportions. An unvisited row stays as it is."""
+    totals = counts.sum(axis=2, keepdims=True)
+    probs = np.divide(counts, totals, out=logits.probs(coef), where=totals > 1e-100)
+    log_probs = np.where(logits.allowed, np.log(np.maximum(probs, 1e-100)), 0.0)
+    solved = np.linalg.solve(logits.design, log_probs.reshape(len(probs), -1)).astype(float)
+    return solved.T.reshape(coef.shape)
+
+
+def iterate(likelihood: FusedLikelihood, values: Floats) -> Iterator[tuple[float, Floats]]:
+    """The log-likelihood and the parameters at the start, and after every iteration."""
+    layout, parts = likelihood.problem.layout, likelihood.problem.chain.parts
+    surrogate, solver, numerical = Surrogate(likelihood), _Newton(), np.ones(layout.size, bool)
+    closed = [
+        (i, part, layout.positions[1 + i]) for i, part in enumerate(parts) if is_saturated(part)
+    ]
+    for _, _, positions in closed:
+        numerical[positions] = False
+    coordinates = np.flatnonzero(numerical)
+
+    def objective(point: Floats) -> tuple[float, Floats]:
+        value, gradient = surrogate(layout.restore(point))
+        return value, gradient * layout.scale
+
+    while True:
+        yield surrogate.update(values), values
+        values = layout.restore(solver.maximise(objective, layout.standardise(values), coordinates))
+        for index, part, positions in closed:
+            values[positions] = closed_form(part, surrogate.counts[index], values[positions])
+
+
+def run_em(likelihood: FusedLikelihood, values: Floats, tolerance: float) -> Summit:
+    """Iterate until the relative change in the log-likelihood is under ``tolerance``."""
+    layout, previous = likelihood.problem.layout, -np.inf
+    extras = np.concatenate([own.extra.ravel() for own in layout.positions.responses])
+    with np.errstate(all="ignore"):
+        for iteration, (loglik, current) in enumerate(iterate(likelihood, values)):
+            if not np.isfinite(loglik):
+                return Summit(current, -np.inf, False)
+            settled = abs(loglik - previous) < tolerance * abs(previous)
+            runaway = (
+                len(extras) and np.abs(layout.standardise(current)[extras]).max() > EXTRA_RANGE
+            )
+            if settled or runaway or iteration == _MOST_ITERATIONS:
+                break
+            previous = loglik
+    return Summit(current, loglik, settled)

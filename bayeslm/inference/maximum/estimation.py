@@ -1,0 +1,64 @@
+"""One point estimate, from the search to its information and warnings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeslm.aliases import CustomPriors, Label
+from bayeslm.arrays import Floats
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.structure import Structure
+from bayeslm.inference.log_density import NormalPrior, Prior, Target, make_prior
+from bayeslm.inference.maximum import doubts
+from bayeslm.inference.maximum.information import Information, observed_information
+from bayeslm.inference.maximum.search import Settings, search, state_shares
+from bayeslm.parallel import local_cores, one_blas_thread
+
+METHODS = ("ml", "map", "em")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Parameters are in ``theta`` form, which does not depend on how the search was run."""
+
+    theta: Floats
+    information: Information
+    converged: bool
+    warnings: list[str]
+    optima_theta: Floats
+    optima: dict[str, list[Label]]  # loglik, objective, starts, note
+
+
+def prior_for(method: str, parameters: Parameterisation, custom: CustomPriors) -> Prior:
+    return make_prior(parameters, custom) if method == "map" else NormalPrior(parameters.layout)
+
+
+def estimate(
+    structure: Structure, custom: CustomPriors, engine: str, settings: Settings
+) -> Estimate:
+    parameters, problem = structure.parameters, structure.problem
+    prior = prior_for(settings.method, parameters, custom)
+    target = Target(problem, prior, engine, local_cores(settings.workers))
+    with one_blas_thread():
+        optima = search(parameters, target, settings)
+        best = optima[0]
+        information = observed_information(parameters, target, best.values)
+    theta = parameters.theta(best.values)
+    no_error = np.isnan(information.standard_errors(lambda point: point, theta))
+    warnings = [
+        *doubts.search_doubts(optima),
+        *doubts.missing_errors(parameters, problem, best.values, no_error, settings.method),
+        *doubts.empty_states(parameters, state_shares(target.fused, best.values)),
+    ]
+    table: dict[str, list[Label]] = {
+        "loglik": [target.fused(optimum.values)[0] for optimum in optima],
+        "objective": [optimum.height for optimum in optima],
+        "starts": [optimum.starts for optimum in optima],
+        "note": [
+            optimum.flaw or ("" if optimum.converged else "not converged") for optimum in optima
+        ],
+    }
+    thetas = parameters.theta(np.array([optimum.values for optimum in optima]))
+    return Estimate(
+        theta, information, best.converged and best.flaw != "collapsed", warnings, thetas, table
+    )

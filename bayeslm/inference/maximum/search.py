@@ -1,0 +1,219 @@
+"""The seeded multi-start search behind every ``fit``."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.ordering import ascending
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.bayes.priors import default_sd
+from bayeslm.errors import InputError
+from bayeslm.inference.log_density import EXTRA_RANGE, NormalPrior, Target
+from bayeslm.inference.maximum import em
+from bayeslm.inference.maximum.optimise import Summit, climb, finish
+from bayeslm.inference.maximum.starts import random_start, redraw_chain
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.problem import Problem
+from bayeslm.parallel import Workers, run_all
+from bayeslm.seeds import stream
+
+NEARLY_EMPTY = 0.01  # share of occasions
+SEARCH_CELLS = 50_000  # Above twice this, starts run on a subsample of about this size.
+_FULL_DATA_RUNS = 3
+_STARTS_PER_TASK = 5
+
+
+class Optimum(NamedTuple):
+    values: Floats
+    height: float
+    converged: bool
+    starts: int
+    flaw: str  # why it is no candidate for the estimate, if it is not
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    starts: int
+    seed: int
+    finish: bool = True
+    given: tuple[Floats, ...] = ()
+    workers: Workers = None
+    progress: bool = False
+
+
+def collapsed(parameters: Parameterisation, values: Floats) -> bool:
+    """Whether a continuous response has a state with next to no spread: an unbounded likelihood."""
+    layout = parameters.layout
+    for design, own in zip(
+        parameters.responses, layout.split(layout.standardise(values)).responses, strict=True
+    ):
+        if not design.family.discrete:
+            log_spread = design.family.log_spread(own.extra)
+            at_limit = (np.abs(own.extra[:, 0]) > EXTRA_RANGE - 1) & (log_spread < 0)
+            if at_limit.any() or np.ptp(log_spread) > np.log(1e4):
+                return True
+    return False
+
+
+def state_shares(likelihood: FusedLikelihood, values: Floats) -> Floats:
+    """The expected share of occasions spent in each combined state."""
+    occupancy = np.sum([part.sum(axis=1) for part in likelihood.smoothed_chunks(values)], axis=0)
+    return occupancy / occupancy.sum()
+
+
+def _judge(
+    parameters: Parameterisation, target: Target, summit: Summit, starts: int = 1
+) -> Optimum:
+    values, in_order = summit.values[None], np.array([True])
+    if target.prior.exchangeable:
+        values, in_order = ascending(parameters, values)
+    flaw = (
+        "collapsed"
+        if collapsed(parameters, summit.values)
+        else ""
+        if in_order[0]
+        else "out of order"
+    )
+    return Optimum(values[0], summit.height, summit.converged, starts, flaw)
+
+
+def distinct(parameters: Parameterisation, found: list[Optimum]) -> list[Optimum]:
+    """Best first, with runs that reached the same height and shared coefficients merged."""
+    layout, merged = parameters.layout, list[Optimum]()
+    shared = np.concatenate([own.coef.ravel() for own in layout.positions.responses])
+    usable = [optimum for optimum in found if np.isfinite(optimum.height)]
+    for optimum in sorted(usable, key=lambda o: (o.flaw == "collapsed", bool(o.flaw), -o.height)):
+        for index, kept in enumerate(merged):
+            apart = np.abs((kept.values - optimum.values) / layout.scale)[shared]
+            near = (apart <= 0.05 + 0.05 * np.abs(kept.values / layout.scale)[shared]).all()
+            if (
+                near
+                and kept.flaw == optimum.flaw
+                and abs(kept.height - optimum.height) < 0.01 + 1e-8 * abs(kept.height)
+            ):
+                merged[index] = kept._replace(starts=kept.starts + optimum.starts)
+                break
+        else:
+            merged.append(optimum)
+    if not merged:
+        raise InputError(
+            "The likelihood is not finite at any starting point. Look for extreme responses, "
+            "offsets or weights, and for priors that rule the data out."
+        )
+    return merged
+
+
+def _climb_all(target: Target, em_tolerance: float | None, starts: list[Floats]) -> list[Summit]:
+    if em_tolerance is None:
+        return [climb(target, values) for values in starts]
+    return [em.run_em(target.fused, values, em_tolerance) for values in starts]
+
+
+def _run(
+    target: Target, starts: list[Floats], settings: Settings, em_tolerance: float | None = None
+) -> list[Summit]:
+    tasks = [starts[i : i + _STARTS_PER_TASK] for i in range(0, len(starts), _STARTS_PER_TASK)]
+    workers = 1 if settings.workers is None and not target.is_cheap_to_copy else settings.workers
+    label = f"Climbing from {len(starts)} starts" if settings.progress else None
+    batches = run_all(partial(_climb_all, target, em_tolerance), tasks, workers, label)
+    return [summit for batch in batches for summit in batch]
+
+
+def _random_starts(
+    parameters: Parameterisation, target: Target, count: int, seed: int
+) -> list[Floats]:
+    if not count:
+        return []
+    # From equal states the climb keeps them equal, which gives the GLM. The prior keeps it finite.
+    layout = parameters.layout
+    pilot = climb(
+        target.with_prior(NormalPrior(layout, default_sd(parameters))), layout.shift, 1e-6, 50
+    ).values
+    if parameters.space.n_states == 1:
+        return [pilot]
+    return [random_start(parameters, pilot, stream(seed, 0, index)) for index in range(count)]
+
+
+def _direct_search(
+    parameters: Parameterisation, target: Target, settings: Settings
+) -> list[Optimum]:
+    n_redrawn = settings.starts // 5 if parameters.space.n_states > 1 else 0
+    starts = [
+        *settings.given,
+        *_random_starts(parameters, target, settings.starts - n_redrawn, settings.seed),
+    ]
+    optima = distinct(
+        parameters, [_judge(parameters, target, s) for s in _run(target, starts, settings)]
+    )
+    leaders = optima[:4]
+    redrawn = [
+        redraw_chain(
+            parameters, leaders[index % len(leaders)].values, stream(settings.seed, 1, index)
+        )
+        for index in range(n_redrawn)
+    ]
+    return distinct(
+        parameters,
+        optima + [_judge(parameters, target, s) for s in _run(target, redrawn, settings)],
+    )
+
+
+def _em_search(parameters: Parameterisation, target: Target, settings: Settings) -> list[Optimum]:
+    def spurious(summit: Summit) -> bool:
+        if not np.isfinite(summit.height) or collapsed(parameters, summit.values):
+            return True
+        return bool(
+            parameters.space.by_state(state_shares(target.fused, summit.values)).min()
+            < NEARLY_EMPTY
+        )
+
+    starts = _random_starts(parameters, target, settings.starts, settings.seed)
+    short = sorted(
+        _run(target, starts, settings, em.SHORT_TOLERANCE), key=lambda s: (spurious(s), -s.height)
+    )
+    best = short[: em.LONG_RUNS]
+    sound = [summit for summit in best if not spurious(summit)] or best
+    summits = _run(
+        target, [*settings.given, *(s.values for s in sound)], settings, em.LONG_TOLERANCE
+    )
+    if settings.finish:
+        summits = _run(target, [summit.values for summit in summits], settings)
+    return distinct(parameters, [_judge(parameters, target, summit) for summit in summits])
+
+
+def subsample(problem: Problem, cells: int, seed: int) -> Problem:
+    """Random subjects with about that many cells, weighted to stand for all."""
+    order = stream(seed, 2).permutation(len(problem.lengths))
+    count = max(int(np.searchsorted(np.cumsum(problem.lengths[order]), cells)), 200)
+    part = problem.take(np.sort(order[:count]))
+    return replace(part, weights=part.weights * problem.weights.sum() / part.weights.sum())
+
+
+def search(parameters: Parameterisation, target: Target, settings: Settings) -> list[Optimum]:
+    """The distinct local maxima, best first."""
+    explore = _em_search if settings.method == "em" else _direct_search
+    problem = target.problem
+    if problem.n_cells <= 2 * SEARCH_CELLS or target.engine == "scan":
+        optima = explore(parameters, target, settings)
+    else:
+        small = Target(subsample(problem, SEARCH_CELLS, settings.seed), target.prior)
+        leaders = explore(parameters, small, settings)[:_FULL_DATA_RUNS]
+        # A lead of 20 on the subsample itself is not going to be reversed.
+        margin = 20 * problem.n_cells / small.problem.n_cells
+        leaders = [o for o in leaders if o.height > leaders[0].height - margin]
+        # The first given start also runs on all rows, so that the result is never below it.
+        leaders += [Optimum(values, 0.0, False, 1, "") for values in settings.given[:1]]
+        tolerance = None if settings.finish else em.LONG_TOLERANCE
+        summits = _climb_all(target, tolerance, [optimum.values for optimum in leaders])
+        pairs = zip(summits, leaders, strict=True)
+        optima = distinct(
+            parameters, [_judge(parameters, target, summit, old.starts) for summit, old in pairs]
+        )
+    if not settings.finish:
+        return optima
+    best = _judge(parameters, target, finish(target, optima[0].values), optima[0].starts)
+    return distinct(parameters, [best, *optima[1:]])

@@ -1,0 +1,85 @@
+"""Random starting values, scattered round the GLM that ignores the states."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayeslm.arrays import Floats
+from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.response_design import ResponseDesign
+from bayeslm.likelihood.layout import ResponseParameters
+
+# A normal random effect with variance v shrinks marginal logit coefficients by sqrt(1 + 0.346 v).
+_ATTENUATION = 0.346
+
+
+def default_starts(parameters: Parameterisation) -> int:
+    space = parameters.space
+    if space.n_states == 1:
+        return 1
+    if "transition_coef" not in parameters.blocks:
+        return min(10 * space.n_states, 100)
+    return min(50 * (space.n_states * space.n_classes - 1), 200)
+
+
+def _scatter_response(
+    design: ResponseDesign,
+    own: ResponseParameters,
+    scale: ResponseParameters,
+    leads: bool,
+    rng: np.random.Generator,
+) -> None:
+    family, J = design.family, len(own.state_coef)
+    extra = own.extra.mean(axis=0)
+    spread, inflation = np.exp(rng.uniform(np.log(0.3), np.log(2.0))), 1.0
+    if family.attenuates and not design.formula.is_hazard:
+        # Widely separated states go with coefficients several times the GLM's.
+        spread = rng.uniform(3, 10) if rng.random() < 0.5 else 1.5 * spread
+        inflation = 1 + (np.sqrt(1 + _ATTENUATION * spread**2) - 1) * rng.uniform(0.5, 1)
+    spread *= family.residual_scale(extra) / design.unit
+
+    offsets = rng.normal(size=own.state_coef.shape) * spread * rng.uniform(0, 0.7)
+    if offsets.size:
+        places = ndtri((np.arange(J) + rng.uniform(0.1, 0.9, J)) / J) * spread
+        # The states may lie in any order on a second response, or differ in slope more than level.
+        offsets[:, 0, 0] = places if leads or rng.random() < 0.5 else rng.permutation(places)
+        if offsets.shape[2] > 1 and rng.random() < 0.3:
+            offsets[:, 0] = np.roll(offsets[:, 0], rng.integers(1, offsets.shape[2]), axis=1)
+    own.coef[...] *= inflation
+    own.state_coef[...] = own.state_coef.mean(axis=0) * inflation + offsets * scale.state_coef
+    own.class_coef[...] = rng.normal(size=own.class_coef.shape) * spread * scale.class_coef / 2
+    own.extra[...] = extra + np.log(inflation) + rng.normal(size=own.extra.shape) * 0.4
+
+
+def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Generator) -> Floats:
+    layout, values = parameters.layout, pilot.copy()
+    params, scale = layout.split(values), layout.split(layout.scale)
+    for index, design in enumerate(parameters.responses):
+        _scatter_response(design, params.responses[index], scale.responses[index], index == 0, rng)
+    for logits, unit, sd in zip(
+        params[1:], scale[1:], (0.5, 0.5, rng.uniform(0.2, 2)), strict=True
+    ):
+        logits[...] = (
+            rng.normal(size=logits.shape) * unit * sd / np.sqrt(max(logits.shape[2] / 2, 1))
+        )
+    if parameters.chain.transition.columns.has_intercept:
+        histories = np.arange(parameters.space.n_histories)
+        params.transition[histories, parameters.space.state_of[histories], 0] += rng.uniform(0, 3)
+    return values
+
+
+def redraw_chain(parameters: Parameterisation, summit: Floats, rng: np.random.Generator) -> Floats:
+    """A maximum's response parameters with a shaken chain. Nearby maxima often differ only there."""
+    layout, values = parameters.layout, soften_chain(parameters, summit, shrink=0.3)
+    for logits, unit in zip(layout.split(values)[1:], layout.split(layout.scale)[1:], strict=True):
+        logits += rng.normal(size=logits.shape) * unit
+    return values
+
+
+def soften_chain(parameters: Parameterisation, summit: Floats, shrink: float = 1.0) -> Floats:
+    """A maximum with its chain pulled back from the boundary."""
+    layout, values = parameters.layout, summit.copy()
+    for logits, unit in zip(layout.split(values)[1:], layout.split(layout.scale)[1:], strict=True):
+        standard = (logits - logits.mean(axis=1, keepdims=True)) / unit
+        size = np.abs(standard).max(axis=(1, 2), keepdims=True, initial=0)
+        logits[...] = shrink * standard / np.maximum(size / 5, 1) * unit
+    return values

@@ -1,0 +1,1 @@
+"""Posterior samples: modes, NUTS and labels."""

@@ -1,0 +1,1 @@
+"""The compiled engine: tiles of subjects, kernels, and their buffers."""

@@ -1,0 +1,124 @@
+"""The fused engine: value and gradient from one forward-backward pass over tiles of subjects."""
+
+import math
+import threading
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.likelihood import logspace, recursions
+from bayeslm.likelihood.fused.buffers import Buffers, Workspace
+from bayeslm.likelihood.fused.tiles import build_chunk, slots, split_subjects
+from bayeslm.likelihood.logspace import Expectations
+from bayeslm.likelihood.problem import Problem, ranges
+from bayeslm.numerics.threads import Team
+
+# Cells times combined states: enough to hide the Python between kernels, few enough for the cache.
+CHUNK_SIZE = 100_000
+
+
+class Origin(NamedTuple):
+    """Where a chunk's parts lie in the whole problem."""
+
+    slots: Ints  # of its cells in the tiles
+    cells: Ints
+    starts: Ints  # its initial patterns
+    moves: Ints  # its transition patterns
+
+
+class FusedLikelihood:
+    """``f(values) -> (log-likelihood, gradient)``. Safe to call from several threads.
+
+    Chunks are fixed by the data and summed in order, so ``threads`` never changes a result.
+    """
+
+    def __init__(self, problem: Problem, threads: int = 1) -> None:
+        self.problem = problem
+        runs = split_subjects(problem, max(CHUNK_SIZE // problem.space.size, 1))
+        self._team = Team(max(min(threads, len(runs) // 2), 1))
+        self._chunks = self._team.map(partial(build_chunk, problem), runs)
+        # Not threading.local, which forgets everything between calls from nutpie's native threads.
+        self._by_thread: dict[int, list[Workspace]] = {}
+
+    def workspaces(self, values: Floats) -> list[Workspace]:
+        """This thread's workspaces, loaded with ``values``."""
+        thread = threading.get_ident()
+        if thread not in self._by_thread:
+            buffers = Buffers(self.problem.layout)
+            families = [response.family for response in self.problem.responses]
+            self._by_thread[thread] = [
+                Workspace(chunk, families, buffers) for chunk in self._chunks
+            ]
+        workspaces = self._by_thread[thread]
+        workspaces[0].buffers.values[:] = values
+        return workspaces
+
+    def _evaluate(self, work: Workspace) -> tuple[float, Floats]:
+        loglik = work.smooth()
+        if math.isfinite(loglik):
+            return loglik, work.gradient()
+        return logspace.value_and_gradient(
+            self.problem.take(work.chunk.run.subjects), work.buffers.values
+        )
+
+    def __call__(self, values: Floats) -> tuple[float, Floats]:
+        if len(self._chunks) == 1:
+            return self._evaluate(self.workspaces(values)[0])
+        parts = self._team.map(
+            lambda index: self._evaluate(self.workspaces(values)[index]), range(len(self._chunks))
+        )
+        return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
+
+    def subject_loglik(self, values: Floats) -> Floats:
+        """Each subject's own log-likelihood, unweighted."""
+        loglik = np.empty(len(self.problem.lengths))
+        for work in self.workspaces(values):
+            subjects = work.chunk.run.subjects
+            if math.isfinite(work.smooth()):
+                loglik[subjects] = work.subject_loglik
+            else:
+                part = self.problem.take(subjects)
+                loglik[subjects] = recursions.forward(logspace.trellis(part, values))[1]
+        return loglik
+
+    def smoothed_chunks(self, values: Floats) -> Iterator[Floats]:
+        """Weighted smoothed probabilities (K, cells) in no particular order, with zeros among them."""
+        for work in self.workspaces(values):
+            if math.isfinite(work.smooth()):
+                yield work.smoothed.reshape(len(work.smoothed), -1)
+            else:
+                yield logspace.expectations(
+                    self.problem.take(work.chunk.run.subjects), values
+                ).smoothed
+
+    @cached_property
+    def origins(self) -> list[Origin]:
+        problem, origins = self.problem, []
+        for subjects, in_tiles in (chunk.run for chunk in self._chunks):
+            lengths = problem.lengths[subjects]
+            cells = ranges(problem.starts[subjects], lengths)
+            starts = np.unique(problem.initial_pattern[subjects])
+            moves = np.unique(problem.transition_pattern[cells])
+            origins.append(Origin(slots(lengths, in_tiles), cells, starts, moves))
+        return origins
+
+    def expectations(self, values: Floats) -> Expectations:
+        chain, K = self.problem.chain, self.problem.space.size
+        smoothed, loglik = np.empty((K, self.problem.n_cells)), 0.0
+        starts = np.zeros((len(chain.initial.design), 1, K))
+        moves = np.zeros((len(chain.transition.design), K, K))
+        for work, origin in zip(self.workspaces(values), self.origins, strict=True):
+            places, cells, start_ids, move_ids = origin
+            part = Expectations(
+                work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves
+            )
+            if not math.isfinite(part.loglik):
+                part = logspace.expectations(self.problem.take(work.chunk.run.subjects), values)
+            loglik += part.loglik
+            smoothed[:, cells] = part.smoothed
+            starts[start_ids] += part.starts
+            moves[move_ids] += part.moves
+        return Expectations(loglik, smoothed, starts, moves)

@@ -1,0 +1,80 @@
+"""The forward-backward pass for subjects laid end to end, one number at a time (see ``tiles``)."""
+
+import math
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.likelihood.fused.kernels import FLOOR, SMALLEST_PRODUCT, rounding_allowance
+from bayeslm.numerics.jit import kernel
+
+
+@kernel
+def forward_backward(
+    starts: Ints,
+    initial_pattern: Ints,
+    transition_pattern: Ints,
+    weights: Floats,
+    initial_probs: Floats,
+    transition_probs: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    forward: Floats,
+    scratch: Floats,
+    initial_counts: Floats,
+    transition_counts: Floats,
+    subject_loglik: Floats,
+) -> float:
+    """As ``kernels.forward_backward``, which explains the method, with emission (K, cells)."""
+    K, backward, ahead = len(emission), scratch[0], scratch[1]
+    initial_counts.fill(0.0)
+    transition_counts.fill(0.0)
+    loglik = 0.0
+
+    for subject in range(len(weights)):
+        first, length = starts[subject], starts[subject + 1] - starts[subject]
+        start, weight = initial_probs[initial_pattern[subject], 0], weights[subject]
+
+        product, logs, inverse = 1.0, 0.0, 1.0
+        for t in range(length):
+            cell, mass = first + t, 0.0
+            for j in range(K):
+                predicted = start[j] if t == 0 else 0.0
+                for k in range(K if t else 0):
+                    predicted += (
+                        forward[t - 1, k] * transition_probs[transition_pattern[cell], k, j]
+                    )
+                forward[t, j] = predicted * inverse * emission[j, cell] + FLOOR
+                mass += forward[t, j]
+            inverse = forward[t, K] = 1.0 / mass
+            product *= mass
+            logs += log_scale[cell]
+            if t == length - 1 or product < SMALLEST_PRODUCT:
+                logs, product = logs + math.log(product), 1.0
+        subject_loglik[subject] = logs
+        loglik += logs * weight
+
+        backward.fill(1.0)
+        for t in range(length - 1, -1, -1):
+            cell = first + t
+            for j in range(K):
+                scaled = backward[j] * forward[t, K]
+                ahead[j] = emission[j, cell] * scaled
+                emission[j, cell] = forward[t, j] * scaled * weight
+            for k in range(K if t else 0):
+                origin, onward = forward[t - 1, k] * forward[t - 1, K] * weight, 0.0
+                for j in range(K):
+                    move = transition_probs[transition_pattern[cell], k, j] * ahead[j]
+                    transition_counts[transition_pattern[cell], k, j] += origin * move
+                    onward += move
+                backward[k] = onward
+
+        agreement = 0.0
+        for j in range(K):
+            agreement += start[j] * ahead[j]
+            initial_counts[initial_pattern[subject], 0, j] += start[j] * ahead[j] * weight
+        if not abs(agreement - 1) < rounding_allowance(length):
+            return math.nan
+
+    for j in range(K):
+        for padding in range(starts[-1], emission.shape[1]):
+            emission[j, padding] = 0.0
+    return loglik

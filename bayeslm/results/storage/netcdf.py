@@ -1,0 +1,130 @@
+"""The file format of a saved result. docs/saving.md describes it; a change needs a new version."""
+
+import hashlib
+import io
+import json
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import Json
+from bayeslm.arrays import Array
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.writing import write_atomically
+from bayeslm.errors import InputError
+from bayeslm.limits import check_limit
+from bayeslm.results.provenance import Provenance
+from bayeslm.results.storage.columns import decode_column, decode_value, encode_column, encode_value
+
+FORMAT, VERSION = "bayeslm-result", 1
+
+
+class Contents(NamedTuple):
+    header: Json
+    data: pd.DataFrame
+    arrays: dict[str, Array]
+
+
+def _checksum(arrays: dict[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(arrays[name], arrays[name].dtype.newbyteorder("<")).data)
+    return digest.hexdigest()
+
+
+def write_result(
+    path: str | os.PathLike[str],
+    structure: Structure,
+    provenance: Provenance,
+    plain: Json,
+    arrays: dict[str, Array],
+) -> None:
+    import h5netcdf
+
+    arrays, columns = dict(arrays), []
+    for position, (name, column) in enumerate(structure.data.items()):
+        description, arrays[f"column_{position}"] = encode_column(column)
+        columns.append({"name": name, **description})
+    header = {
+        "model": structure.spec.to_mapping(),
+        "parameters": structure.parameters.theta_names,
+        "notes": structure.notes,
+        "columns": columns,
+        "provenance": asdict(provenance),
+        "result": plain,
+        "booleans": [name for name, array in arrays.items() if array.dtype == bool],
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header, default=encode_value).encode(), np.uint8)
+    arrays = {
+        name: array.astype(np.int8) if array.dtype == bool else array
+        for name, array in arrays.items()
+    }
+
+    # Built in memory: HDF5 does not fail cleanly on a full disk.
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION, sha256=_checksum(arrays))
+        for name, array in arrays.items():
+            dims = {f"{name}_{axis}": size for axis, size in enumerate(array.shape)}
+            file.dimensions.update(dims)
+            file.create_variable(
+                name, tuple(dims), data=array, compression="gzip", compression_opts=1
+            )
+    write_atomically(path, buffer.getbuffer())
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    import h5py
+
+    with h5py.File(path, "r", locking=False) as file:
+        label = file.attrs.get("format")
+        if (label.decode() if isinstance(label, bytes) else str(label)) != FORMAT:
+            raise InputError(f"{path} is a NetCDF or HDF5 file, but not a result saved by bayeslm.")
+        version = int(np.ravel(file.attrs["format_version"])[0])
+        if version > VERSION:
+            raise InputError(
+                f"{path} has format version {version}, from a newer bayeslm; this one reads up to "
+                f"version {VERSION}. Upgrade bayeslm."
+            )
+        # Links and external storage would let a file pull in others.
+        own = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
+        variables = {name: file[name] for name in own if not file[name].is_scale}
+        if any(v.external or v.is_virtual or v.dtype.kind not in "iuf" for v in variables.values()):
+            raise ValueError("it holds more than plain arrays")
+        size = sum(math.prod(v.shape) * v.dtype.itemsize for v in variables.values())
+        check_limit("file bytes", size, f"Unpacked, {path}")
+        arrays = {name: variable[...] for name, variable in variables.items()}
+        recorded = file.attrs["sha256"]
+        if _checksum(arrays) != (recorded.decode() if isinstance(recorded, bytes) else recorded):
+            raise ValueError("its checksum does not match")
+    return arrays
+
+
+def read_result(path: str | os.PathLike[str]) -> Contents:
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    with path.open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            raise InputError(f"{path} is not a result saved by bayeslm: it is not a NetCDF-4 file.")
+    try:
+        arrays = _read_arrays(path)
+        header = json.loads(arrays.pop("header").tobytes(), object_hook=decode_value)
+        arrays |= {name: arrays[name].astype(bool) for name in header["booleans"]}
+        columns = {
+            c["name"]: decode_column(c, arrays.pop(f"column_{i}"))
+            for i, c in enumerate(header["columns"])
+        }
+        return Contents(header, pd.DataFrame(columns), arrays)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy or save it again."
+        ) from None
