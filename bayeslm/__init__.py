@@ -21,10 +21,11 @@ _HOMES = {
     "predict": "analysis.effects.prediction",
     "marginal_means": "analysis.effects.marginal",
     "contrasts": "analysis.effects.marginal",
-    "impute": "analysis.trial.imputation",
+    "impute": "analysis.imputation.completed_data",
     "tipping_point": "analysis.trial.tipping",
-    "pool": "analysis.trial.pooling",
+    "pool": "analysis.imputation.pooling",
     "sensitivity": "analysis.trial.sensitivity",
+    "analyse_trial": "analysis.trial.whole_trial",
     "write_report": "report.page",
     "InputError": "errors",
     "FitWarning": "errors",
@@ -39,12 +40,13 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.effects.marginal import contrasts as contrasts
     from bayeslm.analysis.effects.marginal import marginal_means as marginal_means
     from bayeslm.analysis.effects.prediction import predict as predict
+    from bayeslm.analysis.imputation.completed_data import impute as impute
+    from bayeslm.analysis.imputation.pooling import pool as pool
     from bayeslm.analysis.selection.comparison import compare as compare
     from bayeslm.analysis.selection.comparison import select as select
-    from bayeslm.analysis.trial.imputation import impute as impute
-    from bayeslm.analysis.trial.pooling import pool as pool
     from bayeslm.analysis.trial.sensitivity import sensitivity as sensitivity
     from bayeslm.analysis.trial.tipping import tipping_point as tipping_point
+    from bayeslm.analysis.trial.whole_trial import analyse_trial as analyse_trial
     from bayeslm.data.reading.files import read_data as read_data
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import InputError as InputError

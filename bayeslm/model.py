@@ -127,10 +127,12 @@ class LatentMarkov:
         warn_all(self._structure.warnings)
 
     @classmethod
-    def from_prepared(cls, settings: Options, prepared: Prepared) -> "LatentMarkov":
+    def from_prepared(
+        cls, settings: Options, prepared: Prepared, priors: CustomPriors | None = None
+    ) -> "LatentMarkov":
         """For a caller inside the package that has prepared the data already."""
         model = cls.__new__(cls)
-        model._bind(SETTINGS | settings, prepared, None)
+        model._bind(SETTINGS | settings, prepared, priors)
         return model
 
     def replace(self, **changes: Any) -> "LatentMarkov":

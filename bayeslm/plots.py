@@ -1,6 +1,13 @@
 """Plots. Each returns a Matplotlib ``Figure``."""
 
-from bayeslm.report.analysis_plots import checks, forest, qq, tipping_point, trajectories
+from bayeslm.report.analysis_plots import (
+    checks,
+    forest,
+    qq,
+    tipping_grid,
+    tipping_point,
+    trajectories,
+)
 from bayeslm.report.model_plots import (
     coefficients,
     dropout,
@@ -19,6 +26,7 @@ __all__ = [
     "paths",
     "qq",
     "state_profiles",
+    "tipping_grid",
     "tipping_point",
     "trajectories",
     "transitions",

@@ -17,7 +17,7 @@ LAYERS = {
     "": "__main__ cli paper plots report analysis model results inference bayes assembly likelihood "
     "families datasets data numerics parallel progress seeds compat limits errors aliases arrays",
     "cli": "* common",
-    "analysis": "trial selection checks effects *",
+    "analysis": "trial imputation selection checks effects *",
     "results": "* storage provenance",
     "inference": "sampling maximum *",
     "likelihood": "fused *",

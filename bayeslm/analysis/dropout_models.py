@@ -3,6 +3,7 @@
 from bayeslm.aliases import Options
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.terms import parse_terms
+from bayeslm.data.spec import Specification
 from bayeslm.errors import check_choice
 from bayeslm.model import LatentMarkov
 
@@ -33,10 +34,10 @@ def _with_dropout_term(formula: str | None, term: str) -> str:
     return " + ".join([term, *kept])
 
 
-def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> Options:
+def chain_arguments(spec: Specification, name: str, hazard: str = "1") -> Options:
     """What to change in a model to give it the named chain. Its other chain covariates stay."""
     check_choice("chain", name, CHAINS)
-    spec, terms = model.structure.spec, CHAINS[name]
+    terms = CHAINS[name]
     changes: Options = (
         {"hazard": spec.hazard or hazard, "dropout": None}
         if name == "joint"
@@ -52,6 +53,17 @@ def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> Option
         terms = {"membership": terms["initial"], "initial": "1", "transition": "1"}
     return changes | {
         role: term and _with_dropout_term(getattr(spec, role), term) for role, term in terms.items()
+    }
+
+
+def arm_in_chain(spec: Specification, by: str, term: str) -> Options:
+    """What to change so that every part of the chain depends on the arm."""
+    roles = ["initial", "transition", *["membership"] * (spec.classes > 1)]
+    formulas = {role: getattr(spec, role) for role in roles if getattr(spec, role) is not None}
+    return {
+        role: term if formula.strip() == "1" else f"{formula} + {term}"
+        for role, formula in formulas.items()
+        if by not in parse_terms(formula, role).columns
     }
 
 

@@ -3,8 +3,10 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import signature
 from typing import Any
 
+from bayeslm.aliases import Options
 from bayeslm.errors import FitWarning, check_choice
 from bayeslm.inference.maximum.estimation import METHODS
 from bayeslm.model import LatentMarkov
@@ -22,3 +24,11 @@ def warnings_kept_on_results() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         yield
+
+
+def check_options(function: str, method: str | None, options: Options) -> None:
+    """Before any fit, so that a misspelt option does not fail every one of them."""
+    check_choice("method", method or "map", (*METHODS, "nuts"))
+    known = signature(LatentMarkov.sample if method == "nuts" else LatentMarkov.fit).parameters
+    for name in options:
+        check_choice(f"argument of {function}:", name, [*known][1:])

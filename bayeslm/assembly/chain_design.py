@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.response_design import Columns, unidentified_warning
+from bayeslm.assembly.response_design import Aliases, Columns, unidentified_warning
 from bayeslm.data.formulas.design import Encoder, column_moments
 from bayeslm.data.formulas.expressions import FACTORS, STATEFUL
 from bayeslm.data.formulas.terms import Terms, parse_terms
@@ -36,6 +36,7 @@ class LogitDesign:
     role: str
     encoder: Encoder
     columns: Columns
+    aliases: Aliases | None
 
     @property
     def covariates(self) -> list[str]:
@@ -59,11 +60,12 @@ def _learn(
     slopes = [i for i, name in enumerate(names) if name != "Intercept"]
     centre, scale, kept = column_moments(matrix, weights, terms.has_intercept, slopes)
     kept += [i for i in range(len(names)) if i not in slopes]
+    aliases = Aliases.of(matrix, kept, centre.copy(), scale)
     if "S" in names and terms.has_intercept:
         # S is standardised over all subjects, so that it means the same in every formula.
         centre[names.index("S")] = panel.dropout_time.mean()
         scale[names.index("S")] = panel.dropout_time.std()
-    design = LogitDesign(role, encoder, Columns.pick(names, kept, centre, scale))
+    design = LogitDesign(role, encoder, Columns.pick(names, kept, centre, scale), aliases)
     return design, unidentified_warning(role, names, kept)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.formulas.design import Encoder, column_moments
 from bayeslm.data.formulas.model_formulas import ResponseFormula
@@ -44,6 +44,30 @@ class Columns(NamedTuple):
         return centred
 
 
+class Aliases(NamedTuple):
+    """How the columns that were left out follow from the others, in the fitted rows."""
+
+    centre: Floats
+    relations: Floats  # (columns, those left out); each is 0 on a fitted row less ``centre``
+    tolerance: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats, kept: list[int], centre: Floats, scale: Floats) -> "Aliases | None":
+        lost = [i for i in range(len(scale)) if i not in kept]
+        if not lost:
+            return None
+        relations, centred = np.eye(len(scale))[:, lost], matrix - centre
+        used = [i for i in kept if scale[i] > 1e-13 * abs(centre[i])]
+        solved = np.linalg.lstsq(centred[:, used] / scale[used], centred[:, lost])[0]
+        relations[used] = -solved / scale[used, None]
+        return cls(centre, relations, (1e-5 * scale + 1e-11 * np.abs(centre)) @ np.abs(relations))
+
+    def broken_in(self, matrix: Floats) -> Bools:
+        """The rows whose prediction would depend on which columns were left out."""
+        gaps = np.abs((matrix - self.centre) @ self.relations)
+        return (gaps > self.tolerance + 1e-12).sum(axis=1) > 0
+
+
 def unidentified_warning(where: str, names: list[str], kept: list[int]) -> list[str]:
     lost = [name for i, name in enumerate(names) if i not in kept]
     if not lost:
@@ -64,6 +88,7 @@ class ResponseDesign:
     centre: Floats  # (M,) link(mean y)
     unit: float
     extra_centre: Floats
+    aliases: Aliases | None
 
     @property
     def name(self) -> str:
@@ -141,6 +166,7 @@ def design_response(
     varying_scale = np.hypot(scale, centre - varying_centre)
     varying = Columns.pick(names, [i for i in kept if varies[i]], varying_centre, varying_scale)
     typical = family.centre(y, trials, offset), family.unit(y), family.extra_centre(y)
-    design = ResponseDesign(formula, family, encoder, shared, varying, *typical)
+    aliases = Aliases.of(matrix, kept, centre, scale)
+    design = ResponseDesign(formula, family, encoder, shared, varying, *typical, aliases)
     warnings = unidentified_warning(f"the formula for {formula.name}", names, kept)
     return design, design.assemble(cells, y, trials, offset, matrix), warnings

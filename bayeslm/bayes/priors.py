@@ -55,6 +55,15 @@ class Priors:
         """The distributions that replace defaults, by block."""
         return dict(self._custom)
 
+    def applicable_to(self, other: Parameterisation) -> dict[str, Tensor]:
+        """The custom priors of the blocks that another model has too, with the same elements."""
+        return {
+            name: dist
+            for name, dist in self._custom.items()
+            if name in other.blocks
+            and other.blocks[name].labels == self._parameters.blocks[name].labels
+        }
+
     def to_frame(self) -> pd.DataFrame:
         """One row for each block and term. Every state has the same prior."""
         layout, rows = self._parameters.layout, []

@@ -10,6 +10,7 @@ from bayeslm.errors import FitWarning, InputError, printable
 
 COMMANDS = (
     "demo",
+    "trial",
     "fit",
     "select",
     "decode",

@@ -11,6 +11,7 @@ def check(
     /,
     *,
     kind: Literal["predictive", "residuals", "priors"] = "predictive",
+    by: flags.OptionalBy = None,
     out: flags.CsvOut = None,
     plot: flags.Plot = None,
     given: flags.FitOptions = flags.NO_FIT,
@@ -25,6 +26,8 @@ def check(
     """
     if kind == "priors" and plot is not None:
         raise InputError("--plot is not supported with --kind priors.")
+    if by is not None and kind != "predictive":
+        raise InputError(f"--by is not supported with --kind {kind}.")
     check_outputs(out, plot=plot, inputs=input_files(source, given))
     result = result_from(source, given)
 
@@ -34,9 +37,9 @@ def check(
 
     if kind == "priors":
         table = prior_sensitivity(result).reset_index()
+    elif kind == "predictive":
+        table = predictive_check(result, by=by, seed=given.run.seed)
     else:
-        table = (predictive_check if kind == "predictive" else pseudo_residuals)(
-            result, seed=given.run.seed
-        )
+        table = pseudo_residuals(result, seed=given.run.seed)
     deliver(table, out)
     save_plot("checks" if kind == "predictive" else "qq", table, plot)

@@ -1,4 +1,5 @@
 from bayeslm.cli.common import flags
+from bayeslm.cli.common.effect_flags import Adjust
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver, save_plot
 from bayeslm.cli.common.parsing import covariate_values, split_list
@@ -12,6 +13,7 @@ def effects(
     by: flags.OptionalBy = None,
     contrast: flags.OptionalContrast = None,
     reference: flags.Reference = None,
+    adjust: Adjust = None,
     times: flags.Times = None,
     at: flags.At = None,
     out: flags.CsvOut = None,
@@ -28,6 +30,7 @@ def effects(
     from bayeslm.analysis.effects.marginal import contrasts, marginal_means
 
     options = {"times": split_list(times), "at": covariate_values(at, result), **vars(outcome)}
+    options["adjust"] = adjust or ()
     table = (
         contrasts(result, by, contrast, reference=reference, **options)
         if by and contrast

@@ -1,7 +1,22 @@
+from bayeslm.aliases import Options
 from bayeslm.cli.common import flags
+from bayeslm.cli.common.effect_flags import AfterDropout, Limits, parse_bounds
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import assignments, numbers
+from bayeslm.errors import InputError
+
+
+def _deltas(entries: list[str]) -> float | Options:
+    if len(entries) == 1 and "=" not in entries[0]:
+        return numbers("delta", entries)[0]
+    by_arm: Options = {}
+    for name, text in assignments("delta", entries).items():
+        (arm, _, time), shift = name.partition("@"), numbers("delta", [text])[0]
+        if arm in by_arm and not (time and isinstance(by_arm[arm], dict)):
+            raise InputError(f"--delta gives {arm} both one shift and shifts by visit.")
+        by_arm[arm] = by_arm.get(arm, {}) | {time: shift} if time else shift
+    return by_arm
 
 
 def impute(
@@ -12,6 +27,9 @@ def impute(
     delta: list[str] | None = None,
     by: flags.OptionalBy = None,
     response: str | None = None,
+    after_dropout: AfterDropout = "model",
+    reference: flags.Reference = None,
+    bounds: Limits = None,
     out: flags.CsvOut = None,
     given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
@@ -23,22 +41,19 @@ def impute(
         How many. Default: 20.
     delta
         A shift in the linear predictor after dropout: one number, or ARM=NUMBER with --by, repeated.
+        ARM@TIME=NUMBER shifts one visit.
     response
         The response to shift, if there are several.
     """
     check_outputs(out, inputs=input_files(source, given))
-    shift: float | dict[str, float] = 0.0
-    if delta and len(delta) == 1 and "=" not in delta[0]:
-        (shift,) = numbers("delta", delta)
-    elif delta:
-        by_arm = assignments("delta", delta)
-        shift = dict(zip(by_arm, numbers("delta", list(by_arm.values())), strict=True))
+    shift, limits = _deltas(delta or ["0"]), parse_bounds(bounds)
     result = result_from(source, given)
 
-    from bayeslm.analysis.trial.imputation import impute as complete
+    from bayeslm.analysis.imputation.completed_data import impute as complete
 
     seed = result.seed if given.run.seed is None else given.run.seed
-    deliver(
-        complete(result, imputations, delta=shift, by=by, response=response, seed=seed).to_frame(),
-        out,
-    )
+    completed = complete(
+        result, imputations, delta=shift, by=by, response=response, after_dropout=after_dropout,
+        reference=reference, bounds=limits, seed=seed, workers=given.run.workers,
+    )  # fmt: skip
+    deliver(completed.to_frame(), out)

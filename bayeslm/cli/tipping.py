@@ -3,8 +3,9 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from bayeslm.cli.common import flags
+from bayeslm.cli.common.effect_flags import AfterDropout, EffectOptions, WhichEstimator
 from bayeslm.cli.common.job import input_files, result_from
-from bayeslm.cli.common.output import check_outputs, save_plot, show_table
+from bayeslm.cli.common.output import check_outputs, deliver, save_plot, show_table
 from bayeslm.cli.common.parsing import numbers, split_list
 
 
@@ -12,14 +13,14 @@ def tipping(
     source: flags.SourceOrResult,
     /,
     *,
-    by: flags.By,
+    effect: EffectOptions,
     deltas: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
     arm: str | None = None,
     shift_arm: str | None = None,
-    imputations: int = 100,
-    contrast: flags.Contrast = "difference",
-    occasion: flags.Occasion = None,
-    reference: flags.Reference = None,
+    grid: bool = False,
+    reference_deltas: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    after_dropout: AfterDropout = "model",
+    estimator: WhichEstimator = "imputation",
     json: flags.AsJson = False,
     out: flags.TableOut = None,
     plot: flags.Plot = None,
@@ -31,13 +32,16 @@ def tipping(
     Parameters
     ----------
     deltas
-        The shifts to try, with commas between them. Default: -3 to 3.
+        The shifts to try, with commas between them. Default: -3 to 3, in sds for a
+        continuous response.
     arm
         The arm to compare with the reference. Default: the last.
     shift_arm
         The arm whose dropouts are shifted. Default: the same.
-    imputations
-        How many to pool. Default: 100.
+    grid
+        Shift both arms: --out and --plot then give the two-way grid, and --json adds it.
+    reference_deltas
+        The grid's shifts for the reference arm. Default: the same as for the other.
     """
     check_outputs(out, plot=plot, inputs=input_files(source, given))
     shifts = numbers("deltas", split_list(deltas)) or None
@@ -47,8 +51,21 @@ def tipping(
 
     seed = result.seed if given.run.seed is None else given.run.seed
     analysis = tipping_point(
-        result, by, shifts, arm=arm, shift_arm=shift_arm, kind=contrast, m=imputations, seed=seed,
-        occasion=occasion, reference=reference, **vars(outcome),
+        result, deltas=shifts, arm=arm, shift_arm=shift_arm, seed=seed, estimator=estimator,
+        after_dropout=after_dropout, starts=given.run.starts, workers=given.run.workers,
+        reference_deltas=numbers("reference-deltas", split_list(reference_deltas)) or None,
+        **effect.arguments(), **vars(outcome),
     )  # fmt: skip
-    show_table(analysis, json, out, effect=analysis.effect, tipping=analysis.tipping)
-    save_plot("tipping_point", analysis, plot)
+    two_way = grid or reference_deltas is not None
+    extra = {"grid": analysis.grid.to_dict("records")} if two_way else {}
+    show_table(
+        analysis,
+        json,
+        None if two_way else out,
+        effect=analysis.effect,
+        tipping=analysis.tipping,
+        **extra,
+    )
+    if two_way and (out or not json):
+        deliver(analysis.grid, out)
+    save_plot("tipping_grid" if two_way else "tipping_point", analysis, plot)

@@ -33,3 +33,8 @@ def quote_names(text: str, columns: Iterable[object]) -> str:
 def side_by_side(first: ColumnsByName, second: ColumnsByName) -> ColumnsByName:
     """Both sets of columns. One of the second whose name is taken gets a trailing underscore."""
     return first | {f"{name}_" if name in first else name: value for name, value in second.items()}
+
+
+def quoted(name: str) -> str:
+    """A column as a formula writes it."""
+    return name if name.isidentifier() else f"`{name}`"

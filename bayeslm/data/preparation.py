@@ -1,5 +1,6 @@
 """A specification and a user's frame, as parsed formulas and one finished panel."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayeslm.data.formulas.model_formulas import (
     parse_formulas,
     with_quoted_names,
 )
+from bayeslm.data.names import loose_name, without_wave
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.validation import Need, complete_panel, open_panel, with_subject_columns
 from bayeslm.data.panel.wide import check_layout, lengthen
@@ -85,6 +87,31 @@ class Prepared:
     frame: pd.DataFrame  # all of the user's columns
     used: pd.DataFrame  # those of the model, in the long layout
     panel: Panel
+
+    @property
+    def other_columns(self) -> list[str]:
+        """Those that the model does not use, in any wave. A name that two share is left out."""
+        used, labels = set(map(loose_name, self.used)), self.frame.columns
+        stacked = len(self.used) > len(self.frame)
+        return [
+            label
+            for label in labels[~labels.duplicated(keep=False)]
+            if loose_name(label) not in used
+            and not (stacked and loose_name(without_wave(label)) in used)
+        ]
+
+    def with_columns(self, names: Iterable[str]) -> Panel:
+        """The panel, with more of the user's columns."""
+        panel, keys = self.panel, [self.spec.subject, self.spec.time]
+        if not (extra := [name for name in names if name not in panel.rows]):
+            return panel
+        rows = pd.MultiIndex.from_frame(self.used[keys]).get_indexer(
+            pd.MultiIndex.from_frame(panel.rows[keys])
+        )
+        # Wide data are stacked one whole wave after another.
+        added = select_columns(self.frame, extra).iloc[rows % len(self.frame)]
+        added = blank_as_missing(added).set_axis(panel.rows.index)
+        return replace(panel, rows=pd.concat([panel.rows, added], axis=1))
 
     def _for_new_data(self, occasions: pd.Index) -> Specification:
         listed = "sequence" if self.panel.in_sequence else tuple(occasions)

@@ -131,6 +131,19 @@ class Family(ABC):
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats: ...
 
+    def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        """The least response whose ``cdf`` reaches ``u``. A continuous family has its own."""
+        low, high = np.full(u.shape, -1.0), np.ones(u.shape)
+        while (short := self.cdf(high, eta, extra, trials) < np.minimum(u, 1 - 1e-12)).any():
+            if high.max() > 1e15:
+                raise InputError("These parameters give counts that are too large to draw.")
+            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+        while (high - low > 1).any():
+            middle = np.ceil((low + high) / 2)
+            short = self.cdf(middle, eta, extra, trials) < np.minimum(u, 1 - 1e-12)
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return high
+
     def tile_kernel(self) -> Callable[..., None] | None:
         """An optional compiled stand-in for ``density``; see ``likelihood.fused.buffers``."""
         return None

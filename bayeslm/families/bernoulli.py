@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array, Floats
-from bayeslm.data.columns import as_yes_no, yes_no_labels
+from bayeslm.data.columns import YES_NO, as_yes_no, yes_no_labels
+from bayeslm.errors import InputError
 from bayeslm.families.binomial import Binomial
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import all_between, exp, load, store, where
@@ -59,6 +60,16 @@ def _logit_tiles(
         store(log_scale, s, 0.0)
 
 
+def _likely_family(column: pd.Series) -> str:
+    """Bernoulli is the default, so the family may just have been left out."""
+    if column.nunique() <= 2 or column.astype(str).str.lower().isin(YES_NO).mean() > 0.95:
+        return ""
+    if column.dtype.kind not in "iuf":
+        return ' For categories, pass family="categorical" or "ordinal" (--family).'
+    counts = ', and for counts "poisson"' * bool(((column >= 0) & (column % 1 == 0)).all())
+    return f' For a continuous response, pass family="gaussian" (--family gaussian){counts}.'
+
+
 class Bernoulli(Binomial):
     name = "bernoulli"
     has_trials = False
@@ -71,7 +82,10 @@ class Bernoulli(Binomial):
         return replace(self, levels=yes_no_labels(column))
 
     def encode(self, column: pd.Series, trials: Floats) -> Floats:
-        return as_yes_no(column, "A bernoulli response")
+        try:
+            return as_yes_no(column, "A bernoulli response")
+        except InputError as error:
+            raise InputError(f"{error}{_likely_family(column)}") from None
 
     def decode(self, y: Floats) -> Array | pd.Categorical:
         codes = y.astype(np.int64)

@@ -11,6 +11,8 @@ from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.poisson import LogLinear
 
+_TINY = np.finfo(float).tiny  # A small shape can underflow to 0.
+
 
 class Gamma(LogLinear):
     name = "gamma"
@@ -49,8 +51,13 @@ class Gamma(LogLinear):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.gammainc(np.exp(extra[0]), y * np.exp(extra[0] - eta[0]))
 
+    def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return np.maximum(
+            special.gammaincinv(np.exp(extra[0]), u) * np.exp(eta[0] - extra[0]), _TINY
+        )
+
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:
         draws = rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0]))
-        return np.maximum(draws, np.finfo(float).tiny)  # A small shape can underflow to 0.
+        return np.maximum(draws, _TINY)

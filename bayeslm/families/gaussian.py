@@ -83,6 +83,9 @@ class Gaussian(LocationScale):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.ndtr((y - eta[0]) * np.exp(-extra[0]))
 
+    def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return eta[0] + np.exp(extra[0]) * special.ndtri(u)
+
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:

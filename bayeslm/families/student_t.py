@@ -49,6 +49,9 @@ class StudentT(LocationScale):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.stdtr(np.exp(extra[1]), (y - eta[0]) * np.exp(-extra[0]))
 
+    def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return eta[0] + np.exp(extra[0]) * special.stdtrit(np.exp(extra[1]), u)
+
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:

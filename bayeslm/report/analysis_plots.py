@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
 from scipy import special
 
 from bayeslm.analysis.trial.sensitivity import Sensitivity
@@ -38,7 +40,8 @@ def qq(residuals: pd.DataFrame) -> Figure:
 def checks(table: pd.DataFrame) -> Figure:
     """A ``predictive_check``: observed statistics over the intervals of their replicates."""
     check_kind("table", table, pd.DataFrame, "what predictive_check returns")
-    groups = list(table.groupby(["response", "statistic"], sort=False))
+    titles = table["response"] + (", arm " + table["arm"].astype(str) if "arm" in table else "")
+    groups = list(table.groupby([titles, "statistic"], sort=False))
     figure, grid = style.panels(len(groups), width=3.2, height=2.7)
     x_labels = {
         "mean by occasion": "occasion",
@@ -78,11 +81,11 @@ def forest(analysis: Sensitivity) -> Figure:
     check_kind("analysis", analysis, Sensitivity, "what sensitivity returns")
     table = analysis.table
     names = (
-        table["model"]
+        table["label"]
         if table["arm"].nunique() == 1
-        else table["model"] + ": " + table["arm"].astype(str)
+        else table["label"] + ": " + table["arm"].astype(str)
     )
-    figure, (axes,) = style.panels(width=7.0, height=1.4 + 0.4 * len(table))
+    figure, (axes,) = style.panels(width=8.0, height=1.4 + 0.35 * len(table))
     style.whiskers(axes, list(names), table, analysis.null)
     style.label(axes, "estimate and interval")
     figure.suptitle(style.text(analysis.effect), fontsize="medium", wrap=True)
@@ -99,7 +102,7 @@ def tipping_point(analysis: TippingPoint) -> Figure:
     for delta in analysis.tipping:
         axes.axvline(delta, color=style.COLOURS[5], linewidth=1)
         axes.annotate(
-            f"tips at {delta:.2f}",
+            f"tips at {delta:.3g}",
             (delta, 1),
             (4, -12),
             xycoords=("data", "axes fraction"),
@@ -107,8 +110,45 @@ def tipping_point(analysis: TippingPoint) -> Figure:
         )
     style.label(
         axes,
-        f"delta: shift in the linear predictor of {analysis.shifted}",
+        f"delta: shift in the {analysis.scale} of {analysis.shifted}",
         "pooled effect and interval",
         analysis.effect,
+    )
+    return figure
+
+
+def tipping_grid(analysis: TippingPoint) -> Figure:
+    """The p-value with each arm's dropouts shifted, shaded where the interval excludes no effect."""
+    check_kind("analysis", analysis, TippingPoint, "what tipping_point returns")
+    grid = analysis.grid
+    side = 1 * (grid["lower"] > analysis.null) - (grid["upper"] < analysis.null)
+    p, side = (
+        grid.assign(side=side).pivot(index="reference_delta", columns="delta", values=name)
+        for name in ("p", "side")
+    )
+    figure, (axes,) = style.panels(width=9.0, height=5.2)
+    colours = ["#A6D3F0", "#FFFFFF", "#F5D08A"]
+    axes.pcolormesh(
+        side, cmap=ListedColormap(colours), vmin=-1.5, vmax=1.5, edgecolors="#DDDDDD", linewidth=0.5
+    )
+    for (row, column), value in np.ndenumerate(p.to_numpy()) if p.size <= 300 else ():
+        origin = p.index[row] == 0 == p.columns[column]
+        text = "<.001" if value < 0.001 else f"{value:.3f}".removeprefix("0")
+        weight = "bold" if origin else "normal"
+        axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", size=7.5, weight=weight)
+        if origin:
+            axes.add_patch(Rectangle((column, row), 1, 1, fill=False, linewidth=1.5))
+    axes.set_xticks(np.arange(p.shape[1]) + 0.5, [f"{delta:g}" for delta in p.columns])
+    axes.set_yticks(np.arange(p.shape[0]) + 0.5, [f"{delta:g}" for delta in p.index])
+    compared, reference = grid.attrs["arms"]
+    style.label(
+        axes,
+        f"shift for dropouts with {compared}",
+        f"shift for dropouts with {reference} (reference)",
+    )
+    figure.suptitle(style.text(f"{analysis.effect}: p-values"), fontsize="medium", wrap=True)
+    words = [f"below {analysis.null:g}", f"covers {analysis.null:g}", f"above {analysis.null:g}"]
+    style.legend(
+        figure, [Patch(facecolor=c, edgecolor=style.GREY) for c in colours], words, "interval"
     )
     return figure

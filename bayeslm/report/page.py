@@ -1,46 +1,25 @@
 """One self-contained HTML page about a result."""
 
-import base64
 import os
-from dataclasses import dataclass, field
 
-import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bayeslm.analysis.checks.predictive import predictive_check
 from bayeslm.analysis.checks.residuals import pseudo_residuals
+from bayeslm.analysis.trial.whole_trial import TrialAnalysis
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.data.writing import check_writable, write_atomically
-from bayeslm.errors import InputError, printable
+from bayeslm.errors import InputError, check_kind
 from bayeslm.report import analysis_plots, model_plots
-from bayeslm.report.style import image_bytes
-from bayeslm.results.base import Result, check_result
+from bayeslm.report.sections import Section, html_page
+from bayeslm.report.trial_page import render_trial
+from bayeslm.results.base import Result
 from bayeslm.results.describe import model_in_words, model_lines, model_title
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.summary import Table
 
 _CELLS_TO_REPLICATE = 20_000_000  # Sampled paths and replicates are fewer for very large panels.
-
-
-@dataclass
-class Section:
-    title: str
-    lines: list[str] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
-    images: list[dict[str, object]] = field(default_factory=list)
-
-    def plot(self, figure: Figure, caption: str) -> "Section":
-        width = round(figure.get_figwidth() * 96)
-        self.images.append(
-            {
-                "png": base64.b64encode(image_bytes(figure)).decode(),
-                "caption": caption,
-                "width": width,
-            }
-        )
-        return self
 
 
 def _data_section(result: Result) -> Section:
@@ -144,29 +123,19 @@ def render(result: Result) -> str:
         ],
     )
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("bayeslm.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["printable"] = printable
-    return environment.get_template("page.html").render(
-        title=model_title(structure),
-        lines=model_lines(structure),
-        warnings=result.warnings,
-        sections=[
-            _data_section(result),
-            model,
-            estimates,
-            *_state_sections(result, draws),
-            _diagnostics(result, draws),
-            record,
-        ],
+    doubts = Section("Warnings", ["None."] * (not result.warnings), warnings=result.warnings)
+    sections = [doubts, _data_section(result), model, estimates, *_state_sections(result, draws)]
+    return html_page(
+        model_title(structure),
+        model_lines(structure),
+        [*sections, _diagnostics(result, draws), record],
     )
 
 
-def write_report(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write the report. It needs no other file and no network."""
-    check_result(result)
+def write_report(result: Result | TrialAnalysis, path: str | os.PathLike[str]) -> None:
+    """Write the report on a result or a trial. It needs no other file and no network."""
+    expected = "what fit(), sample(), load() or analyse_trial() returns"
+    check_kind("result", result, Result | TrialAnalysis, expected)
     check_writable(path)
-    write_atomically(path, render(result).encode())
+    page = render(result) if isinstance(result, Result) else render_trial(result)
+    write_atomically(path, page.encode())

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import Frame, Json, Scale, Seed
-from bayeslm.arrays import Array, Floats
+from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import check_choice, check_count, check_kind, check_level
 from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.parallel import Workers
 from bayeslm.results import decoding
 from bayeslm.results.criteria import classification_index, information_criteria
 from bayeslm.results.describe import model_lines, model_title
@@ -33,6 +34,9 @@ class Interval(NamedTuple):
     se: Floats
     lower: Floats
     upper: Floats
+
+    def without(self, unknown: Bools) -> "Interval":
+        return Interval(*(np.where(unknown, np.nan, part) for part in self))
 
 
 class Result(ABC):
@@ -57,7 +61,7 @@ class Result(ABC):
         """
 
     @abstractmethod
-    def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
+    def plausible_values(self, draws: int, seed: int, workers: Workers = None) -> Floats:
         """Draws that carry the uncertainty about the parameters."""
 
     @abstractmethod

@@ -1,5 +1,7 @@
 """A point estimate."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,16 +12,18 @@ from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, check_choice, check_count, counted, warn_all
+from bayeslm.inference.log_density import make_prior
 from bayeslm.inference.maximum.bootstrap import Refit
 from bayeslm.inference.maximum.estimation import Estimate, prior_for
 from bayeslm.inference.maximum.information import Information
+from bayeslm.inference.maximum.reweighting import Reweighting
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.parallel import Workers, run_all
 from bayeslm.results.base import Interval, Quantity, Result
 from bayeslm.results.bootstrap import Bootstrap
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Table
-from bayeslm.seeds import resolve_seed
+from bayeslm.seeds import resolve_seed, stream
 
 _METHODS = {
     "ml": "Maximum likelihood",
@@ -83,17 +87,28 @@ class Fit(Result):
         )
         return normal_interval(quantity(self.values), se, level, scale)
 
-    def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
-        return self.structure.parameters.values(
-            self._estimate.information.draw(self.theta, draws, rng)
+    @property
+    def _priors_are_lost(self) -> bool:
+        return self._custom is None and bool(self.provenance.settings.get("custom_priors"))
+
+    @cached_property
+    def reweighting(self) -> Reweighting:
+        parameters, optima = self.structure.parameters, self._estimate.optima
+        prior = make_prior(
+            parameters, self._custom if self.method == "map" and self._custom else {}
         )
+        sound = np.array([note == optima["note"][0] for note in optima["note"]])
+        values = parameters.values(self._estimate.optima_theta[sound])
+        return Reweighting.near(self.structure, prior, values, np.array(optima["objective"])[sound])
+
+    def plausible_values(self, draws: int, seed: int, workers: Workers = None) -> Floats:
+        if self._priors_are_lost:  # They kept the estimate inside, where its curvature will do.
+            theta = self._estimate.information.draw(self.theta, draws, stream(seed, 12))
+            return self.structure.parameters.values(theta)
+        return self.reweighting.draws(draws, seed, workers)
 
     def decoding_values(self, draws: int | None = None) -> Floats:
         return np.broadcast_to(self.values, (draws or 1, self.structure.parameters.layout.size))
-
-    @property
-    def is_singular(self) -> bool:
-        return self._estimate.information.is_singular
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -123,11 +138,7 @@ class Fit(Result):
         """Refit data simulated from the estimate, from the estimate and from ``starts`` random points."""
         check_count("replicates", replicates, least=2)
         check_count("starts", starts, least=0)
-        if (
-            self._custom is None
-            and self.method == "map"
-            and self.provenance.settings.get("custom_priors")
-        ):
+        if self._priors_are_lost:
             raise InputError(
                 "A file does not hold custom priors. Fit the model again to bootstrap it."
             )

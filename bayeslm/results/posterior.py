@@ -18,6 +18,7 @@ from bayeslm.inference.maximum.search import collapsed, state_shares
 from bayeslm.inference.sampling.posterior_sample import Sample
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
+from bayeslm.parallel import Workers
 from bayeslm.results import convergence
 from bayeslm.results.base import Interval, Quantity, Result
 from bayeslm.results.fit import coefficient_table
@@ -61,7 +62,7 @@ class Posterior(Result):
         count = draws or min(len(self.draws), DECODING_DRAWS)
         return self.draws[np.arange(count) * len(self.draws) // count]
 
-    def plausible_values(self, draws: int, rng: np.random.Generator) -> Floats:
+    def plausible_values(self, draws: int, seed: int, workers: Workers = None) -> Floats:
         return self.decoding_values(draws)
 
     @cached_property

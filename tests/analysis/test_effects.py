@@ -157,7 +157,7 @@ def test_rubins_rules_by_hand():
 
 
 def test_the_tipping_point_is_where_the_interval_meets_no_effect(joint):
-    analysis = blm.tipping_point(joint, "arm", np.linspace(-2, 2, 17), m=20, seed=1)
+    analysis = blm.tipping_point(joint, "arm", np.linspace(-2, 2, 17), m=20, seed=1, estimator="model")
     at_tip = (
         blm.impute(joint, 20, seed=1, delta={1: analysis.tipping[-1]}, by="arm")
         .contrast("arm")
@@ -309,7 +309,7 @@ def test_copies_of_a_subject_get_their_own_paths(study):
 
 def test_the_coefficient_of_a_dose_is_scaled_to_the_contrast(study):
     built = model("y ~ dose", study.assign(dose=study.id % 3 * 10), family="gaussian")
-    analysis = blm.sensitivity(built, "dose", models=["M2"], seed=1, starts=2)
+    analysis = blm.sensitivity(built, "dose", models=["M2"], estimator="model", seed=1, starts=2)
     np.testing.assert_allclose(
         analysis.table.coef, analysis.results["M2"].coef["dose"] * np.array([10, 20])
     )

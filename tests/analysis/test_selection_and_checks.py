@@ -50,7 +50,7 @@ def test_splitting_a_state_keeps_the_likelihood(trial_model, options):
 def test_named_chains_keep_the_users_covariates(trial_model):
     built = trial_model.replace(transition="S * arm + I(x ** 2)")
     names = built.replace(
-        **chain_arguments(built, "ignorable")
+        **chain_arguments(built.structure.spec, "ignorable")
     ).structure.chain.transition.columns.names
     assert names == ["Intercept", "arm", "I(x ** 2)"]
 
@@ -176,7 +176,10 @@ def test_residuals_expose_a_wrong_family():
 
 def test_m1_keeps_interactions_with_s(trial_model):
     assert (
-        chain_arguments(trial_model.replace(transition="S * arm"), "M1")["transition"] == "S * arm"
+        chain_arguments(trial_model.replace(transition="S * arm").structure.spec, "M1")[
+            "transition"
+        ]
+        == "S * arm"
     )
 
 

@@ -9,6 +9,10 @@ import bayeslm as blm
 from tests.released import program, saved_fits
 
 
+# Each estimator now has its own default method. The argument itself is as it was.
+CORRECTED_DEFAULTS = {("sensitivity", "method")}
+
+
 def test_programs_keep_working():
     now = program.interface(program.run())
     releases = sorted(Path(__file__).parent.glob("*.json"))
@@ -20,7 +24,9 @@ def test_programs_keep_working():
             current = now["arguments"][label]
             positional = [entry for entry in arguments if entry[1].startswith("POSITIONAL")]
             assert current[: len(positional)] == positional, label
-            assert [entry for entry in arguments if entry not in current] == [], label
+            changed = {(label, entry[0]) for entry in arguments if entry not in current}
+            assert changed <= CORRECTED_DEFAULTS
+            assert {entry[0] for entry in arguments} <= {entry[0] for entry in current}, label
             added = [entry for entry in current if entry not in arguments]
             assert all(default or kind.startswith("VAR") for _, kind, default in added), label
 

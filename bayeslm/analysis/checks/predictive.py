@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import Label, Seed
+from bayeslm.analysis.effects.arms import Arms
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.replicas import Replicator, last_visits
@@ -38,8 +39,10 @@ class _Statistics:
         self.discrete = design.family.discrete
         y = self.values(real)
         self.median = np.median(y)
-        self.by_length = panel.dropout is None and len(panel.occasions) <= 30
+        self.by_length = panel.dropout is None
         self.groups, self.labels = dropout_groups(panel.dropout_time)
+        # A joint model's replicates have dropout times of their own.
+        self.first_of_group = pd.Series(panel.lengths).groupby(self.groups).min().to_numpy()
         self.binary = self.discrete and y.max() <= 1 and len(panel.occasions) <= _MOST_TOTALS
 
     def values(self, problem: Problem) -> Floats:
@@ -59,9 +62,11 @@ class _Statistics:
             self.panel.occasions, _means(cells.occasion, y, weights, T), strict=True
         ):
             yield "mean by occasion", label, mean
-        groups, labels = (
-            (lengths - 1, range(1, T + 1)) if self.by_length else (self.groups[origin], self.labels)
-        )
+        groups, labels = self.groups[origin], self.labels
+        if self.by_length and T <= 30:
+            groups, labels = lengths - 1, np.arange(1, T + 1)
+        elif self.by_length:
+            groups = np.searchsorted(self.first_of_group[1:], lengths, side="right")
         for label, mean in zip(
             labels, _means(groups[cells.subject], y, weights, len(labels)), strict=True
         ):
@@ -86,12 +91,18 @@ class _Statistics:
 
 
 def predictive_check(
-    result: Result, draws: int = 300, *, level: float = 0.95, seed: Seed = None
+    result: Result,
+    draws: int = 300,
+    *,
+    by: str | None = None,
+    level: float = 0.95,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Observed statistics beside their distribution in replicated data.
 
     ``p`` is the share of replicates above the observed value, with ties counted half; near 0 or 1
-    is a misfit. A ``Fit`` replicates at its estimate, a ``Posterior`` at its draws.
+    is a misfit. A ``Fit`` replicates at its estimate, a ``Posterior`` at its draws. ``by`` splits
+    every statistic by arm.
     """
     check_result(result)
     check_count("draws", draws, least=2)
@@ -105,13 +116,19 @@ def predictive_check(
         )
     ]
 
-    def measure(problem: Problem, origin: Ints) -> dict[tuple[str, str, Label], float]:
-        lengths = last_visits(problem, len(structure.outcomes))
-        return {
-            (one.name, name, group): value
-            for one in statistics
-            for name, group, value in one(problem, lengths, origin)
-        }
+    arms = Arms.of(structure.panel, by)
+
+    def measure(problem: Problem, origin: Ints) -> dict[tuple[Label, ...], float]:
+        found: dict[tuple[Label, ...], float] = {}
+        for arm, members in zip(arms.levels, arms.indicators[origin].T, strict=True):
+            part = problem if members.all() else problem.take(np.flatnonzero(members))
+            lengths = last_visits(part, len(structure.outcomes))
+            for one in statistics:
+                found |= {
+                    (one.name, name, group, arm): value
+                    for name, group, value in one(part, lengths, origin[members])
+                }
+        return found
 
     replicator, subjects = Replicator.of(structure).unweighted(), np.arange(result.n_subjects)
     observed = {
@@ -126,7 +143,8 @@ def predictive_check(
     table = pd.DataFrame([[replica.get(key, np.nan) for key in observed] for replica in replicas])
     actual = np.array(list(observed.values()))
     tied = np.isclose(table, actual, rtol=1e-12, atol=0)
-    return pd.DataFrame(list(observed), columns=["response", "statistic", "group"]).assign(
+    keys = pd.DataFrame(list(observed), columns=["response", "statistic", "group", "arm"])
+    return (keys if by else keys.drop(columns="arm")).assign(
         observed=actual,
         expected=table.mean(),
         lower=table.quantile((1 - level) / 2),

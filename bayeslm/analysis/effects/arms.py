@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import Label
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.columns import sorted_levels
+from bayeslm.data.names import quoted
 from bayeslm.data.panel.panel import Panel
 from bayeslm.errors import InputError, name_rows, unknown
 
@@ -60,15 +62,10 @@ class Arms:
         base = 0 if reference is None else self.position(reference)
         return base, [arm for arm in range(len(self.levels)) if arm != base]
 
-    def means(self, values: Floats, weights: Floats) -> Floats:
-        """(arms, ...) from (subjects, ...)."""
-        shares = weights * (self.of_subject == np.arange(len(self.levels))[:, None])
-        return shares / shares.sum(axis=1, keepdims=True) @ values
-
-    def variances_of_means(self, values: Floats, weights: Floats) -> Floats:
-        squares = self.means((values - self.means(values, weights)[self.of_subject]) ** 2, weights)
-        with np.errstate(all="ignore"):
-            return (squares.T / (np.bincount(self.of_subject, weights) - 1)).T
+    @cached_property
+    def indicators(self) -> Bools:
+        """(subjects, arms)."""
+        return self.of_subject[:, None] == np.arange(len(self.levels))
 
 
 def position_among(levels: Sequence[Label], value: Label, kind: str) -> int:
@@ -95,3 +92,9 @@ def check_ratio(means: Floats) -> None:
         raise InputError(
             "A ratio is not supported for means that are 0 or negative. Use the difference."
         )
+
+
+def arm_term(panel: Panel, arms: Arms) -> str:
+    """The term that gives each arm an effect of its own."""
+    is_dose = len(arms.levels) > 2 and panel.rows[arms.name].dtype.kind != "O"
+    return f"C({quoted(str(arms.name))})" if is_dose else quoted(str(arms.name))

@@ -1,7 +1,7 @@
 """Every subject at every planned occasion, before and after dropout: what predictions are made on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 
 from bayeslm.aliases import ColumnsByName, Label
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Bools, Floats
+from bayeslm.assembly.chain_design import LogitDesign
+from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.panel.times import place_times, rank_times
-from bayeslm.errors import InputError, as_list, check_choice
+from bayeslm.errors import InputError, as_list, check_choice, listing
 from bayeslm.likelihood.problem import Problem
 from bayeslm.limits import check_limit
 
@@ -65,6 +67,7 @@ def with_values(structure: Structure, panel: Panel, values: Mapping[str, Label])
 class Grid:
     structure: Structure
     panel: Panel
+    _in_arm: dict[tuple[str, Label], "Grid"] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,26 +90,70 @@ class Grid:
         n, T = self.shape
         return replace(self.structure.problem_on(self.panel, np.full(n, T)), weights=np.ones(n))
 
+    def in_arm(self, by: str, arm: Label) -> "Grid":
+        """With everybody in that arm."""
+        if (by, arm) not in self._in_arm:
+            self._in_arm[by, arm] = Grid(self.structure, self.panel.with_values({by: arm}))
+        return self._in_arm[by, arm]
+
     def keys(self, columns: ColumnsByName) -> pd.DataFrame:
         if self.panel.in_sequence:  # A visit that never happened has a number, but no time.
             columns = {"occasion": self.cells.occasion + 1} | columns
         return self.panel.tidy(self.cells, columns)
 
-    def state_probs(self, values: Floats) -> Floats:
-        """(K, cells) the probabilities of the states given covariates and S, but no response."""
-        problem = self.problem
-        initial, moves = problem.chain.combined(problem.layout.split(values))
-        patterns = problem.transition_pattern.reshape(self.shape)
-        probs = np.empty((*self.shape, problem.space.size))
-        probs[:, 0] = initial[problem.initial_pattern, 0]
-        for t in range(1, self.shape[1]):
-            probs[:, t] = np.einsum("nk,nkj->nj", probs[:, t - 1], moves[patterns[:, t]])
-        return probs.reshape(-1, problem.space.size).T
+    def undetermined(self, index: int) -> Bools:
+        """(subjects, occasions) where a response's mean needs a term that the data cannot identify."""
 
-    def expected(self, outcome: Outcome, values: Floats, state_probs: Floats) -> Floats:
-        """(subjects, occasions)."""
-        problem = self.problem
-        response = problem.responses[outcome.index]
-        own = problem.layout.split(values).responses[outcome.index]
-        means = response.family.mean(*response.predictors(problem.space, own))
-        return np.einsum("o,okc,kc->c", outcome.scores, means, state_probs).reshape(self.shape)
+        def broken(design: ResponseDesign | LogitDesign, cells: Cells) -> Bools:
+            if design.aliases is None or not len(cells.subject):
+                return np.zeros(len(cells.subject), bool)
+            frame = self.panel.frame_at(design.encoder.terms.columns, cells)
+            return design.aliases.broken_in(design.encoder.apply(frame)[0])
+
+        in_chain = np.zeros(len(self.cells.subject), bool)
+        for part in self.structure.chain.parts:
+            # That a chain carries on after its own S is an assumption, not a matter for the data.
+            if "S" not in part.covariates:
+                where = (self.cells.occasion > 0) == (part.role == "transition")
+                in_chain[where] |= broken(part, self.cells.take(where))
+        own = broken(self.structure.designs[index], self.cells).reshape(self.shape)
+        return own | np.logical_or.accumulate(in_chain.reshape(self.shape), axis=1)
+
+    def name_occasions(self, marked: Bools) -> str:
+        which = marked.any(axis=0)
+        return f"{self.panel.occasion_name} {listing(self.panel.occasions[which])}"
+
+
+def state_probs(problem: Problem, values: Floats) -> Floats:
+    """(K, cells) the chance of each state given covariates and S alone. Subjects are of one length."""
+    initial, moves = problem.chain.combined(problem.layout.split(values))
+    patterns = problem.transition_pattern.reshape(len(problem.lengths), -1)
+    probs = np.empty((*patterns.shape, problem.space.size))
+    probs[:, 0] = initial[problem.initial_pattern, 0]
+    for t in range(1, patterns.shape[1]):
+        probs[:, t] = np.einsum("nk,nkj->nj", probs[:, t - 1], moves[patterns[:, t]])
+    return probs.reshape(-1, problem.space.size).T
+
+
+def predictors(problem: Problem, index: int, values: Floats) -> tuple[Floats, Floats]:
+    """Of one response: eta (M, K, rows) and the extras (A, K, 1)."""
+    own = problem.layout.split(values).responses[index]
+    return problem.responses[index].predictors(problem.space, own)
+
+
+def expected(
+    problem: Problem, outcome: Outcome, values: Floats, probs: Floats | None = None
+) -> Floats:
+    """The outcome's mean in each of its rows, over ``probs`` (K, cells) or else the chain alone."""
+    response = problem.responses[outcome.index]
+    probs = state_probs(problem, values) if probs is None else probs
+    means = response.family.mean(*predictors(problem, outcome.index, values))
+    at_rows = probs if len(response.y) == problem.n_cells else probs[:, response.cells]
+    return np.einsum("o,okc,kc->c", outcome.scores, means, at_rows)
+
+
+def not_identified(where: str) -> str:
+    return (
+        f"The data cannot identify the mean at {where}: it needs a combination of covariates in "
+        "which no response was seen. It is left blank. To extrapolate, use a simpler formula."
+    )

@@ -7,10 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import Frame, Label
-from bayeslm.analysis.effects.full_follow_up import Grid, extended_occasions, with_values
+from bayeslm.analysis.effects.full_follow_up import (
+    Grid,
+    expected,
+    extended_occasions,
+    not_identified,
+    with_values,
+)
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.arrays import Floats
-from bayeslm.errors import check_level
+from bayeslm.errors import check_level, warn_all
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.results.base import Result, check_result
 
@@ -43,10 +49,11 @@ def predict(
     target = Grid(structure, with_values(structure, panel, at or {}))
     evidence = FusedLikelihood(Grid(structure, panel).evidence)
 
-    def expected(values: Floats) -> Floats:
-        return target.expected(outcome, values, evidence.expectations(values).smoothed).ravel()
+    def given_responses(values: Floats) -> Floats:
+        return expected(target.problem, outcome, values, evidence.expectations(values).smoothed)
 
-    found = result.interval(expected, level, outcome.scale, costly=True)
-    return target.keys(
-        {"observed": ~np.isnan(target.problem.responses[outcome.index].y), **found._asdict()}
-    )
+    found = result.interval(given_responses, level, outcome.scale, costly=True)
+    if (unknown := target.undetermined(outcome.index)).any():
+        warn_all([not_identified(target.name_occasions(unknown))])
+    seen = ~np.isnan(target.problem.responses[outcome.index].y)
+    return target.keys({"observed": seen, **found.without(unknown.ravel())._asdict()})

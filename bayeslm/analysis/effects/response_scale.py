@@ -9,6 +9,17 @@ from bayeslm.aliases import Label
 from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, check_choice, listing
+from bayeslm.families.base import Family
+
+
+def response_position(structure: Structure, response: str | None) -> int:
+    names = structure.formulas.response_names
+    if response is None and len(names) > 1:
+        raise InputError(
+            f"The model has several responses. Choose one with response: {listing(names)}."
+        )
+    check_choice("response", response or names[0], names)
+    return names.index(response or names[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +33,8 @@ class Outcome:
 
     @classmethod
     def choose(cls, structure: Structure, response: str | None, category: Label) -> "Outcome":
-        names = structure.formulas.response_names
-        if response is None and len(names) > 1:
-            raise InputError(
-                f"The model has several responses. Choose one with response: {listing(names)}."
-            )
-        check_choice("response", response or names[0], names)
-        index = names.index(response or names[0])
-        name, family = names[index], structure.designs[index].family
+        index = response_position(structure, response)
+        name, family = structure.designs[index].name, structure.designs[index].family
         labels = family.outcome_labels
         if len(labels) == 1:
             if category is not None:
@@ -53,13 +58,21 @@ class Outcome:
             raise InputError(
                 f"A categorical response has no mean. Choose one with category: {listing(labels)}."
             )
-        numeric = pd.Index(family.levels).dtype.kind in "iuf"
-        return cls(
-            index,
-            f"mean score of {name}",
-            np.array(family.levels if numeric else range(1, len(labels) + 1), float),
-            "identity",
-        )
+        scores, column = pd.Index(family.levels), structure.panel.rows[name]
+        if scores.dtype.kind not in "iuf":  # A level that nobody has keeps its place.
+            declared = column.cat.categories if column.dtype == "category" else scores
+            scores = declared.get_indexer(scores) + 1
+        return cls(index, f"mean score of {name}", np.array(scores, float), "identity")
+
+    @classmethod
+    def ordered(cls, structure: Structure, index: int) -> "Outcome":
+        """One that rises with the linear predictor of a response that has just one."""
+        design = structure.designs[index]
+        last = design.family.levels[-1] if design.family.name == "categorical" else None
+        return cls.choose(structure, design.name, last)
+
+    def mean(self, family: Family, eta: Floats, extra: Floats) -> Floats:
+        return np.tensordot(self.scores, family.mean(eta, extra), 1)
 
     def of_responses(self, y: Floats, trials: Floats) -> Floats:
         return y / trials if len(self.scores) == 1 else self.scores[y.astype(np.int64)]

@@ -125,7 +125,7 @@ def _candidates(
     if chains is None:
         chains = {"joint": {}} if spec.hazard else ("M2", "M1")
     if not isinstance(chains, Mapping):
-        chains = {name: chain_arguments(model, name) for name in as_list(chains)}
+        chains = {name: chain_arguments(spec, name) for name in as_list(chains)}
     if not chains:
         raise InputError("select needs at least one chain.")
     glm = {"order": 1, "classes": 1}

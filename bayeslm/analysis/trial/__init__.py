@@ -1,1 +1,1 @@
-"""A treatment effect under assumptions about dropout: impute, analyse, pool."""
+"""A treatment effect under assumptions about dropout."""

@@ -1,31 +1,42 @@
 """Does dropout change my conclusion? One effect under several assumptions about dropout."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
-from bayeslm.analysis.effects.arms import CONTRASTS, Arms, occasion_position
-from bayeslm.analysis.effects.marginal import Population
-from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.analysis.estimating import estimate_with, warnings_kept_on_results
-from bayeslm.errors import InputError, as_list, check_choice, check_kind, check_level, warn_all
-from bayeslm.inference.maximum.estimation import METHODS
+from bayeslm.analysis.estimating import check_options, estimate_with, warnings_kept_on_results
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.unseen import Bounds
+from bayeslm.analysis.trial.assumptions import (
+    ESTIMATORS,
+    REFERENCE_BASED,
+    ImputedRows,
+    Row,
+    check_models,
+    check_no_at,
+    grouped,
+    own_warnings,
+    tabulate,
+)
+from bayeslm.analysis.trial.estimator import Estimator
+from bayeslm.analysis.trial.imputation_model import ImputationModels
+from bayeslm.analysis.trial.model_based import CAVEAT, model_based_row
+from bayeslm.data.names import quoted
+from bayeslm.errors import InputError, check_choice, check_kind, warn_all
 from bayeslm.model import LatentMarkov
-from bayeslm.results.base import Interval, Result
-from bayeslm.results.summary import Summarised, Summary, Table
+from bayeslm.results.base import Result
+from bayeslm.results.summary import Summarised, Summary, Table, number
 from bayeslm.seeds import resolve_seed
 
 MODELS = ("complete cases", *CHAINS)
-CAVEATS = (
+UNTESTABLE = (
     "The observed data cannot tell missing at random from missing not at random: each row rests on "
-    "an assumption that they cannot test, and agreement between rows does not prove any of them.",
-    "Coefficients are conditional on the hidden states, which differ between these models, so they "
-    "are not comparable across rows. Compare the effect on the response scale.",
+    "an assumption that they cannot test, and agreement between rows does not prove any of them."
 )
 
 
@@ -37,64 +48,48 @@ class Sensitivity(Summarised):
     null: float
     warnings: list[str]
     seed: int
+    notes: list[str]
+
+    @property
+    def shown(self) -> Table:
+        columns = ["label", "arm", "estimate", "se", "lower", "upper", "p", "mc_error"]
+        table = self.table[columns].rename(columns={"label": "assumption", "mc_error": "MC error"})
+        return Table(
+            self.effect,
+            with_p_values(table if table["arm"].nunique() > 1 else table.drop(columns="arm")),
+            3,
+        )
 
     def summary(self) -> Summary:
-        table = self.table if self.table["arm"].nunique() > 1 else self.table.drop(columns="arm")
         return Summary(
-            "Sensitivity to the dropout assumption",
-            [*CAVEATS, f"Seed {self.seed}."],
-            [Table(self.effect, table, 3)],
-            self.warnings,
+            "Sensitivity to the dropout assumption", self.notes, [self.shown], self.warnings
         )
 
 
-def _candidate(model: LatentMarkov, name: str, by: str) -> LatentMarkov:
-    if name != "complete cases":
-        return variant(model, chain_arguments(model, name, hazard=f"1 + `{by}`"))
-    structure, panel = model.structure, model.structure.panel
-    stayed = panel.subjects[panel.lengths == panel.lengths.max()]
-    completers = structure.data[structure.data[panel.subject].isin(stayed)]
-    occasions = "sequence" if panel.in_sequence else list(panel.occasions)
-    return variant(
-        model,
-        chain_arguments(model, "ignorable")
-        | {"data": completers, "occasions": occasions, "dropout": None},
-    )
+def with_p_values(table: pd.DataFrame) -> pd.DataFrame:
+    """So that a small one does not print as 0."""
+    return table.assign(p=["<0.001" if p < 0.001 else number(p, 3) for p in table["p"]])
 
 
-def _coefficient(
-    result: Result, outcome: Outcome, by: str, arm: Label, reference: Label
-) -> dict[str, float]:
-    """The arm's own coefficient, where one coefficient is the whole of its effect."""
-    design = result.structure.designs[outcome.index]
-    factors = design.encoder.terms.factors
-    uses = [
-        term
-        for term in design.encoder.terms.terms
-        if any(by in factors[f.expr].columns for f in term.factors if f.expr in factors)
-    ]
-    labels = [
-        label
-        for label in result.coef.index
-        if label.removeprefix(f"{design.name}~") in (by, f"{by}[T.{arm}]", f"C({by})[T.{arm}]")
-    ]
-    in_chain = any(by in part.covariates for part in result.structure.chain.parts)
-    first = Arms.of(result.structure.panel, by).levels[0]
-    if len(uses) != 1 or not labels or in_chain or ("[T." in labels[0] and reference != first):
-        return {"coef": np.nan, "coef_se": np.nan}
-    units = 1.0 if "[T." in labels[0] else float(arm) - float(reference)
-    return {"coef": units * result.coef[labels[0]], "coef_se": abs(units) * result.se[labels[0]]}
-
-
-def _means_and_contrasts(
-    population: Population, kind: str, reference: Label, t: int, level: float
-) -> Interval:
-    combine, _, others = population.contrast(kind, reference)
-    scales = [population.outcome.scale] * (len(others) + 1)
-    scales += ["log" if kind == "ratio" else "identity"] * len(others)
-    return population.interval(
-        lambda means: np.vstack([means, combine(means)])[:, t], level, scales
-    )
+def results_behind(rows: ImputedRows, names: Collection[str]) -> dict[str, Result]:
+    """The fits by row. That of the complete cases is their GLM at the occasion."""
+    estimand, results = rows.estimator.estimand, dict[str, Result]()
+    if "complete cases" in names:
+        structure, own = (
+            estimand.structure,
+            estimand.structure.designs[estimand.outcome.index].formula,
+        )
+        panel, terms = structure.panel, " + ".join([rows.models.arm, *estimand.baseline.terms])
+        seen = panel.rows[
+            (panel.cells.occasion == estimand.occasion) & panel.rows[own.name].notna()
+        ]
+        with suppress(InputError), warnings_kept_on_results():  # The row itself does without it.
+            results["complete cases"] = LatentMarkov(
+                f"{quoted(own.name)} ~ {terms}", seen, subject=panel.subject, time=panel.time,
+                states=1, family=own.spec.family, link=own.spec.link, trials=own.spec.trials,
+                weights=structure.spec.weights,
+            ).fit(seed=rows.estimator.seed, progress=False)  # fmt: skip
+    return results | {str(name): fit for name, fit in rows.fits.items()}
 
 
 def sensitivity(
@@ -102,71 +97,73 @@ def sensitivity(
     by: str,
     kind: str = "difference",
     *,
+    adjust: Sequence[str] = (),
     occasion: Label = None,
     reference: Label = None,
     response: str | None = None,
     category: Label = None,
     models: Sequence[str] = MODELS,
-    method: str = "ml",
+    estimator: str = "imputation",
+    imputer: str = "latent Markov",
+    variance: str = "rubin",
+    m: int | None = None,
+    bounds: Bounds | None = None,
+    at: Mapping[str, Label] | None = None,
+    method: str | None = None,
     level: float = 0.95,
     seed: Seed = None,
     **options: Any,
 ) -> Sensitivity:
-    """The contrast between the arms of ``by`` under each model, at ``occasion`` or else the last.
+    """The contrast between the arms of ``by`` under each of ``models``, at ``occasion`` or the last.
 
-    The responses, terms and number of states are the model's. ``options`` go to ``fit`` or
+    The observed responses stay. The model, with arm by occasion and the arm in the chain added,
+    supplies the missing ones, and the completed data are analysed with ``adjust`` as covariates.
+    ``variance`` is ``"rubin"``, ``"bootstrap"`` or ``"jackknife"``, over ``m`` data sets.
+    ``estimator="model"`` gives the unchanged model's own ``contrasts`` instead, and takes ``at``.
+    ``method`` is by default ``"map"``, or ``"ml"`` for that estimator. ``options`` go to ``fit`` or
     ``sample``.
     """
     check_kind("model", model, LatentMarkov, "a LatentMarkov, which it fits several ways")
-    models = as_list(models)
-    structure, seed = model.structure, resolve_seed(seed)
-    check_level(level)
-    check_choice("kind of contrast", kind, CONTRASTS)
-    check_choice("method", method, (*METHODS, "nuts"))
-    for name in models or [""]:
-        check_choice("model", name, MODELS)
+    names, structure, seed = check_models(models), model.structure, resolve_seed(seed)
+    check_choice("estimator", estimator, ESTIMATORS)
+    check_options("sensitivity", method, options)
+    check_no_at(at, estimator == "imputation")
     if any("S" in formula.covariates for formula in structure.formulas.responses):
         raise InputError(
             "sensitivity is not supported with S in formula or varying: it varies how S enters "
             "the model."
         )
-    outcome, arms = Outcome.choose(structure, response, category), Arms.of(structure.panel, by)
-    (base, others), occasions = arms.against(reference), structure.panel.occasions
-    t = occasion_position(structure.panel, occasion)
-
-    rows, results, doubts, failure = [], dict[str, Result](), list[str](), None
-    for name in models:
-        try:
-            with warnings_kept_on_results():
-                result = estimate_with(_candidate(model, name, by), method, seed=seed, **options)
-            population = Population(
-                result, by, Outcome.choose(result.structure, response, category)
-            )
-            if population.arms.levels != arms.levels:
-                raise InputError("An arm has no subjects.")
-            found = _means_and_contrasts(population, kind, reference, t, level)
-        except InputError as error:
-            failure = error
-            doubts.append(f"{name}: could not be estimated. {error}")
-            rows += [{"model": name, "arm": arms.levels[arm]} for arm in others]
-            continue
-        results[name] = result
-        doubts += [
-            f"{name}: {warning}" for warning in result.warnings if warning not in structure.warnings
-        ]
-        for position, arm in enumerate(others, start=len(arms.levels)):
-            rows.append(
-                {"model": name, "arm": arms.levels[arm], "subjects": result.n_subjects}
-                | {"reference_mean": found.estimate[base], "arm_mean": found.estimate[arm]}
-                | {key: column[position] for key, column in found._asdict().items()}
-                | _coefficient(result, outcome, by, arms.levels[arm], arms.levels[base])
-            )
-    if failure is not None and not results:
-        raise failure
-    warn_all(doubts)
-    compared = ", ".join(str(arms.levels[arm]) for arm in others)
-    effect = (
-        f"{kind.capitalize()} in {outcome.label} at {structure.panel.occasion_name} "
-        f"{occasions[t]}, {by} {compared} against {arms.levels[base]}"
+    options["seed"], candidates = (
+        seed,
+        ImputationModels(structure.prepared, by, adjust, model.priors),
     )
-    return Sensitivity(pd.DataFrame(rows), results, effect, float(kind == "ratio"), doubts, seed)
+    estimand = Estimand.choose(
+        candidates.model().structure, by, kind, occasion=occasion, reference=reference,
+        response=response, category=category, level=level, adjust=candidates.adjust,
+    )  # fmt: skip
+    calibrated = Estimator.choose(estimand, variance, m, bounds, seed, options.get("workers"))
+    rows = ImputedRows(candidates, calibrated, imputer, method, options)
+
+    def from_the_model(name: str) -> Row:
+        if name in REFERENCE_BASED:
+            raise InputError("It needs estimator='imputation'.")
+        if name not in CHAINS:
+            return rows(name)
+        with warnings_kept_on_results():
+            changed = variant(model, chain_arguments(structure.spec, name, f"1 + {quoted(by)}"))
+            result = rows.fits[name] = estimate_with(changed, method or "ml", **options)
+        table, doubts = model_based_row(result, estimand, at)
+        return table, own_warnings(result) + doubts
+
+    table, by_row = tabulate(names, rows if estimator == "imputation" else from_the_model, estimand)
+    doubts = list(dict.fromkeys(candidates.doubts)) + grouped(by_row)
+    notes = [CAVEAT]
+    if estimator == "imputation":
+        notes, doubts = (
+            rows.notes(names),
+            estimand.baseline.doubts(estimand.structure, estimand.arms) + doubts,
+        )
+    warn_all(doubts)
+    notes = [*notes, UNTESTABLE, f"Seed {seed}."]
+    results = results_behind(rows, names)
+    return Sensitivity(table, results, estimand.in_words(), estimand.null, doubts, seed, notes)

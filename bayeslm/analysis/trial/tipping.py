@@ -1,19 +1,105 @@
 """The tipping point: how wrong the imputation model must be for the conclusion to change."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from bayeslm.aliases import Label, Seed
-from bayeslm.analysis.effects.arms import Arms
-from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.analysis.trial.imputation import impute
-from bayeslm.errors import InputError
+from bayeslm.analysis.effects.contradictions import constant_effect
+from bayeslm.analysis.imputation.after_dropout import refuse_without_direction
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.unseen import Bounds, Drawn, Expected
+from bayeslm.analysis.trial.assumptions import ESTIMATORS, ImputedRows, check_no_at, own_warnings
+from bayeslm.analysis.trial.estimator import Estimator
+from bayeslm.analysis.trial.imputation_model import ImputationModels
+from bayeslm.arrays import Floats
+from bayeslm.errors import InputError, as_list, check_choice, warn_all
+from bayeslm.parallel import Workers
 from bayeslm.results.base import Result, check_result
 from bayeslm.results.summary import Summarised, Summary, Table
+from bayeslm.seeds import resolve_seed
+
+_KEPT_SHIFTS = 25  # enough for both axes of a grid
+
+
+def _crossings(
+    table: pd.DataFrame, effect: Callable[[float], pd.Series], null: float
+) -> dict[float, str]:
+    """The deltas at which an end of the interval passes no effect, and what lies beyond each."""
+    found = {}
+    for end, side, sign in (("lower", "above", 1), ("upper", "below", -1)):
+        gaps = sign * (table[end].to_numpy() - null)
+        for i in np.flatnonzero((gaps[:-1] > 0) != (gaps[1:] > 0)):
+            low, high = table["delta"].iloc[[i, i + 1]]
+            delta = brentq(
+                lambda d, end=end: effect(d)[end] - null, low, high, xtol=1e-4 * (high - low)
+            )
+            found[delta] = (
+                f"{'Below' if gaps[i] > 0 else 'Above'} {delta:.3g}, the interval lies {side} {null:g}."
+            )
+    return dict(sorted(found.items()))
+
+
+def _verdict(crossings: dict[float, str], tried: Floats) -> str:
+    if not crossings:
+        return (
+            f"The conclusion is the same at every delta tried, from {tried[0]:g} to {tried[-1]:g}."
+        )
+    where = " and ".join(f"{delta:.3g}" for delta in crossings)
+    return " ".join([f"The conclusion changes at delta = {where}.", *crossings.values()])
+
+
+def _round_deltas(reach: float, steps: int) -> Floats:
+    """Round numbers either side of 0, out to ``reach`` or a little beyond."""
+    power = 10.0 ** np.floor(np.log10(reach / steps))
+    step = next(
+        k * power for k in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10) if k * power * steps >= 0.999 * reach
+    )
+    return np.round(step * np.arange(-steps, steps + 1), 12)
+
+
+def _given_deltas(deltas: Sequence[float], name: str) -> Floats:
+    if not as_list(deltas) or not all(
+        isinstance(d, Real) and math.isfinite(d) for d in as_list(deltas)
+    ):
+        raise InputError(f"{name} must be one or more finite numbers, not {deltas!r}.")
+    return np.unique(as_list(deltas)).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """One arm's effect, with the dropouts of any arms shifted."""
+
+    estimator: Estimator
+    unseen: Drawn | Expected
+    compared: int
+    _completed: dict[float, Floats] = field(default_factory=dict)
+
+    @property
+    def unit(self) -> float:
+        estimand = self.estimator.estimand
+        return estimand.structure.designs[estimand.outcome.index].unit
+
+    def _with(self, delta: float) -> Floats:
+        if delta not in self._completed:
+            if len(self._completed) > _KEPT_SHIFTS:
+                self._completed.clear()
+            self._completed[delta] = self.estimator.completed(self.unseen, delta)
+        return self._completed[delta]
+
+    def effect(self, by_arm: dict[int, float]) -> pd.Series:
+        estimand, weights, y = self.estimator.estimand, self.estimator.weights, self._with(0.0)
+        for arm, delta in by_arm.items():
+            y = np.where(estimand.arms.of_subject == arm, self._with(delta), y)
+        table = self.estimator.effect(estimand.analyse(y, weights), weights)
+        return table.iloc[estimand.others.index(self.compared)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,16 +109,81 @@ class TippingPoint(Summarised):
     effect: str
     shifted: str
     null: float
+    verdict: str
+    notes: list[str]
+    warnings: list[str]
+    _shifts: Shifts
+    _axes: tuple[Floats, Floats]  # of the grid: for the compared arm, and for the reference
+
+    @classmethod
+    def of(
+        cls,
+        shifts: Shifts,
+        shift_arm: int,
+        deltas: Floats | None = None,
+        reference_deltas: Floats | None = None,
+        notes: Sequence[str] = (),
+        doubts: Sequence[str] = (),
+    ) -> "TippingPoint":
+        estimand, unit = shifts.estimator.estimand, shifts.unit
+        refuse_without_direction(shifts.unseen.family, "delta")
+        tried = _round_deltas(3 * unit, 6) if deltas is None else deltas
+        table = pd.DataFrame([shifts.effect({shift_arm: delta}) for delta in tried]).reset_index(
+            drop=True
+        )
+        table.insert(0, "delta", tried)
+        tipping = _crossings(table, lambda delta: shifts.effect({shift_arm: delta}), estimand.null)
+        # The grid closes in on the nearest change, if there is one.
+        nearest = min(map(abs, tipping), default=np.inf)
+        axis = _round_deltas(np.clip(2 * nearest, unit, 3 * unit), 5) if deltas is None else deltas
+        axes = axis, axis if reference_deltas is None else reference_deltas
+        arms = estimand.arms
+        effect = estimand.in_words([arms.levels[shifts.compared]])
+        who = f"dropouts with {arms.name} = {arms.levels[shift_arm]}"
+        return cls(
+            table,
+            [*tipping],
+            effect,
+            who,
+            estimand.null,
+            _verdict(tipping, tried),
+            [*notes],
+            [*doubts],
+            shifts,
+            axes,
+        )
+
+    @property
+    def scale(self) -> str:
+        """What a delta is added to."""
+        family = self._shifts.unseen.family
+        words = {"identity": "imputed responses", "log": "log mean", "logit": "log-odds"}
+        return words.get(family.link, f"{family.link} linear predictor")
+
+    @cached_property
+    def grid(self) -> pd.DataFrame:
+        """The effect for each ``delta`` in the compared arm and ``reference_delta`` in the reference."""
+        shifts, estimand = self._shifts, self._shifts.estimator.estimand
+        pairs = pd.MultiIndex.from_product(self._axes, names=["delta", "reference_delta"])
+        rows = [shifts.effect({shifts.compared: own, estimand.base: other}) for own, other in pairs]
+        table = pd.DataFrame(rows).set_axis(pairs).reset_index()
+        arms = [
+            f"{estimand.arms.name} = {estimand.arms.levels[a]}"
+            for a in (shifts.compared, estimand.base)
+        ]
+        table.attrs["arms"] = arms
+        return table
 
     def summary(self) -> Summary:
-        verdict = "The conclusion is the same at every delta tried."
-        if self.tipping:
-            verdict = (
-                "The conclusion changes at delta = "
-                f"{' and '.join(f'{delta:.2f}' for delta in self.tipping)}."
-            )
-        lines = [self.effect, f"delta is added to the linear predictor of {self.shifted}.", verdict]
-        return Summary("Tipping point", lines, [Table("Pooled effect", self.table)], [])
+        lines = [
+            self.effect,
+            f"delta is added to the {self.scale} of {self.shifted}.",
+            self.verdict,
+        ]
+        shown = self.table.drop(columns=["se_mc_error", "p_mc_error"]).dropna(axis=1, how="all")
+        return Summary(
+            "Tipping point", lines + self.notes, [Table("Pooled effect", shown)], self.warnings
+        )
 
 
 def tipping_point(
@@ -45,56 +196,63 @@ def tipping_point(
     kind: str = "difference",
     m: int = 100,
     seed: Seed = None,
+    adjust: Sequence[str] = (),
+    reference_deltas: Sequence[float] | None = None,
+    after_dropout: str = "model",
+    estimator: str = "imputation",
+    imputer: str = "latent Markov",
+    variance: str = "rubin",
+    bounds: Bounds | None = None,
+    starts: int | None = None,
+    workers: Workers = None,
     **contrast: Any,
 ) -> TippingPoint:
     """How far the dropouts of one arm must differ from their prediction to change the conclusion.
 
-    ``arm``, the last by default, is compared with the reference. ``shift_arm`` is the one whose
-    dropouts are shifted, by default the same. ``contrast`` is as for ``Imputations.contrast``.
+    The estimator is that of ``sensitivity``, under the result's own chain. ``estimator="model"``
+    imputes from the result as it is. ``arm``, the last by default, is compared with the reference.
+    ``shift_arm`` is the one whose dropouts are shifted, by default the same; ``grid`` shifts both.
+    ``contrast`` is as for ``Imputations.contrast``.
     """
     check_result(result)
-    structure = result.structure
-    arms = Arms.of(structure.panel, by)
-    outcome = Outcome.choose(structure, contrast.get("response"), contrast.get("category"))
-    base, others = arms.against(contrast.get("reference"))
-    compared = others[-1] if arm is None else arms.position(arm)
-    if compared == base:
+    check_choice("estimator", estimator, ESTIMATORS)
+    check_no_at(contrast.pop("at", None), imputes=True)
+    for name in contrast:
+        check_choice(
+            "argument of tipping_point:",
+            name,
+            ("occasion", "reference", "response", "category", "level"),
+        )
+    tried = None if deltas is None else _given_deltas(deltas, "deltas")
+    others = (
+        None if reference_deltas is None else _given_deltas(reference_deltas, "reference_deltas")
+    )
+    seed, models = resolve_seed(seed), ImputationModels(result.structure.prepared, by, adjust)
+    structure = result.structure if estimator == "model" else models.model().structure
+    estimand = Estimand.choose(structure, by, kind, adjust=models.adjust, **contrast)
+    compared = estimand.others[-1] if arm is None else estimand.arms.position(arm)
+    if compared == estimand.base:
         raise InputError(
             f"{by} = {arm} is the reference arm. To shift its dropouts, use shift_arm."
         )
-    shifted = arms.levels[compared if shift_arm is None else arms.position(shift_arm)]
-    grid = (
-        np.linspace(-3, 3, 13) * structure.designs[outcome.index].unit
-        if deltas is None
-        else np.unique(deltas)
-    )
-    if not len(grid):
-        raise InputError("deltas is empty.")
-    imputations = impute(result, m, seed=seed)
-    pooled = [
-        imputations.shifted({shifted: delta}, by, contrast.get("response")).contrast(
-            by, kind, **contrast
-        )
-        for delta in grid
-    ]
-    table = pd.DataFrame([frame.iloc[others.index(compared)] for frame in pooled]).reset_index(
-        drop=True
-    )
-    table.insert(0, "delta", grid)
+    shifted = compared if shift_arm is None else estimand.arms.position(shift_arm)
 
-    null, tipping = float(kind == "ratio"), []
-    for bound in (table["lower"].to_numpy() - null, table["upper"].to_numpy() - null):
-        for i in np.flatnonzero((bound[:-1] > 0) != (bound[1:] > 0)):
-            tipping.append(
-                float(grid[i] + (grid[i + 1] - grid[i]) * bound[i] / (bound[i] - bound[i + 1]))
-            )
-    effect = (
-        f"{pooled[0].attrs['effect']}, {by} {arms.levels[compared]} against {arms.levels[base]}"
+    calibrated = Estimator.choose(estimand, variance, m, bounds, seed, workers)
+    rows = ImputedRows(
+        models, calibrated, imputer, None, {"seed": seed, "starts": starts, "workers": workers}
     )
-    return TippingPoint(
-        table,
-        sorted(tipping),
-        effect[0].upper() + effect[1:],
-        f"dropouts with {by} = {shifted}",
-        null,
+    doubts = estimand.baseline.doubts(structure, estimand.arms)
+    if estimator == "model":
+        rows.fits[None] = result
+        doubts += constant_effect(structure, estimand.arms, estimand.outcome.index)
+    elif result.provenance.settings.get("custom_priors"):
+        doubts.append(
+            "The imputation model takes the default priors. estimator='model' keeps yours."
+        )
+    shifts = Shifts(calibrated, rows.unseen(None, after_dropout), compared)
+    doubts += [w for fit in rows.fits.values() if fit is not result for w in own_warnings(fit)]
+    warn_all(doubts)
+    rule = [f"After dropout: {after_dropout.replace('_', ' ')}."] * (after_dropout != "model")
+    return TippingPoint.of(
+        shifts, shifted, tried, others, [*rows.notes(()), *rule, f"Seed {seed}."], doubts
     )

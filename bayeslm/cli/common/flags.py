@@ -17,14 +17,11 @@ AsJson = Annotated[bool, Parameter(help="Print one JSON object and nothing else.
 States = Annotated[int | None, Parameter(help="The number of hidden states.")]
 TableOut = Annotated[Path | None, Parameter(help="Also write the table to this CSV file.")]
 Plot = Annotated[Path | None, Parameter(help="Write a plot to this PNG, PDF or SVG file.")]
-By = Annotated[str, Parameter(help="The column of arms, such as treatment.")]
 OptionalBy = Annotated[str | None, Parameter(help="The column of arms, such as treatment.")]
-Contrast = Annotated[str, Parameter(help="difference (default) or ratio.")]
 OptionalContrast = Annotated[
     str | None, Parameter(help="difference or ratio, in place of the means.")
 ]
 Reference = Annotated[str | None, Parameter(help="The arm to compare with. Default: the first.")]
-Occasion = Annotated[str | None, Parameter(help="The time of the comparison. Default: the last.")]
 Times = Annotated[str | None, Parameter(help="Later times to forecast, with commas between them.")]
 At = Annotated[
     list[str] | None,

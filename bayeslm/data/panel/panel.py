@@ -65,6 +65,11 @@ class Panel:
         return values.astype(np.int64) if (values % 1 == 0).all() else values
 
     @property
+    def dropped_out(self) -> Bools:
+        """Who left before their follow-up would have ended."""
+        return self.lengths < self.follow_up
+
+    @property
     def occasion_name(self) -> str:
         return "occasion" if self.in_sequence else self.time
 

@@ -29,10 +29,6 @@ class Information:
             (eigenvalues > flat_threshold(eigenvalues)).astype(float),
         )
 
-    @property
-    def is_singular(self) -> bool:
-        return not self._spectrum[2].all()
-
     def standard_errors(self, function: Callable[[Floats], Floats], theta: Floats) -> Floats:
         """By the delta method. NaN where the function moves along a direction with no information."""
         eigenvalues, directions, informative = self._spectrum

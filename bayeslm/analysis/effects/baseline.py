@@ -1,0 +1,107 @@
+"""The baseline covariates that an effect is adjusted for."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.effects.arms import Arms
+from bayeslm.arrays import Bools, Floats
+from bayeslm.assembly.response_design import unidentified_warning
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.columns import has_column
+from bayeslm.data.formulas.design import Encoder, column_moments
+from bayeslm.data.formulas.terms import parse_terms
+from bayeslm.data.names import quote_names, quoted
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.preparation import Prepared
+from bayeslm.errors import InputError, as_list, check_kind, listing, warn_all
+
+_MOST_CHANGING_COLUMNS = 2  # A centre by occasion would have too many empty cells.
+
+
+def _as_term(entry: object, prepared: Prepared) -> str:
+    check_kind("Each entry of adjust", entry, str, "a column's name, or a term such as 'C(site)'")
+    if entry in prepared.used or has_column(prepared.frame, str(entry)):
+        return quoted(str(entry))
+    return quote_names(str(entry), prepared.frame.columns)
+
+
+def subject_values(panel: Panel, name: str) -> pd.Series:
+    """A column that has one value for each subject, given in any of their rows."""
+    column = panel.rows[name]
+    groups = column.groupby(panel.cells.subject)
+    if (changes := (groups.nunique() > 1).to_numpy()).any():
+        raise InputError(
+            f"'{name}' is not a baseline covariate: it changes within subject "
+            f"{listing(panel.subjects[changes], 4)}. Adjust for its value at baseline."
+        )
+    first = groups.first()
+    if (absent := first.isna().to_numpy()).any():
+        raise InputError(
+            f"The baseline covariate '{name}' is missing for subject "
+            f"{listing(panel.subjects[absent], 4)}. Fill it in, or leave those subjects out."
+        )
+    return first
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    terms: list[str]
+    columns: list[str]
+    matrix: Floats  # (subjects, columns of the terms), standardised
+    changing: list[str]  # the terms that are narrow enough to have an effect for each occasion
+    by_occasion: Bools  # their columns
+
+    @classmethod
+    def of(cls, prepared: Prepared, adjust: Sequence[str] | None, arms: Arms) -> "Baseline":
+        texts = [_as_term(entry, prepared) for entry in as_list(() if adjust is None else adjust)]
+        if not texts:
+            return cls([], [], np.empty((len(arms.of_subject), 0)), [], np.zeros(0, bool))
+        terms = parse_terms(" + ".join(texts), "adjust")
+        reserved = (arms.name, "S", *prepared.formulas.response_names)
+        for name in terms.columns:
+            if name in reserved:
+                raise InputError(
+                    f"adjust cannot name '{name}': the arm, the dropout time and the responses are "
+                    "not baseline covariates."
+                )
+        panel = prepared.with_columns(terms.columns)
+        frame = pd.DataFrame({name: subject_values(panel, name) for name in terms.columns})
+        encoder, matrix, _ = Encoder.learn(terms, frame.set_axis(panel.subjects))
+        slopes = [i for i, name in enumerate(encoder.names) if name != "Intercept"]
+        centre, scale, kept = column_moments(matrix, panel.weights, True, slopes)
+        warn_all(unidentified_warning("adjust", [*encoder.names], [*kept, *{0} - {*slopes}]))
+        matrix = (matrix[:, kept] - centre[kept]) / scale[kept]
+        design = np.column_stack([arms.indicators, matrix])
+        if np.linalg.matrix_rank(design, rtol=1e-8) < design.shape[1]:
+            raise InputError(
+                f"{listing(texts)} in adjust determines the arm, so no effect can be told apart "
+                "from it. Leave it out."
+            )
+        own = np.array([encoder.belongs_to(parse_terms(text, "adjust")) for text in texts])[:, kept]
+        narrow = own.sum(axis=1) <= _MOST_CHANGING_COLUMNS
+        changing = [text for text, fits in zip(texts, narrow, strict=True) if fits]
+        return cls(texts, terms.columns, matrix, changing, own[narrow].any(axis=0))
+
+    @property
+    def in_words(self) -> str:
+        return f"adjusted for {', '.join(self.terms)}" if self.terms else "unadjusted"
+
+    def doubts(self, structure: Structure, arms: Arms, settled: Collection[str] = ()) -> list[str]:
+        """A reminder, if nothing is adjusted for although the model has baseline covariates."""
+        panel = structure.panel
+        if self.terms or arms.name is None:
+            return []
+        unused = [
+            name
+            for name in structure.formulas.covariates
+            if name not in ("S", panel.time, arms.name, *settled)
+            and panel.constant_within(name) == "subject"
+            and panel.rows[name].groupby(arms.of_subject[panel.cells.subject]).nunique().max() > 1
+        ]
+        return [
+            f"This is unadjusted: it includes any imbalance between the arms in {listing(unused)}. "
+            f"To standardise both arms, pass adjust={unused} (--adjust)."
+        ] * bool(unused)

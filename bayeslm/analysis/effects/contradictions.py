@@ -1,0 +1,134 @@
+"""Whether the data contradict the model behind a marginal mean or a contrast."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeslm.analysis.dropout_models import arm_in_chain
+from bayeslm.analysis.effects.arms import Arms, arm_term
+from bayeslm.analysis.effects.full_follow_up import Grid, expected, state_probs
+from bayeslm.analysis.effects.population import Combine, Population
+from bayeslm.arrays import Floats
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.formulas.model_formulas import parse_formulas
+from bayeslm.data.names import quoted
+from bayeslm.errors import InputError
+from bayeslm.inference.log_density import Target, make_prior
+from bayeslm.inference.maximum.optimise import climb
+from bayeslm.inference.maximum.starts import soften_chain
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.parallel import one_blas_thread
+from bayeslm.results.base import Interval, Result
+
+_ALARM = 0.01  # the chance of each warning when the model is right
+_INSTEAD = "Or use sensitivity, which keeps the observed responses."
+
+
+def _mode_loglik(structure: Structure, result: Result) -> float:
+    """At the nearest mode of a model that contains the result's. Priors keep it off the boundary."""
+    parameters, known = structure.parameters, result.structure.parameters
+    theta = pd.Series(result.theta, known.labels).reindex(parameters.labels, fill_value=0.0)
+    target = Target(structure.problem, make_prior(parameters, {}))
+    with one_blas_thread():
+        start = soften_chain(parameters, parameters.values(theta.to_numpy()))
+        return target.fused(climb(target, start, 1e-8).values)[0]
+
+
+def _states_differ(population: Population) -> list[str]:
+    """A likelihood-ratio test of the arm in the chain."""
+    result, arms, structure = population.result, population.arms, population.result.structure
+    changes = arm_in_chain(structure.spec, str(arms.name), arm_term(structure.panel, arms))
+    if structure.spec.states == 1 or not changes:
+        return []
+    spec = replace(structure.spec, **changes)
+    larger = Structure(replace(structure.prepared, spec=spec, formulas=parse_formulas(spec)))
+    gain = _mode_loglik(larger, result) - _mode_loglik(structure, result)
+    added = larger.n_params - structure.n_params
+    if added < 1 or (p := special.chdtrc(added, max(2 * gain, 0))) > _ALARM:
+        return []
+    advice = ", ".join(f"{role}={formula!r}" for role, formula in changes.items())
+    return [
+        f"The arms differ in their states (p = {p:.1g}), but the chain leaves {arms.name} out, so "
+        f"this misses part of the effect and its interval is too narrow. Fit it with {advice}. "
+        f"{_INSTEAD}"
+    ]
+
+
+def surprises(population: Population) -> Floats:
+    """(subjects, occasions) each response, or its mean given the others, less the model's mean."""
+    grid, outcome, values = population.grid, population.outcome, population.result.values
+    evidence = Grid(grid.structure, replace(grid.structure.panel, occasions=grid.panel.occasions))
+    seen = evidence.evidence.responses[outcome.index]
+    prior = state_probs(evidence.evidence, values)
+    smoothed = FusedLikelihood(evidence.evidence).expectations(values).smoothed
+    gaps = expected(grid.problem, outcome, values, smoothed - prior)
+    fitted = expected(evidence.evidence, outcome, values, prior)
+    gaps[seen.cells] = outcome.of_responses(seen.y, seen.trials) - fitted
+    return gaps.reshape(grid.shape)
+
+
+def _means_miss(population: Population, combine: Combine, found: Interval) -> list[str]:
+    """Hausman's test against the same quantity with the observed responses kept."""
+    parts, weights = population.by_subject(population.result.values), population.grid.panel.weights
+    completed = parts.copy()
+    completed[0] += surprises(population)
+    with np.errstate(all="ignore"):
+        theirs = combine(population.means(completed, weights))
+        ours = combine(population.means(parts, weights))
+        variance = population.sampling_variance(combine, completed)
+        # Two estimated variances can be nearly equal by chance.
+        variance = np.maximum(variance - found.se.reshape(ours.shape) ** 2, variance / 3)
+        z = np.nan_to_num(np.abs(theirs - ours) / np.sqrt(variance), posinf=0.0)
+    z[:, len(population.result.structure.panel.occasions) :] = 0.0
+    worst = np.unravel_index(z.argmax(), z.shape)
+    if 2 * special.ndtr(-z[worst]) * z.size > _ALARM:
+        return []
+    panel, arms = population.grid.panel, population.arms
+    terms = f"C({quoted(panel.time)})"
+    if arms.name:
+        terms = f"{arm_term(panel, arms)} * {terms} in the formula, and {arms.name} in the chain"
+    return [
+        f"The fitted means miss the observed ones: at {panel.occasion_name} "
+        f"{panel.occasions[worst[1]]} the model gives {ours[worst]:.3g}, and the data, completed "
+        f"by it, {theirs[worst]:.3g}. Fit it with {terms}. {_INSTEAD}"
+    ]
+
+
+def constant_effect(structure: Structure, arms: Arms, index: int) -> list[str]:
+    panel, formula = structure.panel, structure.formulas.responses[index]
+    in_chain = any(arms.name in part.covariates for part in structure.chain.parts)
+    if len(panel.occasions) == 1 or in_chain or arms.name in formula.varying.columns:
+        return []
+    changing = {n for n in formula.covariates if n != "S" and panel.constant_within(n) != "subject"}
+    for term in formula.shared.terms:
+        factors = [formula.shared.factors.get(factor.expr) for factor in term.factors]
+        columns = {name for factor in factors if factor for name in factor.columns}
+        if arms.name in columns and columns & changing:
+            return []
+    cells = [arms.of_subject[panel.cells.subject], panel.cells.occasion]
+    for name in changing - {panel.time}:  # An interaction may have been made by hand.
+        by_cell = panel.rows[name].groupby(cells).nunique().max() == 1
+        if by_cell and panel.constant_within(name) is None:
+            return []
+    return [
+        f"The formula forces the effect of {arms.name} on the linear predictor to be constant in "
+        f"time. To let it change, add {arm_term(panel, arms)} * C({quoted(panel.time)})."
+    ]
+
+
+def doubts_about(population: Population, combine: Combine, found: Interval) -> list[str]:
+    structure, arms = population.result.structure, population.arms
+    doubts = population.baseline.doubts(structure, arms, population.at)
+    checks = [partial(_means_miss, population, combine, found)]
+    if len(arms.levels) > 1:
+        doubts += constant_effect(structure, arms, population.outcome.index)
+        checks.append(partial(_states_differ, population))
+    for check in checks:
+        try:
+            doubts += check()
+        except InputError as error:
+            doubts.append(f"The model could not be checked against the data. {error}")
+    return doubts

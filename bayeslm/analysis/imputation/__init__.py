@@ -1,0 +1,1 @@
+"""Multiple imputation: draw the missing responses, analyse the completed data, pool."""

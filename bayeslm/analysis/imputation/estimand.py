@@ -1,0 +1,156 @@
+"""Which effect is wanted, and its estimate from completed data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import Label
+from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio, occasion_position
+from bayeslm.analysis.effects.baseline import Baseline
+from bayeslm.analysis.effects.response_scale import Outcome
+from bayeslm.analysis.imputation.ancova import ArmEstimates, analyse_arms
+from bayeslm.analysis.imputation.pooling import pool
+from bayeslm.arrays import Floats
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.panel.panel import Cells
+from bayeslm.errors import InputError, check_choice, check_level, listing
+
+_ANALYSES = {
+    "identity": "ANCOVA",
+    "log": "a standardised log-linear model",
+    "logit": "a standardised logistic regression",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """Each arm's mean against the reference's at one occasion, over the pooled baseline."""
+
+    structure: Structure
+    arms: Arms
+    outcome: Outcome
+    baseline: Baseline
+    kind: str
+    occasion: int
+    base: int
+    others: list[int]
+    level: float
+
+    @classmethod
+    def choose(
+        cls,
+        structure: Structure,
+        by: str,
+        kind: str = "difference",
+        *,
+        occasion: Label = None,
+        reference: Label = None,
+        response: str | None = None,
+        category: Label = None,
+        level: float = 0.95,
+        adjust: Sequence[str] = (),
+    ) -> "Estimand":
+        check_choice("kind of contrast", kind, CONTRASTS)
+        check_level(level)
+        arms, outcome = Arms.of(structure.panel, by), Outcome.choose(structure, response, category)
+        baseline = Baseline.of(structure.prepared, adjust, arms)
+        t = occasion_position(structure.panel, occasion)
+        return cls(structure, arms, outcome, baseline, kind, t, *arms.against(reference), level)
+
+    @property
+    def null(self) -> float:
+        return float(self.kind == "ratio")
+
+    @property
+    def reference(self) -> Label:
+        return self.arms.levels[self.base]
+
+    @property
+    def compared(self) -> list[Label]:
+        return [self.arms.levels[arm] for arm in self.others]
+
+    @property
+    def measure(self) -> str:
+        panel = self.structure.panel
+        when = f"{panel.occasion_name} {panel.occasions[self.occasion]}"
+        return f"{self.kind} in {self.outcome.label} at {when}"
+
+    def in_words(self, compared: Sequence[Label] = ()) -> str:
+        return (
+            f"{self.measure[0].upper()}{self.measure[1:]}, {self.arms.name} "
+            f"{', '.join(map(str, compared or self.compared))} against {self.reference}"
+            + f", {self.baseline.in_words}"
+            * bool(self.baseline.terms)
+        )
+
+    @property
+    def analysis(self) -> str:
+        return _ANALYSES[self.outcome.scale] if self.baseline.terms else "the arms' plain means"
+
+    @cached_property
+    def observed(self) -> Floats:
+        """(subjects, occasions) the outcome, and NaN where it was not seen."""
+        problem, panel = self.structure.problem, self.structure.panel
+        response = problem.responses[self.outcome.index]
+        table = np.full((len(panel.subjects), len(panel.occasions)), np.nan)
+        cells = Cells.up_to(problem.lengths).take(response.cells)
+        table[cells] = self.outcome.of_responses(response.y, response.trials)
+        return table
+
+    def analyse(self, y: Floats, weights: Floats) -> ArmEstimates:
+        counts = np.atleast_2d(weights)[0] @ self.arms.indicators
+        if counts.min() < 2 or self.df(weights) < 1:
+            raise InputError(
+                f"There are too few subjects to analyse: {listing(counts.astype(int))} in the arms, "
+                f"with {self.baseline.matrix.shape[1]} columns of covariates."
+            )
+        return analyse_arms(
+            y, weights, self.arms.indicators, self.baseline.matrix, self.outcome.scale
+        )
+
+    def df(self, weights: Floats) -> float:
+        counted = np.atleast_2d(weights)[0]
+        design = np.column_stack([self.arms.indicators, self.baseline.matrix])[counted > 0]
+        return float(counted.sum() - np.linalg.matrix_rank(design))
+
+    def against_base(self, values: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        """(data sets, other arms) differences and their standard errors."""
+        contrasts = np.eye(values.shape[1])[self.others] - np.eye(values.shape[1])[self.base]
+        variance = np.einsum("ca,rab,cb->rc", contrasts, covariance, contrasts)
+        return values @ contrasts.T, np.sqrt(np.maximum(variance, 0.0))
+
+    def effects(self, means: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        """As ``against_base``, in logs for a ratio."""
+        if self.kind == "difference":
+            return self.against_base(means, covariance)
+        check_ratio(np.where(means > 1e-8 * np.abs(means).max(), means, 0.0))
+        return self.against_base(np.log(means), covariance / means[:, None] / means[..., None])
+
+    def reported(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of ``effects`` by arm, out of logs."""
+        table = table.set_axis(pd.Index(self.compared, name=self.arms.name))
+        if self.kind == "ratio":
+            table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+            for name in table.columns.intersection(["se", "mc_error", "se_mc_error"]):
+                table[name] *= table["estimate"]
+        table.attrs.update(effect=self.measure, reference=self.reference)
+        return table
+
+    def pooled(self, found: ArmEstimates, weights: Floats) -> pd.DataFrame:
+        effects = self.effects(found.means, found.covariance)
+        return self.reported(pool(*effects, df=self.df(weights), level=self.level))
+
+    def variance_doubts(self, found: ArmEstimates) -> list[str]:
+        plain, robust = (
+            self.effects(found.means, c)[1] for c in (found.covariance, found.robust_covariance)
+        )
+        with np.errstate(all="ignore"):
+            ratio = np.nan_to_num(robust.mean(axis=0) / plain.mean(axis=0), nan=1.0)
+        worst = ratio[np.abs(ratio - 1).argmax()]
+        return [
+            f"ANCOVA assumes one variance in all arms. Without that, its standard error would be "
+            f"{worst:.2f} times as large. Use variance='bootstrap' in sensitivity or analyse_trial."
+        ] * bool(abs(worst - 1) > 0.15)

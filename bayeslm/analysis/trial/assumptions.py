@@ -1,0 +1,166 @@
+"""The rows of a sensitivity analysis: one estimate for each assumption about dropout."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import pandas as pd
+
+from bayeslm.aliases import Label, Options
+from bayeslm.analysis.effects.full_follow_up import Grid
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.unseen import Drawn, Expected
+from bayeslm.analysis.trial.estimator import IMPUTERS, Estimator
+from bayeslm.analysis.trial.imputation_model import (
+    ImputationModels,
+    chain_in_words,
+    fit_for_imputation,
+    in_words,
+)
+from bayeslm.arrays import Floats
+from bayeslm.errors import InputError, as_list, check_choice
+from bayeslm.results.base import Result
+
+LABELS = {
+    "complete cases": "Completers only",
+    "MMRM": "Missing at random: MMRM",
+    "ignorable": "Missing at random: hidden states",
+    "M2": "Dropout patterns, fixed classes (M2)",
+    "M1": "Dropout patterns, changing states (M1)",
+    "appendix": "Dropout patterns, each on its own (appendix)",
+    "joint": "Leaving depends on the unseen state (joint)",
+    "jump to reference": "Jump to reference",
+    "copy reference": "Copy reference",
+    "copy increments": "Copy increments in reference",
+}
+ESTIMATORS = ("imputation", "model")
+REFERENCE_BASED = ("jump to reference", "copy reference", "copy increments")
+_COLUMNS = (
+    "model arm subjects reference_mean arm_mean estimate se lower upper coef coef_se p df mc_error "
+    "se_mc_error p_mc_error label"
+)
+Row = tuple[pd.DataFrame, list[str]]  # a line for each arm, and doubts
+
+
+def check_models(models: Sequence[str]) -> list[str]:
+    for name in as_list(models) or [""]:
+        check_choice("model", name, LABELS)
+    return list(dict.fromkeys(as_list(models)))
+
+
+def grouped(doubts: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each kind of warning once, after the names of the rows that gave it."""
+    kinds: dict[str, dict[str, str]] = {}
+    for name, sentences in doubts.items():
+        for sentence in sentences:
+            kinds.setdefault(re.sub(r"\d+(\.\d+)?", "", sentence), {}).setdefault(name, sentence)
+    differ = " (with the figures of the first)"
+    return [
+        f"{', '.join(kind)}{differ * (len(set(kind.values())) > 1)}: {next(iter(kind.values()))}"
+        for kind in kinds.values()
+    ]
+
+
+def own_warnings(result: Result) -> list[str]:
+    """Those about the estimate. The others are about the data, or about terms added twice."""
+    return [warning for warning in result.warnings if warning not in result.structure.warnings]
+
+
+def tabulate(
+    names: Sequence[str], row: Callable[[str], Row], estimand: Estimand
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """A model that cannot be estimated keeps its line, with the reason among its doubts."""
+    tables, doubts, failures = [], {}, []
+    for name in names:
+        try:
+            table, doubts[name] = row(name)
+        except InputError as error:
+            failures.append(error)
+            table, doubts[name] = (
+                pd.DataFrame(index=estimand.compared),
+                [f"could not be estimated. {error}"],
+            )
+        tables.append(table.assign(model=name, arm=estimand.compared, label=LABELS[name]))
+    if len(failures) == len(names):
+        raise failures[-1]
+    return pd.concat(tables, ignore_index=True).reindex(columns=_COLUMNS.split()), doubts
+
+
+class ImputedRows:
+    """Rows that stand on one chain share its fit and its draws."""
+
+    def __init__(
+        self,
+        models: ImputationModels,
+        estimator: Estimator,
+        imputer: str,
+        method: str | None,
+        options: Options,
+        states: int | None = None,
+    ) -> None:
+        check_choice("imputer", imputer, IMPUTERS)
+        self.models, self.estimator, self.imputer, self.states = models, estimator, imputer, states
+        self._method, self._options = method, options
+        self.fits: dict[str | None, Result] = {}
+        self._draws: dict[str | None, tuple[Grid, Floats]] = {}
+        self._rows: dict[str, Row] = {}
+
+    def fit(self, chain: str | None) -> Result:
+        if chain not in self.fits:
+            model = self.models.model(chain, self.states)
+            self.fits[chain] = fit_for_imputation(model, self._method, self._options)
+        return self.fits[chain]
+
+    def unseen(self, chain: str | None, strategy: str = "model") -> Drawn | Expected:
+        if self.imputer == "MMRM" and chain in ("ignorable", None):
+            return self.estimator.from_mmrm(strategy)
+        if chain not in self._draws:
+            fit = self.fit(chain)
+            self._draws[chain] = (
+                Grid(fit.structure, fit.structure.panel),
+                self.estimator.parameters(fit),
+            )
+        return self.estimator.from_states(*self._draws[chain], strategy)
+
+    def __call__(self, name: str) -> Row:
+        if name not in self._rows:
+            self._rows[name] = self._row(name)
+        return self._rows[name]
+
+    def _row(self, name: str) -> Row:
+        if name in ("complete cases", "MMRM"):
+            return self.estimator.mmrm_row() if name == "MMRM" else self.estimator.completers_row()
+        chain, strategy = (
+            ("ignorable", name.replace(" ", "_")) if name in REFERENCE_BASED else (name, "model")
+        )
+        table, doubts = self.estimator.imputed_row(self.unseen(chain, strategy))
+        return table, doubts + (own_warnings(self.fits[chain]) if chain in self.fits else [])
+
+    def notes(self, names: Collection[str]) -> list[str]:
+        """The method, and the models that were used."""
+        estimand = self.estimator.estimand
+        notes = [
+            "Observed responses are kept. The missing ones are filled in by "
+            f"{self.estimator.in_words}. The analysis is {estimand.analysis}."
+        ]
+        if self.fits:
+            notes.append(f"Imputation model: {in_words(next(iter(self.fits.values())))}.")
+            chains = {name or "Chain": chain_in_words(fit) for name, fit in self.fits.items()}
+            notes += [f"{name}: {words}." for name, words in chains.items() if words]
+        if "MMRM" in names or self.imputer == "MMRM":
+            terms = [self.models.arm, *estimand.baseline.changing]
+            constant = [term for term in estimand.baseline.terms if term not in terms]
+            formula = " + ".join([f"({' + '.join(terms)}) * occasion", *constant])
+            role = " It imputes the ignorable and reference-based rows." * (self.imputer == "MMRM")
+            notes.append(
+                f"MMRM: {formula}, with one unstructured covariance, by REML, and Satterthwaite's "
+                f"degrees of freedom.{role}"
+            )
+        return notes
+
+
+def check_no_at(at: Mapping[str, Label] | None, imputes: bool) -> None:
+    if at and imputes:
+        raise InputError(
+            "at cannot set covariates here, because the observed responses are kept. To remove an "
+            f"imbalance at baseline, pass adjust={list(at)}."
+        )

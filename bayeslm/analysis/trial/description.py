@@ -1,0 +1,56 @@
+"""A trial by arm and occasion: who left, and the means that were seen and fitted."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.effects.contradictions import surprises
+from bayeslm.analysis.effects.population import Population
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.arrays import Array, Bools, Floats
+from bayeslm.data.names import side_by_side
+from bayeslm.results.base import Result
+
+
+def _by_arm(estimand: Estimand, **columns: Array) -> pd.DataFrame:
+    panel, arms = estimand.structure.panel, estimand.arms
+    index = pd.MultiIndex.from_product([arms.levels, panel.occasions])
+    keys = {
+        str(arms.name): index.get_level_values(0),
+        panel.occasion_name: index.get_level_values(1),
+    }
+    return pd.DataFrame(
+        side_by_side(keys, {name: np.ravel(part) for name, part in columns.items()})
+    )
+
+
+def dropout_by_arm(estimand: Estimand) -> pd.DataFrame:
+    panel, members = estimand.structure.panel, estimand.arms.indicators.T.astype(np.int64)
+    seen, after = (
+        ~np.isnan(estimand.observed),
+        np.arange(len(panel.occasions)) >= panel.lengths[:, None],
+    )
+    left, sizes = members @ (after & panel.dropped_out[:, None]), members.sum(axis=1, keepdims=True)
+    counts = {"seen": members @ seen, "skipped": members @ (~seen & ~after), "dropped_out": left}
+    if (censored := members @ (after & ~panel.dropped_out[:, None])).any():
+        counts["censored"] = censored
+    return _by_arm(estimand, subjects=sizes + 0 * left, **counts, share_dropped_out=left / sizes)
+
+
+def means_by_arm(estimand: Estimand, fit: Result) -> pd.DataFrame:
+    """Of those who were seen; with the rest at their expectations; and of the model alone."""
+    population = Population(fit, estimand.arms.name, estimand.outcome)
+    fitted = population.by_subject(fit.values)[0]
+    by_arm = partial(_mean_by_arm, estimand.arms.indicators)
+    return _by_arm(
+        estimand,
+        observed=by_arm(estimand.observed),
+        completed=by_arm(fitted + surprises(population)),
+        fitted=by_arm(fitted),
+    )
+
+
+def _mean_by_arm(members: Bools, values: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return members.T @ np.nan_to_num(values) / (members.T @ np.isfinite(values).astype(float))

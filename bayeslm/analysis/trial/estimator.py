@@ -1,0 +1,252 @@
+"""The calibrated estimator: keep the observed responses, fill in the others, analyse, and pool."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.effects.full_follow_up import Grid
+from bayeslm.analysis.imputation.after_dropout import Forecaster, Switch, choose_switch
+from bayeslm.analysis.imputation.ancova import ArmEstimates
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.pooling import pool, t_inference
+from bayeslm.analysis.imputation.unseen import Bounds, Drawn, Expected, check_bounds
+from bayeslm.analysis.trial.mmrm import MMRM
+from bayeslm.arrays import Bools, Floats
+from bayeslm.errors import InputError, check_choice, check_count
+from bayeslm.families import make_family
+from bayeslm.limits import check_limit
+from bayeslm.parallel import Workers
+from bayeslm.results.base import Result
+from bayeslm.results.fit import Fit
+from bayeslm.seeds import stream
+
+VARIANCES = ("rubin", "bootstrap", "jackknife")
+IMPUTERS = ("latent Markov", "MMRM")
+_DEFAULT_M = {"rubin": 200, "bootstrap": 500}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Under Rubin's rules, each of m data sets has drawn responses. Under resampling, each has
+    their expectations, and the first is the real sample.
+    """
+
+    estimand: Estimand
+    variance: str
+    m: int
+    bounds: tuple[float, float] | None
+    seed: int
+    workers: Workers
+
+    @classmethod
+    def choose(
+        cls,
+        estimand: Estimand,
+        variance: str,
+        m: int | None,
+        bounds: Bounds | None,
+        seed: int,
+        workers: Workers,
+    ) -> "Estimator":
+        check_choice("variance", variance, VARIANCES)
+        structure = estimand.structure
+        if (structure.weights != 1).any():  # Only a bootstrap can count a fraction of a subject.
+            variance = "bootstrap"
+        if variance == "jackknife":
+            m = len(structure.weights)
+        m = _DEFAULT_M[variance] if m is None else m
+        check_count("m", m, least=2)
+        check_limit(
+            "array cells",
+            10 * m * len(structure.weights),
+            "The table of completed data",
+            "Lower m.",
+        )
+        if bounds is not None and variance != "rubin":
+            raise InputError(
+                f"bounds is not supported with variance='{variance}', which draws nothing."
+            )
+        response = structure.problem.responses[estimand.outcome.index]
+        return cls(
+            estimand, variance, m, check_bounds(bounds, response.family, response.y), seed, workers
+        )
+
+    @property
+    def in_words(self) -> str:
+        if self.variance == "rubin":
+            limits = ", truncated to [{:g}, {:g}]".format(*self.bounds) if self.bounds else ""
+            return f"{self.m} imputations{limits}, pooled by Rubin's rules"
+        return (
+            f"conditional-mean imputation, with a {self.variance} of subjects ({self.m} resamples) "
+            "for the standard error"
+        )
+
+    @cached_property
+    def weights(self) -> Floats:
+        """How often each subject counts: in all data sets, or in each resample."""
+        own = self.estimand.structure.weights
+        if self.variance == "rubin":
+            return own
+        if self.variance == "jackknife":
+            return np.vstack([own, 1 - np.eye(len(own))])
+        rng, counts = stream(self.seed, 13), np.zeros((self.m, len(own)))
+        for arm in self.estimand.arms.indicators.T:
+            counts[:, arm] = rng.multinomial(
+                round(own[arm].sum()), own[arm] / own[arm].sum(), self.m
+            )
+        return np.vstack([own, counts])
+
+    @cached_property
+    def missing(self) -> Bools:
+        return np.isnan(self.estimand.observed[:, self.estimand.occasion])
+
+    @cached_property
+    def gone(self) -> Bools:
+        """Who has dropped out by the occasion."""
+        panel = self.estimand.structure.panel
+        return panel.dropped_out & (panel.lengths <= self.estimand.occasion)
+
+    def _switch(self, strategy: str) -> Switch | None:
+        return choose_switch(strategy, self.estimand.arms, self.estimand.reference, self.gone)
+
+    def parameters(self, result: Result) -> Floats:
+        if self.variance == "rubin":
+            return result.plausible_values(self.m, self.seed, self.workers)
+        if not isinstance(result, Fit):
+            raise InputError(f"variance='{self.variance}' is not supported with method 'nuts'.")
+        return result.reweighting.refits(self.weights, self.variance == "jackknife", self.workers)
+
+    def from_states(self, grid: Grid, parameters: Floats, strategy: str) -> Drawn | Expected:
+        index = self.estimand.outcome.index
+        wanted = np.zeros((len(grid.structure.outcomes), *grid.shape), bool)
+        wanted[index, :, self.estimand.occasion] = self.missing
+        forecaster = Forecaster(grid, self._switch(strategy), list(wanted))
+        if self.variance != "rubin":
+            return forecaster.expected(index, parameters)
+        return replace(forecaster.drawn(parameters, self.seed)[index], bounds=self.bounds)
+
+    @cached_property
+    def mmrm(self) -> MMRM:
+        estimand, baseline = self.estimand, self.estimand.baseline
+        family = estimand.structure.designs[estimand.outcome.index].family
+        if family.discrete:
+            raise InputError(f"The MMRM is not supported with the {family.name} family.")
+        design = np.column_stack([estimand.arms.indicators, baseline.matrix])
+        by_occasion = np.append(np.ones(len(estimand.arms.levels), bool), baseline.by_occasion)
+        return MMRM.fit(estimand.observed, design, by_occasion, estimand.structure.weights)
+
+    @cached_property
+    def _mmrm_refits(self) -> list[MMRM]:
+        weights = self.weights
+        if self.variance == "rubin":
+            weights = stream(self.seed, 12).gamma(weights, size=(self.m, len(weights)))
+        return [self.mmrm.refit(row) for row in weights]
+
+    def from_mmrm(self, strategy: str) -> Drawn | Expected:
+        estimand, t, switch = self.estimand, self.estimand.occasion, self._switch(strategy)
+        if estimand.outcome.scale != "identity" or len(estimand.outcome.scores) > 1:
+            raise InputError("imputer='MMRM' needs the gaussian or the student_t family.")
+        last, n_arms = estimand.structure.panel.lengths - 1, len(estimand.arms.levels)
+        switched = self.mmrm.design.copy()
+        if switch is not None:
+            switched[switch.subjects, :n_arms] = np.eye(n_arms)[estimand.base]
+        forecasts = []
+        for fit in self._mmrm_refits:
+            own, other = fit.design @ fit.coef.T, switched @ fit.coef.T
+            mean, sd = fit.conditional(other if strategy == "copy_reference" else own, t)
+            if strategy in ("jump_to_reference", "copy_increments"):
+                kept = (other - own)[np.arange(len(last)), last] * (strategy == "copy_increments")
+                mean += (other - own)[:, t] - kept
+            forecasts.append((mean[self.missing], np.log(sd[self.missing])))
+        (eta, extra), family = (
+            np.array(forecasts).transpose(1, 0, 2)[:, None],
+            make_family("gaussian"),
+        )
+        if self.variance != "rubin":
+            return Expected(
+                family, eta[:, :, None], extra[:, :, None], np.ones_like(eta[0, :, None])
+            )
+        uniforms = stream(self.seed, 11, 0).random(eta.shape[1:])
+        return Drawn(family, eta, extra, np.ones(eta.shape[2]), uniforms, self.bounds)
+
+    def completed(self, unseen: Drawn | Expected, delta: float = 0.0) -> Floats:
+        """(data sets, subjects), with ``delta`` added to the linear predictor of every dropout."""
+        filled = unseen.outcomes(
+            self.estimand.outcome, np.where(self.gone[self.missing], delta, 0.0)
+        )
+        y = np.tile(self.estimand.observed[:, self.estimand.occasion], (len(filled), 1))
+        y[:, self.missing] = filled
+        return y
+
+    def _resampled(self, estimates: Floats, weights: Floats) -> pd.DataFrame:
+        spread = estimates[1:].std(axis=0, ddof=1)
+        se = spread * (self.m - 1) / np.sqrt(self.m) if self.variance == "jackknife" else spread
+        table = pd.DataFrame(
+            t_inference(estimates[0], se, self.estimand.df(weights), self.estimand.level)
+        )
+        share, z = (self.variance == "bootstrap") / np.sqrt(2 * self.m - 2), table.estimate / se
+        p_error = share * z.abs() * np.exp(-(z**2) / 2) * np.sqrt(2 / np.pi)
+        return table.assign(
+            missing_share=np.nan, mc_error=0.0, se_mc_error=share * se, p_mc_error=p_error
+        )
+
+    def _combined(
+        self, estimates: Floats, errors: Floats, weights: Floats, df: Floats | None
+    ) -> pd.DataFrame:
+        level = self.estimand.level
+        if len(estimates) == 1:
+            freedom = self.estimand.df(weights) if df is None else df
+            exact = dict.fromkeys(("mc_error", "se_mc_error", "p_mc_error"), 0.0)
+            return pd.DataFrame(t_inference(estimates[0], errors[0], freedom, level) | exact)
+        if self.variance == "rubin":
+            return pool(estimates, errors, df=self.estimand.df(weights), level=level)
+        return self._resampled(estimates, weights)
+
+    def effect(
+        self, found: ArmEstimates, weights: Floats, df: Floats | None = None
+    ) -> pd.DataFrame:
+        """A row for each arm but the reference."""
+        effects = self.estimand.effects(found.means, found.covariance)
+        return self.estimand.reported(self._combined(*effects, weights, df))
+
+    def _row(
+        self, found: ArmEstimates, weights: Floats, df: Floats | None = None
+    ) -> tuple[pd.DataFrame, list[str]]:
+        estimand, by_rubin = self.estimand, self.variance == "rubin"
+        means = found.means.mean(axis=0) if by_rubin else found.means[0]
+        coef = self._combined(
+            *estimand.against_base(found.coef, found.coef_covariance), weights, df
+        )
+        table = self.effect(found, weights, df).assign(
+            subjects=int((np.atleast_2d(weights)[0] > 0).sum()),
+            reference_mean=means[estimand.base],
+            arm_mean=means[estimand.others],
+            coef=coef["estimate"].to_numpy(),
+            coef_se=coef["se"].to_numpy(),
+        )
+        return table, estimand.variance_doubts(found) if by_rubin else []
+
+    def imputed_row(self, unseen: Drawn | Expected) -> tuple[pd.DataFrame, list[str]]:
+        return self._row(self.estimand.analyse(self.completed(unseen), self.weights), self.weights)
+
+    def completers_row(self) -> tuple[pd.DataFrame, list[str]]:
+        weights = np.atleast_2d(self.weights) * ~self.missing
+        y = np.nan_to_num(self.estimand.observed[:, self.estimand.occasion])
+        return self._row(self.estimand.analyse(np.tile(y, (len(weights), 1)), weights), weights)
+
+    def mmrm_row(self) -> tuple[pd.DataFrame, list[str]]:
+        estimand, fit, t = self.estimand, self.mmrm, self.estimand.occasion
+        n_arms, picks = len(estimand.arms.levels), np.eye(fit.design.shape[1])
+        means, covariance = (
+            fit.coef[None, t, :n_arms],
+            fit.coef_covariance(t)[None, :n_arms, :n_arms],
+        )
+        if estimand.kind == "ratio":
+            picks[:n_arms] /= means.T
+        df = [
+            fit.degrees_of_freedom(t, picks[arm] - picks[estimand.base]) for arm in estimand.others
+        ]
+        found = ArmEstimates(means, covariance, means, covariance, covariance)
+        return self._row(found, estimand.structure.weights, np.array(df))

@@ -1,0 +1,131 @@
+"""The latent Markov model that supplies a trial's missing responses.
+
+It must leave the arms free to differ, or the imputations would pull the effect towards its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import Options
+from bayeslm.analysis.dropout_models import arm_in_chain, chain_arguments
+from bayeslm.analysis.effects.arms import Arms, arm_term
+from bayeslm.analysis.effects.baseline import Baseline, subject_values
+from bayeslm.analysis.estimating import estimate_with, warnings_kept_on_results
+from bayeslm.bayes.priors import Priors
+from bayeslm.data.columns import has_column
+from bayeslm.data.formulas.terms import parse_terms
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.preparation import Prepared, prepare
+from bayeslm.errors import counted
+from bayeslm.likelihood.problem import ranges
+from bayeslm.limits import check_limit
+from bayeslm.model import LatentMarkov
+from bayeslm.results.base import Result
+
+_STARTS_PER_STATE = 8
+
+
+def _unused_name(name: str, frame: pd.DataFrame) -> str:
+    return _unused_name(f"{name}_", frame) if has_column(frame, name) else name
+
+
+def _as_copies(frame: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """A subject of weight w as w subjects, who each get imputations of their own."""
+    check_limit(
+        "array cells", int(panel.weights @ panel.lengths) * frame.shape[1], "The table of copies"
+    )
+    origin = np.repeat(np.arange(len(panel.weights)), panel.weights.astype(np.int64))
+    sizes = np.bincount(panel.cells.subject)
+    copies = frame.iloc[ranges((np.cumsum(sizes) - sizes)[origin], sizes[origin])]
+    return copies.assign(**{panel.subject: np.arange(len(origin)).repeat(sizes[origin])})
+
+
+class ImputationModels:
+    """The user's model with arm by occasion and the arm in the chain, under any chain and J."""
+
+    def __init__(
+        self, prepared: Prepared, by: str, adjust: Sequence[str], priors: Priors | None = None
+    ) -> None:
+        arms = Arms.of(prepared.with_columns([by]), by)
+        baseline = Baseline.of(prepared, adjust, arms)
+        panel, spec = prepared.with_columns([by, *baseline.columns]), prepared.spec
+        self.by, self.arm, self.adjust = by, arm_term(panel, arms), baseline.terms
+        self._priors, self.doubts = priors, list[str]()
+        frame = panel.rows.assign(
+            **{
+                n: subject_values(panel, n).array[panel.cells.subject]
+                for n in (by, *baseline.columns)
+            }
+        )
+        occasion, step = (_unused_name(name, frame) for name in ("occasion", "steps"))
+        labels = panel.occasions.astype(str)
+        frame[occasion] = pd.Categorical.from_codes(panel.cells.occasion, labels)
+        frame[step] = panel.cells.occasion
+        whole = spec.weights is not None and (panel.weights % 1 == 0).all()
+        self._frame = _as_copies(frame, panel) if whole else frame
+
+        terms = " + ".join([self.arm, *baseline.changing])
+        if len(labels) > 1:
+            terms = f"({terms}) * {occasion}" if baseline.changing else f"{terms} * {occasion}"
+        terms = " + ".join([terms, *(t for t in baseline.terms if t not in baseline.changing)])
+        # Subjects drift apart over time, and states at fixed levels would understate how far.
+        drift = f" + {step}" * (len(labels) > 2 and not spec.forbidden and not spec.absorbing)
+        self._spec = replace(
+            spec,
+            formula=tuple(f"{r.formula} + {terms}".replace("~ 1 + ", "~ ") for r in spec.responses),
+            occasions="sequence" if panel.in_sequence else tuple(panel.occasions),
+            weights=None if whole else spec.weights,
+        )
+        self._varying = tuple(response.varying + drift for response in spec.responses)
+
+    def model(self, chain: str | None = None, states: int | None = None) -> LatentMarkov:
+        """With the named chain and that many states, or else the user's."""
+        spec = replace(self._spec, states=states or self._spec.states)
+        spec = replace(spec, **chain_arguments(spec, chain)) if chain else spec
+        changes = arm_in_chain(spec, self.by, self.arm)
+        if spec.hazard is not None and self.by not in parse_terms(spec.hazard, "hazard").columns:
+            changes["hazard"] = f"{spec.hazard} + {self.arm}"
+        spec = replace(spec, **changes, varying=self._varying if spec.states > 1 else spec.varying)
+        with warnings_kept_on_results():
+            model = LatentMarkov.from_prepared(spec.to_mapping(), prepare(spec, self._frame))
+            if not (custom := self._priors.custom if self._priors else {}):
+                return model
+            kept = self._priors.applicable_to(model.structure.parameters)  # type: ignore[union-attr]
+            self.doubts += [
+                f"The imputation model has other terms in {name}, so it takes the default prior "
+                "there. estimator='model' keeps yours."
+                for name in custom
+                if name not in kept and name in model.structure.parameters.blocks
+            ]
+            return model.replace(priors=kept)
+
+
+def fit_for_imputation(model: LatentMarkov, method: str | None, options: Options) -> Result:
+    """Fewer starts than a fit's own default: rival maxima impute much alike."""
+    states = model.structure.spec.states
+    starts = options.get("starts") or (_STARTS_PER_STATE * states if states > 1 else 1)
+    with warnings_kept_on_results():
+        return estimate_with(model, method or "map", **options | {"starts": starts})
+
+
+def in_words(result: Result) -> str:
+    spec = result.structure.spec
+    responses = "; ".join(
+        f"{r.formula} ({r.family}" + f", by state: {r.varying}" * (spec.states > 1) + ")"
+        for r in spec.responses
+    )
+    return f"{responses}; {counted(spec.states, 'state')}"
+
+
+def chain_in_words(result: Result) -> str:
+    spec = result.structure.spec
+    parts = {
+        "classes": spec.classes > 1 and spec.membership,
+        "first state": spec.states > 1 and spec.initial,
+        "moves": spec.states > 1 and spec.transition,
+        "leaving": spec.hazard,
+    }
+    return ", ".join(f"{name} ~ {formula}" for name, formula in parts.items() if formula)

@@ -1,0 +1,251 @@
+"""From a trial's data to the whole answer, with no formula to write."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from bayeslm.aliases import Frame, Label, Seed
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.unseen import Bounds
+from bayeslm.analysis.trial.assumptions import LABELS, ImputedRows, check_models, grouped, tabulate
+from bayeslm.analysis.trial.description import dropout_by_arm, means_by_arm
+from bayeslm.analysis.trial.estimator import Estimator
+from bayeslm.analysis.trial.imputation_model import ImputationModels
+from bayeslm.analysis.trial.sensitivity import UNTESTABLE, Sensitivity, results_behind
+from bayeslm.analysis.trial.tipping import Shifts, TippingPoint
+from bayeslm.data.columns import YES_NO, as_numbers
+from bayeslm.data.names import quoted
+from bayeslm.data.preparation import prepare
+from bayeslm.data.spec import Specification
+from bayeslm.errors import InputError, check_choice, check_kind, warn_all
+from bayeslm.parallel import Workers
+from bayeslm.results.summary import Summary, Table, number
+from bayeslm.seeds import resolve_seed
+
+_FEWEST_TRIED, _MOST_STATES = 4, 6
+_BY_STATES = ("ignorable", "M1", "joint")
+_SETTINGS = ("link", "trials", "occasions", "censored")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrialAnalysis(Sensitivity):
+    states: int
+    by_states: pd.DataFrame  # some rows again, for each number of states that was tried
+    tipping: list[TippingPoint]  # for each arm but the reference
+    estimand: list[str]
+    _rows: ImputedRows
+
+    @property
+    def level(self) -> float:
+        return self._rows.estimator.estimand.level
+
+    @property
+    def dropout(self) -> pd.DataFrame:
+        return dropout_by_arm(self._rows.estimator.estimand)
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """Under the ignorable chain, and not adjusted."""
+        table = means_by_arm(self._rows.estimator.estimand, self._rows.fit("ignorable"))
+        table.attrs["outcome"] = self._rows.estimator.estimand.outcome.label
+        return table
+
+    @property
+    def shown_by_states(self) -> list[Table]:
+        if self.by_states["states"].nunique() < 2:
+            return []
+        table = self.by_states.assign(
+            cell=[
+                f"{number(r.estimate, 3)} ({number(r.se, 3)})" for r in self.by_states.itertuples()
+            ]
+        )
+        wide = table.pivot_table(
+            "cell", ["states", "AIC", "arm"], "model", "first", sort=False
+        ).reset_index()
+        shown = wide if wide["arm"].nunique() > 1 else wide.drop(columns="arm")
+        return [Table("Estimate (se) by number of hidden states", shown, 1)]
+
+    def summary(self) -> Summary:
+        tips = [f"Shifting the {t.scale} of {t.shifted}: {t.verdict}" for t in self.tipping]
+        lines = [*self.estimand, *tips, *self.notes]
+        return Summary(
+            "Treatment effect", lines, [self.shown, *self.shown_by_states], self.warnings
+        )
+
+
+def _evident_family(column: pd.Series) -> tuple[str, list[str]]:
+    """Yes or no, or else numbers. Whole numbers could be counts or grades, so that is said."""
+    values = column.dropna()
+    if values.astype(str).str.strip().str.lower().isin(YES_NO).all():
+        return "bernoulli", []
+    numbers = as_numbers(values)
+    return "gaussian", [
+        f"{column.name} is taken as continuous, although it holds only whole numbers from "
+        f"{numbers.min():g} to {numbers.max():g}. Pass family (--family): gaussian to confirm it, "
+        "negative_binomial for counts, or ordinal for grades."
+    ] * bool(((numbers >= 0) & (numbers % 1 == 0)).all())
+
+
+def choose_states(rows_at: Callable[[int], ImputedRows]) -> tuple[ImputedRows, list[ImputedRows]]:
+    """By the ignorable chain's AIC. BIC prefers fewer states, which leave more of the bias in."""
+    tried: list[ImputedRows] = []
+    for states in range(2, _MOST_STATES + 1):
+        rows = rows_at(states)
+        try:
+            rows.fit("ignorable")
+        except InputError:
+            if not tried:
+                raise
+            break
+        tried.append(rows)
+        best = min(tried, key=_aic)
+        if states >= _FEWEST_TRIED and best is not rows:
+            break
+    return best, tried
+
+
+def _aic(rows: ImputedRows) -> float:
+    return rows.fit("ignorable").criteria["AIC"]
+
+
+def _by_states(tried: list[ImputedRows], names: list[str]) -> pd.DataFrame:
+    compared, tables = [name for name in _BY_STATES if name in names] or ["ignorable"], []
+    for rows in tried:
+        table = tabulate(compared, rows, rows.estimator.estimand)[0]
+        kept = table[["model", "arm", "estimate", "se", "lower", "upper", "p"]]
+        tables.append(kept.assign(states=rows.states, AIC=_aic(rows)))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _state_doubts(by_states: pd.DataFrame) -> dict[str, list[str]]:
+    doubts = {}
+    for (name, _), rows in by_states.groupby(["model", "arm"], sort=False):
+        estimates = rows["estimate"]
+        if estimates.max() - estimates.min() > rows["se"].median():
+            doubts[name] = [
+                f"The estimate runs from {estimates.min():.3g} to {estimates.max():.3g} with the "
+                "number of states, which is more than its standard error. Its interval leaves "
+                "that out, so report the range."
+            ]
+    return doubts
+
+
+def _benchmark_doubts(table: pd.DataFrame) -> dict[str, list[str]]:
+    rows = table.set_index(["model", "arm"])
+    if not {"MMRM", "ignorable"} <= set(table["model"]):
+        return {}
+    gap = (
+        (rows.loc["ignorable", "estimate"] - rows.loc["MMRM", "estimate"]) / rows.loc["MMRM", "se"]
+    ).abs()
+    return {
+        "ignorable": [
+            f"It is {gap.max():.1f} standard errors from the MMRM, which assumes the same about "
+            "dropout, so one of them describes the responses badly. If they are close to normal, "
+            "pass imputer='MMRM'."
+        ] * bool(gap.max() > 0.5)
+    }  # fmt: skip
+
+
+def _estimand_in_words(estimand: Estimand) -> list[str]:
+    arms, panel = estimand.arms, estimand.structure.panel
+    sizes = ", ".join(
+        f"{n:,} {level}" for n, level in zip(arms.indicators.sum(axis=0), arms.levels, strict=True)
+    )
+    sign = "over" if estimand.kind == "ratio" else "minus"
+    return [
+        f"Estimand: the {estimand.measure}, {' or '.join(map(str, estimand.compared))} {sign} "
+        f"{estimand.reference}, {estimand.baseline.in_words}, as if everybody had been measured then.",
+        f"The reference arm is {arms.name} = {estimand.reference}. The population is the "
+        f"{len(panel.subjects):,} subjects with at least one response ({sizes}).",
+    ]
+
+
+def analyse_trial(
+    data: Frame,
+    *,
+    response: str,
+    subject: str,
+    time: str,
+    by: str,
+    reference: Label = None,
+    adjust: Sequence[str] = (),
+    family: str | None = None,
+    states: int | None = None,
+    models: Sequence[str] | None = None,
+    kind: str = "difference",
+    occasion: Label = None,
+    category: Label = None,
+    imputer: str = "latent Markov",
+    variance: str = "rubin",
+    m: int | None = None,
+    bounds: Bounds | None = None,
+    level: float = 0.95,
+    starts: int | None = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    progress: bool = True,
+    **settings: Any,
+) -> TrialAnalysis:
+    """The effect of the arms of ``by`` under every assumption about dropout, with its tipping point.
+
+    The arguments are as for ``sensitivity``. Without ``family``, a response is yes or no, or else
+    continuous. Without ``states``, their number is chosen by AIC, and the others are shown too.
+    ``settings`` are those of ``LatentMarkov`` that describe the data, such as ``occasions``.
+    """
+    for name in settings:
+        check_choice("argument of analyse_trial:", name, _SETTINGS)
+    for name, value in (("response", response), ("by", by)):
+        check_kind(name, value, str, "a column's name")
+    hazard = "1" if settings.get("censored") else None
+    spec = Specification(
+        f"{quoted(response)} ~ 1", subject, time, 2 if states is None else states,
+        initial="1", transition="1", hazard=hazard, **settings,
+    )  # fmt: skip
+    prepared, seed = prepare(spec, data), resolve_seed(seed)
+    doubts = list(prepared.panel.warnings)
+    if family is None:
+        family, guessed = _evident_family(prepared.used[response])
+        doubts += guessed
+    candidates = ImputationModels(
+        replace(prepared, spec=replace(prepared.spec, family=family)), by, adjust
+    )
+    estimand = Estimand.choose(
+        candidates.model().structure, by, kind, occasion=occasion, reference=reference,
+        category=category, level=level, adjust=candidates.adjust,
+    )  # fmt: skip
+    own_family = estimand.structure.designs[0].family
+    directed = len(own_family.predictor_labels) == 1
+    unsuited = ["MMRM"] * own_family.discrete + ["jump to reference", "copy increments"] * (
+        not directed
+    )
+    names = (
+        [name for name in LABELS if name not in unsuited]
+        if models is None
+        else check_models(models)
+    )
+    estimator = Estimator.choose(estimand, variance, m, bounds, seed, workers)
+    options = {"seed": seed, "starts": starts, "workers": workers, "progress": progress}
+    rows_at = partial(ImputedRows, candidates, estimator, imputer, None, options)
+    rows, tried = (
+        choose_states(rows_at) if states is None else ((given := rows_at(states)), [given])
+    )
+
+    table, by_row = tabulate(names, rows, estimand)
+    by_states = _by_states(tried, names)
+    for found in (_state_doubts(by_states), _benchmark_doubts(table)):
+        by_row |= {name: by_row.get(name, []) + sentences for name, sentences in found.items()}
+    doubts += grouped(by_row)
+    warn_all(doubts)
+    unseen = rows.unseen("ignorable")
+    tipping = [
+        TippingPoint.of(Shifts(estimator, unseen, arm), arm) for arm in estimand.others if directed
+    ]
+    chosen = [f"AIC chose {rows.states} states, out of 2 to {tried[-1].states}."] * (states is None)
+    notes = [*rows.notes(names), *chosen, *prepared.panel.notes, UNTESTABLE, f"Seed {seed}."]
+    return TrialAnalysis(
+        table, results_behind(rows, names), estimand.in_words(), estimand.null, doubts, seed, notes,
+        rows.states or 0, by_states, tipping, _estimand_in_words(estimand), rows,
+    )  # fmt: skip

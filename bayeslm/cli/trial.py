@@ -1,0 +1,103 @@
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from bayeslm.aliases import Options
+from bayeslm.cli.common import flags
+from bayeslm.cli.common.effect_flags import EffectOptions, Rows, parse_rows
+from bayeslm.cli.common.job import connect
+from bayeslm.cli.common.output import check_outputs, note, show_table, use_files_for_plots
+from bayeslm.cli.common.parsing import split_list
+from bayeslm.errors import InputError
+
+
+def trial(
+    source: Annotated[Path, Parameter(help="A data file.")],
+    /,
+    *,
+    response: str,
+    subject: str,
+    time: str,
+    effect: EffectOptions,
+    family: str | None = None,
+    states: int | None = None,
+    models: Rows = None,
+    category: str | None = None,
+    link: str | None = None,
+    trials: str | None = None,
+    occasions: str | None = None,
+    censored: str | None = None,
+    level: float = 0.95,
+    starts: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    json: flags.AsJson = False,
+    out: Path | None = None,
+    file: flags.FileOptions = flags.NO_SOURCE.file,
+) -> None:
+    """Estimate a trial's treatment effect under every assumption about dropout.
+
+    Parameters
+    ----------
+    response
+        The column of responses.
+    subject
+        The column of subject ids.
+    time
+        The column of visits.
+    family
+        As for fit. Default: bernoulli for yes or no, and otherwise gaussian.
+    states
+        The number of hidden states. Default: chosen by AIC.
+    category
+        Compare the probability of this category of an ordinal or categorical response.
+    link
+        As for fit, and so are --trials, --occasions, --censored, --starts and the rest.
+    out
+        Write the report to this HTML file.
+    """
+    if file.data is not None:
+        raise InputError("--data is not supported with trial, which takes the data file itself.")
+    if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out takes a file ending in .html, not {out}.")
+    check_outputs(out, inputs=(source,))
+    planned = occasions if occasions in (None, "sequence") else split_list(occasions)
+    settings: Options = {"link": link, "trials": trials, "occasions": planned, "censored": censored}
+    settings |= effect.arguments() | parse_rows(models)
+
+    from bayeslm.data.reading.files import read_data
+
+    data = read_data(
+        source, subject=subject, **{k: v for k, v in vars(file).items() if v is not None}
+    )
+
+    from bayeslm.analysis.trial.whole_trial import analyse_trial
+
+    with connect(workers, scheduler) as pool:
+        analysis = analyse_trial(
+            data, response=response, subject=subject, time=time, family=family, states=states,
+            category=category, level=level, starts=starts, seed=seed, workers=pool, **settings,
+        )  # fmt: skip
+    tips = {
+        str(arm): own.tipping
+        for arm, own in zip(analysis.table["arm"].unique(), analysis.tipping, strict=False)
+    }
+    by_states = analysis.by_states.to_dict("records")
+    show_table(
+        analysis,
+        json,
+        None,
+        effect=analysis.effect,
+        states=analysis.states,
+        by_states=by_states,
+        tipping=tips,
+    )
+    if out is not None:
+        use_files_for_plots()
+
+        from bayeslm.report.page import write_report
+
+        write_report(analysis, out)
+        note(f"Wrote {out}.")

@@ -1,0 +1,95 @@
+"""Refitting with other weights for the subjects: the draws behind imputation, and resampling."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayeslm.aliases import Options
+from bayeslm.arrays import Array, Floats
+from bayeslm.assembly.structure import Structure
+from bayeslm.inference.log_density import NormalPrior, Prior, Target
+from bayeslm.inference.maximum.optimise import climb, curvature
+from bayeslm.inference.maximum.starts import soften_chain
+from bayeslm.likelihood.problem import Problem
+from bayeslm.parallel import Workers, one_blas_thread, run_all
+from bayeslm.seeds import stream
+
+_RIVALS, _RIVAL_GAP = 4, 6.0  # the most maxima that a refit chooses from; how far below the best
+_PER_TASK = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighting:
+    """Climbs under a prior, so that no draw is stuck where the likelihood alone is flat."""
+
+    problem: Problem
+    prior: Prior
+    modes: list[tuple[Floats, Floats]]  # a point, and a square root of its covariance
+
+    @classmethod
+    def near(
+        cls, structure: Structure, prior: Prior, optima: Floats, heights: Floats
+    ) -> "Reweighting":
+        target, found = Target(structure.problem, prior), []
+        with one_blas_thread():
+            for values in optima[heights > heights[0] - _RIVAL_GAP][:_RIVALS]:
+                starts = values, soften_chain(structure.parameters, values)
+                start = max(starts, key=lambda start: target(prior.point(start))[0])
+                summit = climb(target, start, 1e-13)
+                point = prior.point(summit.values)
+                eigenvalues, axes = np.linalg.eigh(curvature(target, point))
+                found.append((summit.height, point, axes / np.sqrt(np.maximum(eigenvalues, 0.05))))
+        ranked = sorted(found, key=lambda mode: -mode[0])
+        return cls(structure.problem, prior, [(point, root) for _, point, root in ranked])
+
+    def _refit(self, weights: Floats, tilt: Floats, precise: bool = False) -> Floats:
+        target = Target(replace(self.problem, weights=weights), self.prior)
+        modes = self.modes[:1] if precise else self.modes
+        heights = [target(point)[0] + tilt @ point for point, _ in modes]
+        centre, root = modes[int(np.argmax(heights))]
+
+        def cost(white: Floats) -> tuple[float, Floats]:
+            point = centre + root @ white
+            value, gradient = target(point)
+            if not math.isfinite(value + gradient @ gradient):
+                return 1e6, np.zeros(len(point))
+            return float(max(heights) - value - tilt @ point), -(gradient + tilt) @ root
+
+        # The coordinates are in standard errors, and so is the tolerance.
+        options: Options = {"gtol": 1e-5 if precise else 0.03, "ftol": 0.0, "maxiter": 500}
+        with np.errstate(all="ignore"):
+            found = minimize(
+                cost, np.zeros(len(centre)), jac=True, method="L-BFGS-B", options=options
+            )
+        return self.prior.values(centre + root @ found.x)
+
+    def _draw(self, seed: int, numbers: Sequence[int]) -> list[Floats]:
+        draws = []
+        for rng in (stream(seed, 12, number) for number in numbers):
+            # Shaking the prior's centre adds the doubt about what the data say nothing of.
+            precision = self.prior.precision if isinstance(self.prior, NormalPrior) else 0.0
+            tilt = np.sqrt(precision) * rng.normal(size=self.prior.size)
+            draws.append(self._refit(rng.gamma(self.problem.weights), tilt))
+        return draws
+
+    def _resample(self, precise: bool, weights: Floats) -> list[Floats]:
+        return [self._refit(row, np.zeros(self.prior.size), precise) for row in weights]
+
+    def _in_batches(
+        self, task: Callable[..., list[Floats]], items: Array, workers: Workers
+    ) -> Floats:
+        batches = [items[i : i + _PER_TASK] for i in range(0, len(items), _PER_TASK)]
+        workers = 1 if workers is None and not self.prior.is_cheap_to_copy else workers
+        return np.concatenate(run_all(task, batches, workers))
+
+    def draws(self, count: int, seed: int, workers: Workers) -> Floats:
+        """Approximate posterior draws, by the weighted likelihood bootstrap."""
+        return self._in_batches(partial(self._draw, seed), np.arange(count), workers)
+
+    def refits(self, weights: Floats, precise: bool, workers: Workers) -> Floats:
+        """The mode under each row of weights. ``precise`` stays on one maximum, as a jackknife must."""
+        return self._in_batches(partial(self._resample, precise), weights, workers)
