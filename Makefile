@@ -28,6 +28,7 @@ bench: $(VENV)/.developer
 studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.dropout_bias
+	$(BIN)/python -m benchmarks.trial_coverage
 	$(BIN)/python -m benchmarks.skin_posterior
 
 replication: $(VENV)/.installed

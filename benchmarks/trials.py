@@ -90,7 +90,7 @@ def state_dependent(rng, n=300):
         ill[:, t] = rng.random(n) < np.where(ill[:, t - 1], 1 - recovers, falls_ill[arm])
         shares = shares * (1 - recovers) + (1 - shares) * falls_ill
     y = 3.0 * ill + 0.5 * base[:, None] + rng.normal(size=(n, T))
-    leaves = np.where(ill[:, 1:], 0.3, 0.03)
+    leaves = expit(-3.5 + 3.0 * ill[:, 1:] - 1.5 * arm[:, None])
     return Trial(_long(y, arm, base, leaves, rng), "gaussian", 3.0 * (shares[1] - shares[0]))
 
 

@@ -91,6 +91,8 @@ print(blm.__file__, model.fit().converged, posterior.idata.posterior.sizes["draw
 def test_notebooks_run_at_reduced_size(path, real_file, monkeypatch):
     if "amenorrhea" in path.stem:
         real_file("amenorrhea.csv")
+    if path.stem[0] in "57":
+        real_file("antidepressant.csv")
     if path.stem[0] in "23":
         real_file("skin_cancer.csv")
     monkeypatch.setenv("BAYESLM_QUICK", "1")

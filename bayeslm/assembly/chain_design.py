@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.response_design import Aliases, Columns, unidentified_warning
-from bayeslm.data.formulas.design import Encoder, column_moments
+from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates
+from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.expressions import FACTORS, STATEFUL
 from bayeslm.data.formulas.terms import Terms, parse_terms
 from bayeslm.data.panel.panel import Cells, Panel
@@ -56,17 +56,17 @@ def _learn(
         frame, pattern = distinct_rows(frame)
         weights = np.bincount(pattern, weights).astype(float)
     encoder, matrix, _ = Encoder.learn(terms, frame)
-    names = encoder.names
-    slopes = [i for i, name in enumerate(names) if name != "Intercept"]
-    centre, scale, kept = column_moments(matrix, weights, terms.has_intercept, slopes)
-    kept += [i for i in range(len(names)) if i not in slopes]
-    aliases = Aliases.of(matrix, kept, centre.copy(), scale)
-    if "S" in names and terms.has_intercept:
+    coordinates = Coordinates(encoder, matrix, weights)
+    columns = coordinates.columns()
+    if "S" in columns.names and columns.has_intercept:
         # S is standardised over all subjects, so that it means the same in every formula.
-        centre[names.index("S")] = panel.dropout_time.mean()
-        scale[names.index("S")] = panel.dropout_time.std()
-    design = LogitDesign(role, encoder, Columns.pick(names, kept, centre, scale), aliases)
-    return design, unidentified_warning(role, names, kept)
+        at, S = columns.names.index("S"), panel.dropout_time
+        if columns.mixing is None or np.count_nonzero(columns.mixing[:, at]) == 1:
+            columns.centre[at] = np.average(S, weights=panel.weights)
+            columns.scale[at] = np.sqrt(
+                np.average((S - columns.centre[at]) ** 2, weights=panel.weights)
+            )
+    return LogitDesign(role, encoder, columns, coordinates.aliases), coordinates.warnings(role)
 
 
 def state_space(spec: Specification, anyone_moves: bool) -> StateSpace:

@@ -55,8 +55,7 @@ def _pack_named(parameters: Parameterisation, params: Mapping[str, Params]) -> F
         ):
             own.extra[...] = response.family.free_extra(own.extra)
         if flat[np.setdiff1d(np.arange(len(flat)), parameters.free)].any():
-            parameters.recentre(flat, 1.0)
-            return parameters.theta(flat)
+            return parameters.theta(parameters.from_user_scale(flat))
     return flat[parameters.free]
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from bayeslm.aliases import Label
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.chain_design import ChainDesign, LogitDesign
+from bayeslm.assembly.coordinates import Columns
 from bayeslm.assembly.response_design import ResponseDesign
-from bayeslm.likelihood.layout import Layout, ResponseParameters
+from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
 from bayeslm.limits import check_limit
 
 
@@ -187,9 +188,7 @@ class Parameterisation:
             logits[np.arange(len(reference)), reference] = False
         return free
 
-    def recentre(self, flat: Floats, sign: float) -> None:
-        """Move the intercepts between mean covariates and covariates of zero."""
-        params = self.layout.split(flat)
+    def _recentre(self, params: Parameters, sign: float) -> None:
         for response, own in zip(self.responses, params.responses, strict=True):
             intercepts = _intercepts(response, own)
             if intercepts.size:
@@ -199,6 +198,40 @@ class Parameterisation:
         for part, logits in zip(self.chain.parts, params[1:], strict=True):
             if part.columns.has_intercept:
                 logits[..., 0] += sign * logits @ part.columns.centre
+
+    def _mix(self, params: Parameters, undo: bool) -> None:
+        """From the coordinates' slopes to those of the user's columns, or back."""
+
+        def change(slopes: Floats, columns: Columns) -> None:
+            if columns.mixing is not None:
+                matrix = columns.share_of(columns)
+                slopes[...] = slopes @ (np.linalg.inv(matrix) if undo else matrix).T
+
+        for response, own in zip(self.responses, params.responses, strict=True):
+            shared, varying = response.shared, response.varying
+            if undo:
+                change(own.coef, shared)
+            else:
+                change(own.state_coef, varying)
+            if shared.mixing is not None:
+                shed = (own.coef @ shared.share_of(varying).T)[..., None, :, :]
+                own.state_coef[...] += -shed if undo else shed
+            change(*((own.state_coef, varying) if undo else (own.coef, shared)))
+        for part, logits in zip(self.chain.parts, params[1:], strict=True):
+            change(logits, part.columns)
+
+    def with_own_slopes(self, values: Floats) -> Floats:
+        """As priors are given: the user's slopes, and intercepts at mean covariates."""
+        flat = np.array(values, dtype=float)
+        self._mix(self.layout.split(flat), undo=False)
+        return flat
+
+    def from_user_scale(self, flat: Floats) -> Floats:
+        """In place. The references need not be at zero."""
+        params = self.layout.split(flat)
+        self._mix(params, undo=True)
+        self._recentre(params, 1.0)
+        return flat
 
     def on_user_scale(self, values: Floats) -> Floats:
         """``values`` (..., size) with the user's covariates, and references at zero."""
@@ -213,7 +246,8 @@ class Parameterisation:
         ):
             logits -= logits[..., np.arange(len(reference)), reference, :][..., None, :]
             logits *= allowed[..., None]
-        self.recentre(flat, -1.0)
+        self._recentre(params, -1.0)
+        self._mix(params, undo=False)
         return flat
 
     def theta(self, values: Floats) -> Floats:
@@ -222,8 +256,7 @@ class Parameterisation:
     def values(self, theta: Floats) -> Floats:
         flat = np.zeros((*np.shape(theta)[:-1], self.layout.size))
         flat[..., self.free] = theta
-        self.recentre(flat, 1.0)
-        return flat
+        return self.from_user_scale(flat)
 
     def reported(self, values: Floats) -> Floats:
         """``on_user_scale``, with the extras on their natural scale."""

@@ -2,80 +2,20 @@
 
 import gc
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.arrays import Floats, Ints
+from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates
 from bayeslm.data.columns import as_numbers
-from bayeslm.data.formulas.design import Encoder, column_moments
+from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.model_formulas import ResponseFormula
-from bayeslm.errors import InputError, listing, name_rows
+from bayeslm.errors import InputError, name_rows
 from bayeslm.families import make_family
 from bayeslm.families.base import Family
+from bayeslm.families.sample import Sampled
 from bayeslm.likelihood.problem import Response
-
-
-class Columns(NamedTuple):
-    """Some columns of a design matrix. An intercept comes first and is not centred."""
-
-    names: list[str]
-    positions: list[int]
-    centre: Floats
-    scale: Floats
-
-    @classmethod
-    def pick(cls, names: list[str], index: list[int], centre: Floats, scale: Floats) -> "Columns":
-        index = sorted(index, key=lambda i: names[i] != "Intercept")
-        picked = [names[i] for i in index]
-        slope = np.array([name != "Intercept" for name in picked], bool)
-        return cls(
-            picked, index, np.where(slope, centre[index], 0.0), np.where(slope, scale[index], 1.0)
-        )
-
-    @property
-    def has_intercept(self) -> bool:
-        return self.names[:1] == ["Intercept"]
-
-    def of(self, matrix: Floats, skip: int = 0) -> Floats:
-        centred = np.take(matrix, self.positions[skip:], axis=1)
-        centred -= self.centre[skip:]
-        return centred
-
-
-class Aliases(NamedTuple):
-    """How the columns that were left out follow from the others, in the fitted rows."""
-
-    centre: Floats
-    relations: Floats  # (columns, those left out); each is 0 on a fitted row less ``centre``
-    tolerance: Floats
-
-    @classmethod
-    def of(cls, matrix: Floats, kept: list[int], centre: Floats, scale: Floats) -> "Aliases | None":
-        lost = [i for i in range(len(scale)) if i not in kept]
-        if not lost:
-            return None
-        relations, centred = np.eye(len(scale))[:, lost], matrix - centre
-        used = [i for i in kept if scale[i] > 1e-13 * abs(centre[i])]
-        solved = np.linalg.lstsq(centred[:, used] / scale[used], centred[:, lost])[0]
-        relations[used] = -solved / scale[used, None]
-        return cls(centre, relations, (1e-5 * scale + 1e-11 * np.abs(centre)) @ np.abs(relations))
-
-    def broken_in(self, matrix: Floats) -> Bools:
-        """The rows whose prediction would depend on which columns were left out."""
-        gaps = np.abs((matrix - self.centre) @ self.relations)
-        return (gaps > self.tolerance + 1e-12).sum(axis=1) > 0
-
-
-def unidentified_warning(where: str, names: list[str], kept: list[int]) -> list[str]:
-    lost = [name for i, name in enumerate(names) if i not in kept]
-    if not lost:
-        return []
-    return [
-        f"The data cannot identify {listing(lost)} in {where}: constant, or collinear with the "
-        "other terms. Left out, and not counted among the parameters."
-    ]
 
 
 @dataclass(frozen=True)
@@ -155,18 +95,12 @@ def design_response(
     names, varies = encoder.names, encoder.belongs_to(formula.varying)
     if names.count("Intercept") > terms.has_intercept:
         raise InputError("A column called 'Intercept' cannot be a covariate. Rename it.")
-    order = sorted(range(len(names)), key=lambda i: (names[i] != "Intercept", not varies[i]))
-    centre, scale, kept = column_moments(
-        matrix, weights, terms.has_intercept, order[terms.has_intercept :]
+    coordinates = Coordinates(encoder, matrix, weights, varies)
+    shared, varying = coordinates.columns(), coordinates.columns(first=True)
+    sample = Sampled(y, trials, offset, weights)
+    typical = family.centre(sample), family.unit(sample), family.extra_centre(sample)
+    design = ResponseDesign(
+        formula, family, encoder, shared, varying, *typical, coordinates.aliases
     )
-    kept += order[: terms.has_intercept]
-    shared = Columns.pick(names, [i for i in kept if not varies[i]], centre, scale)
-    # Centring a state's slope would give that state an intercept of its own.
-    varying_centre = centre * formula.varying.has_intercept
-    varying_scale = np.hypot(scale, centre - varying_centre)
-    varying = Columns.pick(names, [i for i in kept if varies[i]], varying_centre, varying_scale)
-    typical = family.centre(y, trials, offset), family.unit(y), family.extra_centre(y)
-    aliases = Aliases.of(matrix, kept, centre, scale)
-    design = ResponseDesign(formula, family, encoder, shared, varying, *typical, aliases)
-    warnings = unidentified_warning(f"the formula for {formula.name}", names, kept)
+    warnings = coordinates.warnings(f"the formula for {formula.name}")
     return design, design.assemble(cells, y, trials, offset, matrix), warnings

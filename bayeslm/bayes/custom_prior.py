@@ -14,6 +14,7 @@ from bayeslm.aliases import CustomPriors, Dataset
 from bayeslm.arrays import Floats
 from bayeslm.assembly.ordering import renumber
 from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.bayes.priors import given_scale
 from bayeslm.bayes.pymc_model import prior_model
 
 
@@ -27,6 +28,7 @@ class CustomPrior:
         self.model, self._values_graph = prior_model(parameters, custom)
         self.blocks = list(parameters.blocks.values())
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.model.free_RVs]
+        self._to_given = given_scale(parameters, custom)
         self._lock = threading.Lock()
         layout, start = parameters.layout, self.model.initial_point(0)
         self._start = {value.name: start[value.name] for value in self.model.value_vars}
@@ -81,10 +83,13 @@ class CustomPrior:
             )
         return pytensor.function([values], pt.concatenate(parts), mode="FAST_COMPILE")
 
+    def _as_given(self, values: Floats) -> Floats:
+        return values if self._to_given is None else self._to_given @ values
+
     def point(self, values: Floats) -> Floats:
         """Coordinates of ``values``; of PyMC's starting point wherever they are outside the prior's range."""
         with self._lock, np.errstate(all="ignore"):
-            joined = self._forward(values)
+            joined = self._forward(self._as_given(values))
         start = np.concatenate([part.ravel() for part in self._start.values()])
         return np.where(np.isfinite(joined), joined, start) / self._scale
 
@@ -115,6 +120,7 @@ class CustomPrior:
 
     def random_variables(self, values: Floats) -> dict[str, Floats]:
         """``values`` as the model's random variables, which is what ``initvals`` takes."""
+        values = self._as_given(values)
         standard = self.parameters.layout.standardise(values)
         return {
             rv.name: (

@@ -1,6 +1,6 @@
 """The priors: data-scaled normal defaults, any block of which a PyMC distribution can replace."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,11 @@ class Priors:
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each block and term. Every state has the same prior."""
-        layout, rows = self._parameters.layout, []
+        parameters, rows = self._parameters, []
+        layout = parameters.layout
+        sds = np.linalg.norm(
+            parameters.with_own_slopes(np.diag(layout.scale * default_sd(parameters))), axis=0
+        )
         for name, block in self._parameters.blocks.items():
             if name in self._custom:
                 rows.append((name, "all", _describe(self._custom[name])))
@@ -74,7 +78,7 @@ class Priors:
             by_term = [dim for dim in block.coords if dim not in ("state", "class")]
             terms = block.coords[by_term[-1]] if by_term else [name]
             for term, position in zip(terms, block.positions.ravel(), strict=False):
-                mean, sd = layout.shift[position], layout.scale[position] * DEFAULT_SD[block.kind]
+                mean, sd = layout.shift[position], sds[position]
                 kind = "LogNormal" if block.kind == "extra" else "Normal"
                 rows.append((name, term, f"{kind}({mean:.4g}, {sd:.4g})"))
         return pd.DataFrame(rows, columns=["block", "term", "prior"])
@@ -98,3 +102,11 @@ def _describe(dist: Tensor) -> str:
         for parameter in op.dist_params(dist.owner)
     ]
     return f"{name}({', '.join(map(str, shown))})"
+
+
+def given_scale(parameters: Parameterisation, blocks: Collection[str]) -> Floats | None:
+    """The matrix that gives those blocks of ``values`` the user's slopes. None if they have them."""
+    identity = np.eye(parameters.layout.size)
+    own = np.isin(parameters.block_of, list(blocks))[:, None]
+    matrix = np.where(own, parameters.with_own_slopes(identity).T, identity)
+    return None if np.array_equal(matrix, identity) else matrix

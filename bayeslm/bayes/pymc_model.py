@@ -8,7 +8,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from bayeslm.aliases import CustomPriors, Tensor
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.bayes.fused_op import FusedOp
-from bayeslm.bayes.priors import DEFAULT_SD
+from bayeslm.bayes.priors import DEFAULT_SD, given_scale
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.scan import subject_loglik
@@ -47,6 +47,8 @@ def prior_model(parameters: Parameterisation, custom: CustomPriors) -> tuple[pm.
     order = np.argsort(np.concatenate([block.positions.ravel() for block in blocks]))
     if (order != np.arange(len(order))).any():
         values = values[order]
+    if (to_given := given_scale(parameters, custom)) is not None:
+        values = pt.dot(np.linalg.inv(to_given), values)
     return model, pt.specify_shape(values, (len(order),))
 
 

@@ -13,6 +13,7 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.columns import as_numbers
 from bayeslm.errors import InputError, listing, name_rows
+from bayeslm.families.sample import Sampled
 
 
 class Density(NamedTuple):
@@ -79,14 +80,14 @@ class Family(ABC):
             )
 
     @abstractmethod
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+    def centre(self, sample: Sampled) -> Floats:
         """(M,) the linear predictors of an average response: link(mean y)."""
 
-    def unit(self, y: Floats) -> float:
+    def unit(self, sample: Sampled) -> float:
         """The size of a large change in the linear predictor."""
         return 1.0
 
-    def extra_centre(self, y: Floats) -> Floats:
+    def extra_centre(self, sample: Sampled) -> Floats:
         """(A,) typical extras. The search starts there, and the default prior is centred there."""
         return np.zeros(len(self.extra_labels))
 

@@ -11,6 +11,7 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, Family, no_extras
 from bayeslm.families.links import LINKS
+from bayeslm.families.sample import Sampled
 
 
 def _log_choose(trials: Floats, y: Floats) -> Floats:
@@ -29,9 +30,10 @@ class Binomial(Family):
         self.refuse(column, bad, "a whole number from 0 to the number of trials")
         return y
 
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
-        share = np.clip(y.sum(), 0.5, trials.sum() - 0.5) / trials.sum()
-        return np.array([LINKS[self.link].of(share) - offset.mean()])
+    def centre(self, sample: Sampled) -> Floats:
+        half = 0.5 / max(float(sample.weights @ sample.trials), 2.0)
+        share = np.clip(sample.mean(sample.y) / sample.mean(sample.trials), half, 1 - half)
+        return np.array([LINKS[self.link].of(share) - sample.mean(sample.offset)])
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         tails, failures = LINKS[self.link].tails(eta[0]), trials - y

@@ -13,6 +13,7 @@ from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import sorted_levels
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family
+from bayeslm.families.sample import Sampled
 from bayeslm.limits import check_limit
 
 
@@ -46,8 +47,11 @@ class Categories(Family):
             return levels.to_numpy()[codes]
         return pd.Categorical.from_codes(codes, levels, ordered=self.name == "ordinal")
 
-    def shares(self, y: Floats) -> Floats:
-        return np.bincount(y.astype(np.int64), minlength=len(self.levels)) / len(y)
+    def shares(self, sample: Sampled) -> Floats:
+        return (
+            np.bincount(sample.y.astype(np.int64), sample.weights, len(self.levels))
+            / sample.weights.sum()
+        )
 
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         probs = self.mean(eta, extra)
@@ -76,9 +80,9 @@ class Categorical(Categories):
     def coding(self) -> str:
         return f"each category against '{self.levels[0]}'"
 
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
-        log_shares = np.log(self.shares(y))
-        return log_shares[1:] - log_shares[0] - offset.mean()
+    def centre(self, sample: Sampled) -> Floats:
+        log_shares = np.log(self.shares(sample))
+        return log_shares[1:] - log_shares[0] - sample.mean(sample.offset)
 
     def _indicators(self, y: Floats) -> Floats:
         return (np.arange(len(self.levels))[:, None, None] == y).astype(float)

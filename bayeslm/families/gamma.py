@@ -10,6 +10,7 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.poisson import LogLinear
+from bayeslm.families.sample import Sampled
 
 _TINY = np.finfo(float).tiny  # A small shape can underflow to 0.
 
@@ -25,8 +26,8 @@ class Gamma(LogLinear):
         self.refuse(column, y <= 0, "greater than 0")
         return y
 
-    def extra_centre(self, y: Floats) -> Floats:
-        return -np.log([np.var(y / y.mean()) or 1.0])
+    def extra_centre(self, sample: Sampled) -> Floats:
+        return -2 * np.log([sample.sd(sample.y) / sample.mean(sample.y) or 1.0])
 
     def residual_scale(self, extra: Floats) -> float:
         return min(float(np.exp(self.log_spread(extra))), 1.0)

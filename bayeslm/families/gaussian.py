@@ -10,6 +10,7 @@ from scipy import special
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, Family
+from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import load, store, where
 from bayeslm.numerics.scaling import exponentiate
@@ -49,11 +50,11 @@ class LocationScale(Family):
     has_dispersion = True
     discrete = False
 
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
-        return np.array([np.mean(y - offset)])
+    def centre(self, sample: Sampled) -> Floats:
+        return np.array([sample.mean(sample.y - sample.offset)])
 
-    def unit(self, y: Floats) -> float:
-        return float(y.std()) or 1.0
+    def unit(self, sample: Sampled) -> float:
+        return sample.sd(sample.y) or 1.0
 
     def residual_scale(self, extra: Floats) -> float:
         return float(np.exp(extra[0]))
@@ -66,8 +67,8 @@ class Gaussian(LocationScale):
     name = "gaussian"
     extra_block = "sd"
 
-    def extra_centre(self, y: Floats) -> Floats:
-        return np.log([self.unit(y)])
+    def extra_centre(self, sample: Sampled) -> Floats:
+        return np.log([self.unit(sample)])
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         inverse_sd = np.exp(-extra[0])

@@ -10,6 +10,7 @@ from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.links import LINKS
 from bayeslm.families.poisson import Counts
+from bayeslm.families.sample import Sampled
 
 
 class NegativeBinomial(Counts):
@@ -17,7 +18,7 @@ class NegativeBinomial(Counts):
     extra_block = "size"
     has_dispersion = True
 
-    def extra_centre(self, y: Floats) -> Floats:
+    def extra_centre(self, sample: Sampled) -> Floats:
         return np.log([2.0])
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:

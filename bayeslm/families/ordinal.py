@@ -17,6 +17,7 @@ from bayeslm.errors import InputError, listing
 from bayeslm.families.base import Density
 from bayeslm.families.categorical import Categories
 from bayeslm.families.links import LINKS
+from bayeslm.families.sample import Sampled
 
 
 class Ordinal(Categories):
@@ -42,14 +43,14 @@ class Ordinal(Categories):
             )
         return super().learn(column)
 
-    def _null_cutpoints(self, y: Floats) -> Floats:
-        return LINKS[self.link].of(np.cumsum(self.shares(y))[:-1])
+    def _null_cutpoints(self, sample: Sampled) -> Floats:
+        return LINKS[self.link].of(np.cumsum(self.shares(sample))[:-1])
 
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
-        return -self._null_cutpoints(y)[:1] - offset.mean()
+    def centre(self, sample: Sampled) -> Floats:
+        return -self._null_cutpoints(sample)[:1] - sample.mean(sample.offset)
 
-    def extra_centre(self, y: Floats) -> Floats:
-        return np.log(np.diff(self._null_cutpoints(y)))
+    def extra_centre(self, sample: Sampled) -> Floats:
+        return np.log(np.diff(self._null_cutpoints(sample)))
 
     def natural_extra(self, extra: Floats) -> Floats:
         return np.cumsum(np.exp(extra), axis=-1)

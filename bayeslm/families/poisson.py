@@ -11,6 +11,7 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family, no_extras
+from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, store, where
 from bayeslm.numerics.scaling import exponentiate
@@ -41,8 +42,13 @@ class LogLinear(Family):
 
     links = ("log",)
 
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
-        return np.array([np.log(y.sum() or 0.5) - special.logsumexp(offset)])
+    def centre(self, sample: Sampled) -> Floats:
+        return np.array(
+            [
+                np.log(sample.weights @ sample.y or 0.5)
+                - special.logsumexp(sample.offset, b=sample.weights)
+            ]
+        )
 
     def mean(self, eta: Floats, extra: Floats) -> Floats:
         return np.exp(eta)

@@ -9,6 +9,7 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.gaussian import LocationScale
+from bayeslm.families.sample import Sampled
 
 
 class StudentT(LocationScale):
@@ -18,16 +19,16 @@ class StudentT(LocationScale):
     def extra_labels(self) -> tuple[str, ...]:
         return ("scale", "df")
 
-    def unit(self, y: Floats) -> float:
+    def unit(self, sample: Sampled) -> float:
         # The sd would be set by the very outliers that this family is chosen for.
-        low, high = np.quantile(y, special.ndtr([-1, 1]))
-        return float(high - low) / 2 or super().unit(y)
+        low, high = (sample.quantile(sample.y, special.ndtr(z)) for z in (-1, 1))
+        return float(high - low) / 2 or super().unit(sample)
 
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
-        return np.array([np.median(y - offset)])
+    def centre(self, sample: Sampled) -> Floats:
+        return np.array([sample.quantile(sample.y - sample.offset, 0.5)])
 
-    def extra_centre(self, y: Floats) -> Floats:
-        return np.log([self.unit(y), 10.0])
+    def extra_centre(self, sample: Sampled) -> Floats:
+        return np.log([self.unit(sample), 10.0])
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         scale, df = np.exp(extra)

@@ -1,7 +1,7 @@
 """Where each block of parameters lies in the flat vector that the likelihood takes.
 
-That vector, ``values`` throughout the package, is in the user's units with centred covariates.
-It holds a logit for every state, with no reference, so that no state is special.
+That vector, ``values`` throughout the package, is in the user's units, in the centred coordinates
+of ``assembly.coordinates``. It holds a logit for every state, with no reference, so that no state is special.
 """
 
 import math

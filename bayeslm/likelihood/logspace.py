@@ -54,6 +54,23 @@ def expectations(problem: Problem, values: Floats) -> Expectations:
         return Expectations(float(problem.weights @ loglik), smoothed.T, starts[:, None], moves)
 
 
+def forecast_states(problem: Problem, values: Floats, n_outcomes: int) -> tuple[Floats, Floats]:
+    """(cells, K) the states' probabilities at a visit: before its responses are seen, and after."""
+    model = trellis(problem, values)
+    filtered = np.exp(recursions.forward(model)[0])
+    earlier = np.roll(filtered, 1, axis=0)
+    predicted = np.einsum(
+        "ck,ckj->cj", earlier, np.exp(model.log_transition)[model.transition_pattern]
+    )
+    predicted[problem.starts[:-1]] = np.exp(model.log_initial)[model.initial_pattern]
+    if len(problem.responses) > n_outcomes:  # To be seen at all is evidence about the state.
+        hazard, own = problem.responses[-1], problem.layout.split(values).responses[-1]
+        stays = 1 - hazard.family.mean(*hazard.predictors(problem.space, own))[0].T
+        predicted[hazard.cells] *= stays
+        predicted /= predicted.sum(axis=1, keepdims=True)
+    return predicted, filtered
+
+
 def add_response_score(
     response: Response,
     space: StateSpace,

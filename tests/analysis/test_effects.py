@@ -157,7 +157,9 @@ def test_rubins_rules_by_hand():
 
 
 def test_the_tipping_point_is_where_the_interval_meets_no_effect(joint):
-    analysis = blm.tipping_point(joint, "arm", np.linspace(-2, 2, 17), m=20, seed=1, estimator="model")
+    analysis = blm.tipping_point(
+        joint, "arm", np.linspace(-2, 2, 17), m=20, seed=1, estimator="model"
+    )
     at_tip = (
         blm.impute(joint, 20, seed=1, delta={1: analysis.tipping[-1]}, by="arm")
         .contrast("arm")
@@ -183,7 +185,7 @@ def test_a_pooled_risk_ratio_without_missing_data():
     "options", [{"method": "ml"}, {"method": "nuts", "draws": 60, "tune": 80, "chains": 1}], ids=str
 )
 def test_sensitivity(study, conditional, options):
-    analysis = blm.sensitivity(conditional, "arm", seed=1, starts=4, **options)
+    analysis = blm.sensitivity(conditional, "arm", seed=1, starts=4, m=20, **options)
     table, truth = analysis.table.set_index("model"), study[study.t == 4].groupby("arm").full.mean()
     assert list(table.index) == ["complete cases", "ignorable", "M2", "M1", "appendix", "joint"]
     assert (
@@ -201,7 +203,11 @@ def test_sensitivity(study, conditional, options):
 def test_a_model_that_cannot_be_fitted_keeps_its_row(study):
     with pytest.warns(blm.FitWarning, match="joint: could not be estimated. Nobody drops out"):
         analysis = blm.sensitivity(
-            model("full ~ arm", study, family="gaussian"), "arm", models=["M1", "joint"], starts=2
+            model("full ~ arm", study, family="gaussian"),
+            "arm",
+            models=["M1", "joint"],
+            starts=2,
+            m=2,
         )
     assert analysis.table.estimate.notna().tolist() == [True, False]
 
@@ -273,7 +279,9 @@ def test_the_commands(cli, study, tmp_path):
     assert tipping["tipping"] == pytest.approx(
         blm.tipping_point(fit, "arm", [-2, -1, 0, 1], m=5, seed=1).tipping
     )
-    out = cli("sensitivity", data, *flags, "--by", "arm", "--plot", tmp_path / "d.png")[1]
+    out = cli(
+        "sensitivity", data, *flags, "--by", "arm", "--imputations", 3, "--plot", tmp_path / "d.png"
+    )[1]
     assert "arm drug against control" in out and "appendix" in out
     assert all(
         (tmp_path / name).stat().st_size > 3000 for name in ("a.png", "b.svg", "c.pdf", "d.png")

@@ -8,7 +8,6 @@ import pytest
 import bayeslm as blm
 from tests.released import program, saved_fits
 
-
 # Each estimator now has its own default method. The argument itself is as it was.
 CORRECTED_DEFAULTS = {("sensitivity", "method")}
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from bayeslm.aliases import Seed
 from bayeslm.arrays import Floats
 from bayeslm.data.panel.panel import Cells
-from bayeslm.likelihood import logspace, recursions
+from bayeslm.likelihood import logspace
 from bayeslm.likelihood.problem import Problem
 from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import stream
@@ -17,17 +17,7 @@ _POSTERIOR_DRAWS = 100
 
 def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Floats]:
     """For each response, (2, rows): P(Y < y) and P(Y <= y) given the subject's earlier occasions."""
-    model = logspace.trellis(problem, values)
-    earlier = np.exp(np.roll(recursions.forward(model)[0], 1, axis=0))
-    predicted = np.einsum(
-        "ck,ckj->cj", earlier, np.exp(model.log_transition)[model.transition_pattern]
-    )
-    predicted[problem.starts[:-1]] = np.exp(model.log_initial)[model.initial_pattern]
-    if len(problem.responses) > n_outcomes:  # To be seen at all is evidence about the state.
-        hazard, own = problem.responses[-1], problem.layout.split(values).responses[-1]
-        stays = 1 - hazard.family.mean(*hazard.predictors(problem.space, own))[0].T
-        predicted[hazard.cells] *= stays
-        predicted /= predicted.sum(axis=1, keepdims=True)
+    predicted = logspace.forecast_states(problem, values, n_outcomes)[0]
     bounds = []
     for response, own in zip(
         problem.responses[:n_outcomes], problem.layout.split(values).responses, strict=False

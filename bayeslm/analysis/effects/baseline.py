@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayeslm.analysis.effects.arms import Arms
 from bayeslm.arrays import Bools, Floats
-from bayeslm.assembly.response_design import unidentified_warning
+from bayeslm.assembly.coordinates import Coordinates
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import has_column
-from bayeslm.data.formulas.design import Encoder, column_moments
+from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.names import quote_names, quoted
 from bayeslm.data.panel.panel import Panel
@@ -70,10 +70,11 @@ class Baseline:
         panel = prepared.with_columns(terms.columns)
         frame = pd.DataFrame({name: subject_values(panel, name) for name in terms.columns})
         encoder, matrix, _ = Encoder.learn(terms, frame.set_axis(panel.subjects))
-        slopes = [i for i, name in enumerate(encoder.names) if name != "Intercept"]
-        centre, scale, kept = column_moments(matrix, panel.weights, True, slopes)
-        warn_all(unidentified_warning("adjust", [*encoder.names], [*kept, *{0} - {*slopes}]))
-        matrix = (matrix[:, kept] - centre[kept]) / scale[kept]
+        coordinates = Coordinates(encoder, matrix, panel.weights)
+        warn_all(coordinates.warnings("adjust"))
+        columns = coordinates.columns()
+        skip = int(columns.has_intercept)
+        matrix, kept = columns.of(matrix, skip) / columns.scale[skip:], columns.positions[skip:]
         design = np.column_stack([arms.indicators, matrix])
         if np.linalg.matrix_rank(design, rtol=1e-8) < design.shape[1]:
             raise InputError(

@@ -7,23 +7,27 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayeslm.aliases import Options
 from bayeslm.analysis.dropout_models import arm_in_chain
 from bayeslm.analysis.effects.arms import Arms, arm_term
 from bayeslm.analysis.effects.full_follow_up import Grid, expected, state_probs
 from bayeslm.analysis.effects.population import Combine, Population
+from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.names import quoted
+from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError
 from bayeslm.inference.log_density import Target, make_prior
 from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.starts import soften_chain
+from bayeslm.likelihood import logspace
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.parallel import one_blas_thread
 from bayeslm.results.base import Interval, Result
 
-_ALARM = 0.01  # the chance of each warning when the model is right
+_ALARM, _ONE_SIDED_ALARM = 0.01, 0.025  # the chance of each warning when the model is right
 _INSTEAD = "Or use sensitivity, which keeps the observed responses."
 
 
@@ -37,23 +41,53 @@ def _mode_loglik(structure: Structure, result: Result) -> float:
         return target.fused(climb(target, start, 1e-8).values)[0]
 
 
-def _states_differ(population: Population) -> list[str]:
+def _p_arms_differ(result: Result, changes: Options) -> float:
     """A likelihood-ratio test of the arm in the chain."""
-    result, arms, structure = population.result, population.arms, population.result.structure
-    changes = arm_in_chain(structure.spec, str(arms.name), arm_term(structure.panel, arms))
-    if structure.spec.states == 1 or not changes:
-        return []
+    structure = result.structure
     spec = replace(structure.spec, **changes)
     larger = Structure(replace(structure.prepared, spec=spec, formulas=parse_formulas(spec)))
     gain = _mode_loglik(larger, result) - _mode_loglik(structure, result)
     added = larger.n_params - structure.n_params
-    if added < 1 or (p := special.chdtrc(added, max(2 * gain, 0))) > _ALARM:
+    return float(special.chdtrc(added, max(2 * gain, 0))) if added > 0 else 1.0
+
+
+def _p_lasting_differences(result: Result, outcome: Outcome) -> float:
+    """Whether what the states left of a subject's earlier responses predicts the next one."""
+    problem, values = result.structure.problem, result.values
+    response, n_outcomes = problem.responses[outcome.index], len(result.structure.outcomes)
+    y, subject = (
+        outcome.of_responses(response.y, response.trials),
+        Cells.up_to(problem.lengths).subject[response.cells],
+    )
+    surprise, left = (
+        y - expected(problem, outcome, values, probs.T)
+        for probs in logspace.forecast_states(problem, values, n_outcomes)
+    )
+    earlier = pd.Series(left).groupby(subject).cumsum().to_numpy() - left
+    scores = np.bincount(subject, surprise * earlier, len(problem.weights))
+    spread = np.sqrt(problem.weights @ scores**2)
+    return float(special.ndtr(-(problem.weights @ scores) / spread)) if spread else 1.0
+
+
+def _one_chain_for_all_arms(population: Population) -> list[str]:
+    """The effect is then estimated within states, which is safe only if the states are real."""
+    result, arms, spec = population.result, population.arms, population.result.structure.spec
+    changes = arm_in_chain(spec, str(arms.name), arm_term(result.structure.panel, arms))
+    if not changes and spec.states > 1:
         return []
-    advice = ", ".join(f"{role}={formula!r}" for role, formula in changes.items())
+    if spec.states > 1 and (p := _p_arms_differ(result, changes)) < _ALARM:
+        finding = "The arms differ in their states"
+    elif (p := _p_lasting_differences(result, population.outcome)) < _ONE_SIDED_ALARM:
+        finding = "Subjects differ in more than their states"
+    else:
+        return []
+    changes = (
+        changes if spec.states > 1 else {"states": 3, "initial": arms.name, "transition": arms.name}
+    )
     return [
-        f"The arms differ in their states (p = {p:.1g}), but the chain leaves {arms.name} out, so "
-        f"this misses part of the effect and its interval is too narrow. Fit it with {advice}. "
-        f"{_INSTEAD}"
+        f"{finding} (p = {p:.1g}), but the chain leaves {arms.name} out. This can be far off, and "
+        "its interval too narrow. Fit it with "
+        f"{', '.join(f'{name}={value!r}' for name, value in changes.items())}. {_INSTEAD}"
     ]
 
 
@@ -125,7 +159,7 @@ def doubts_about(population: Population, combine: Combine, found: Interval) -> l
     checks = [partial(_means_miss, population, combine, found)]
     if len(arms.levels) > 1:
         doubts += constant_effect(structure, arms, population.outcome.index)
-        checks.append(partial(_states_differ, population))
+        checks.append(partial(_one_chain_for_all_arms, population))
     for check in checks:
         try:
             doubts += check()

@@ -70,6 +70,7 @@ class Forecaster:
         """``wanted`` marks, for each response, the (subjects, occasions) to forecast."""
         self.grid, self.switch, T = grid, switch, grid.shape[1]
         who = np.flatnonzero(np.any(wanted, axis=(0, 2)))
+        who = who if len(who) else np.zeros(1, np.int64)  # A problem needs a subject.
         self.cells = [np.flatnonzero(marks[who]) for marks in wanted]
         self._own = grid.problem.take(who), grid.evidence.take(who)
         self._last = np.repeat(np.arange(len(who)) * T + grid.panel.lengths[who] - 1, T)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -34,9 +34,15 @@ _SETTINGS = ("link", "trials", "occasions", "censored")
 class TrialAnalysis(Sensitivity):
     states: int
     by_states: pd.DataFrame  # some rows again, for each number of states that was tried
-    tipping: list[TippingPoint]  # for each arm but the reference
     estimand: list[str]
     _rows: ImputedRows
+
+    @cached_property
+    def tipping(self) -> list[TippingPoint]:
+        """From the ignorable row, for each arm but the reference. Categories have no direction."""
+        estimator, unseen = self._rows.estimator, self._rows.unseen("ignorable")
+        arms = estimator.estimand.others if len(unseen.family.predictor_labels) == 1 else []
+        return [TippingPoint.of(Shifts(estimator, unseen, arm), arm) for arm in arms]
 
     @property
     def level(self) -> float:
@@ -239,13 +245,9 @@ def analyse_trial(
         by_row |= {name: by_row.get(name, []) + sentences for name, sentences in found.items()}
     doubts += grouped(by_row)
     warn_all(doubts)
-    unseen = rows.unseen("ignorable")
-    tipping = [
-        TippingPoint.of(Shifts(estimator, unseen, arm), arm) for arm in estimand.others if directed
-    ]
     chosen = [f"AIC chose {rows.states} states, out of 2 to {tried[-1].states}."] * (states is None)
     notes = [*rows.notes(names), *chosen, *prepared.panel.notes, UNTESTABLE, f"Seed {seed}."]
     return TrialAnalysis(
         table, results_behind(rows, names), estimand.in_words(), estimand.null, doubts, seed, notes,
-        rows.states or 0, by_states, tipping, _estimand_in_words(estimand), rows,
+        rows.states or 0, by_states, _estimand_in_words(estimand), rows,
     )  # fmt: skip

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -137,6 +137,19 @@ class Encoder:
     def names(self) -> list[str]:
         return [self.model_spec.column_names[i] for i in self._columns_of(self.terms.terms)]
 
+    @property
+    def variables(self) -> list[frozenset[str]]:
+        """For each column, the columns of the data that it is made from."""
+        factors, indices = self.terms.factors, self.model_spec.term_indices
+        return [
+            frozenset(
+                name for f in term.factors if f.expr in factors for name in factors[f.expr].columns
+            )
+            for term in indices
+            if term in self.terms.terms
+            for _ in indices[term]
+        ]
+
     def belongs_to(self, terms: Terms) -> list[bool]:
         """For each column, whether it comes from one of these terms."""
         theirs = set(self._columns_of(terms.terms))
@@ -181,31 +194,3 @@ def _typed(frame: pd.DataFrame, terms: Terms, levels: dict[str, list[Label]]) ->
         else:
             columns[name] = column.to_numpy()
     return pd.DataFrame(columns, index=frame.index, copy=False)
-
-
-class Moments(NamedTuple):
-    centre: Floats
-    scale: Floats
-    identified: list[int]
-
-
-def column_moments(matrix: Floats, weights: Floats, intercept: bool, order: list[int]) -> Moments:
-    """Each column's mean and sd, and those in ``order`` that the earlier ones do not determine.
-
-    Without an intercept to absorb it, no mean is taken out.
-    """
-    shares = weights / weights.sum()
-    centre = shares @ matrix if intercept else np.zeros(matrix.shape[1])
-    gram = np.zeros((len(centre), len(centre)))
-    for start in range(0, len(matrix), _BLOCK_ROWS):
-        block = matrix[start : start + _BLOCK_ROWS] - centre
-        gram += block.T @ (block * shares[start : start + _BLOCK_ROWS, None])
-    variance = gram.diagonal().copy()
-    constant = np.ptp(matrix, axis=0) <= 1e-13 * np.abs(centre)
-    identified = []
-    for column in order:
-        if (intercept and constant[column]) or gram[column, column] <= 1e-11 * variance[column]:
-            continue
-        identified.append(column)
-        gram -= np.outer(gram[column], gram[column] / gram[column, column])
-    return Moments(centre, np.sqrt(variance), sorted(identified))

@@ -1,0 +1,185 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import bayeslm as blm
+from bayeslm.analysis.trial.assumptions import LABELS, grouped
+from benchmarks import trials
+from tests.panels import model
+from tests.trial.conftest import QUICK, analyse
+
+
+@pytest.fixture(scope="module")
+def analysis(normal_trial):
+    data = normal_trial.assign(arm=normal_trial.arm.map({0: "control", 1: "<b>drug"}))
+    return analyse(data, reference="control", m=10)
+
+
+def test_without_dropout_every_row_is_the_ancova(normal_trial):
+    whole = normal_trial.groupby("id").filter(lambda rows: len(rows) == 4)
+    theirs = smf.ols("y ~ arm + base", whole[whole.visit == 4]).fit()
+    table = analyse(whole, m=2, models=[name for name in LABELS if name != "joint"]).table
+    np.testing.assert_allclose(table.estimate, theirs.params["arm"])
+    np.testing.assert_allclose(table.se, theirs.bse["arm"], rtol=1e-5)
+    np.testing.assert_allclose(table.p[:2], theirs.pvalues["arm"], rtol=1e-3)
+
+
+def test_the_mmrm_with_a_centre_equals_generalised_least_squares(normal_trial):
+    data = normal_trial.assign(site=normal_trial.id // 2 % 5)
+    analysis = analyse(data, adjust=["base", "C(site)"], models=["MMRM"])
+    covariance, visit = analysis._rows.estimator.mmrm.covariance, data.visit.to_numpy() - 1
+    sigma = covariance[np.ix_(visit, visit)] * np.equal.outer(*[data.id.to_numpy()] * 2)
+    formula = "y ~ 0 + C(visit) + C(visit):arm + C(visit):base + C(site)"
+    theirs = smf.gls(formula, data, sigma=sigma).fit()
+    assert analysis.table.estimate[0] == pytest.approx(theirs.params["C(visit)[4]:arm"])
+    # At the REML estimate, the whitened residuals have a variance of exactly 1.
+    assert theirs.scale == pytest.approx(1, abs=1e-5)
+    assert analysis.table.se[0] == pytest.approx(theirs.bse["C(visit)[4]:arm"], rel=1e-4)
+
+
+def test_the_three_variances_agree_under_missing_at_random(normal_trial):
+    rows = [
+        analyse(normal_trial, models=["ignorable"], variance=variance, m=150).table.iloc[0]
+        for variance in ("rubin", "jackknife", "bootstrap")
+    ]
+    assert abs(rows[0].estimate - rows[1].estimate) < 3 * rows[0].mc_error
+    assert rows[1].estimate == pytest.approx(rows[2].estimate, abs=1e-3)
+    assert [row.se for row in rows[1:]] == pytest.approx([rows[0].se] * 2, rel=0.15)
+
+
+def test_the_ignorable_row_tracks_the_mmrm_on_normal_trials():
+    """The model's own contrasts are about one standard error from it, with too narrow an interval."""
+    tables = [
+        analyse(
+            trials.normal(np.random.default_rng(k)).data, models=["MMRM", "ignorable"], m=15
+        ).table
+        for k in range(8)
+    ]
+    (theirs, ours), (their_se, our_se) = np.array(
+        [t[["estimate", "se"]].T for t in tables]
+    ).transpose(1, 2, 0)
+    assert np.sqrt(np.mean(((ours - theirs) / their_se) ** 2)) < 0.4
+    assert np.mean(our_se / their_se) == pytest.approx(1, abs=0.08)
+
+
+def test_the_joint_model_removes_the_bias_of_state_dependent_dropout():
+    data, _, effect = trials.state_dependent(np.random.default_rng(0), 4000)
+    table = analyse(data, models=["ignorable", "joint"], m=3).table.set_index("model")
+    errors = (table.estimate - effect) / table.se
+    assert errors["ignorable"] > 3 > abs(errors["joint"])
+
+
+def test_sensitivity_the_tipping_point_and_the_trial_share_one_estimator(normal_trial):
+    built = model(
+        "y ~ arm", normal_trial, time="visit", family="gaussian", initial="1", transition="1"
+    )
+    options = {"adjust": ["base"], "m": 10, "seed": 1, "starts": 2}
+    row = blm.sensitivity(built, "arm", models=["ignorable"], **options).table.iloc[0]
+    tipping = blm.tipping_point(built.fit(**QUICK), "arm", [-3, 0, 3], **options)
+    whole = analyse(normal_trial, models=["ignorable"], m=10).table.iloc[0]
+    for other in (tipping.table.iloc[1], tipping.grid.iloc[4], whole):
+        assert (other.estimate, other.se) == pytest.approx((row.estimate, row.se), abs=0.01)
+    # ANCOVA is linear, so a shift moves the effect by the coefficient of the shifted dropouts.
+    first = normal_trial.groupby("id").agg(
+        arm=("arm", "max"), base=("base", "max"), S=("visit", "max")
+    )
+    slopes = [
+        smf.ols(f"I(1.0 * (S < 4) * (arm == {a})) ~ arm + base", first).fit().params["arm"]
+        for a in (1, 0)
+    ]
+    moved = tipping.grid[["delta", "reference_delta"]] @ slopes
+    np.testing.assert_allclose(tipping.grid.estimate - moved, tipping.table.estimate[1])
+
+
+def test_weights_are_copies(normal_trial):
+    part = normal_trial[normal_trial.id < 80]
+    copies = pd.concat([part.assign(id=2 * part.id + k) for k in (0, 1)])
+    tables = [
+        blm.sensitivity(
+            model("y ~ arm", data, time="visit", family="gaussian", weights=weights),
+            "arm", models=["complete cases", "MMRM", "ignorable"], m=5, **QUICK,
+        ).table[["estimate", "se"]]
+        for data, weights in ((part.assign(w=2), "w"), (copies, None))
+    ]  # fmt: skip
+    pd.testing.assert_frame_equal(*tables, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("generator", "kind"), [("binary", "ratio"), ("counts", "difference")])
+def test_other_families(generator, kind):
+    data, family, _ = trials.GENERATORS[generator](np.random.default_rng(0), 120)
+    data = data.assign(
+        arm=np.where(data.id % 4 == 3, 2, data.arm), visit="Week " + (4 * data.visit).astype(str)
+    )
+    names = ["complete cases", "ignorable", "copy increments"]
+    analysis = analyse(data, family=family, kind=kind, adjust=[], m=4, models=names)
+    last = data[data.visit == "Week 16"].groupby("arm").y.mean()
+    plain = last[1:] / last[0] if kind == "ratio" else last[1:] - last[0]
+    np.testing.assert_allclose(analysis.table.estimate[:2], plain, rtol=1e-6)
+    assert analysis.table.notna().all(axis=None) and analysis.table.arm.tolist() == [1, 2] * 3
+    assert analysis.tipping[1].table.estimate.is_monotonic_increasing
+
+
+def test_the_report(analysis, tmp_path):
+    blm.write_report(analysis, tmp_path / "trial.html")
+    page = (tmp_path / "trial.html").read_text()
+    assert re.findall("<h2[^>]*>(.*?)</h2>", page)[:6] == [
+        "Estimand", "Dropout by arm", "Observed and fitted means",
+        "The effect under each assumption", "Forest plot", "Tipping point",
+    ]  # fmt: skip
+    assert (
+        "The reference arm is arm = control" in page and "dropouts with arm = &lt;b&gt;drug" in page
+    )
+    assert "<b>" not in page and all(label in page for label in LABELS.values())
+
+
+def test_the_descriptions_count_the_data(analysis, normal_trial):
+    treated = normal_trial[normal_trial.arm == 1].groupby("visit").y
+    assert analysis.dropout.query("arm == '<b>drug'").dropped_out.tolist() == list(
+        86 - treated.count()
+    )
+    means = analysis.means.query("arm == '<b>drug'")
+    np.testing.assert_allclose(means.observed, treated.mean())
+    assert means.completed.iloc[0] == pytest.approx(means.observed.iloc[0])
+
+
+def test_the_command_chooses_the_states(cli, normal_trial, tmp_path):
+    normal_trial.to_csv(tmp_path / "trial.csv", index=False)
+    flags = "--response y --subject id --time visit --by arm --adjust base --seed 1 --starts 2"
+    more = ["--imputations", 3, "--models", "MMRM,ignorable", "--json"]
+    result = json.loads(cli("trial", tmp_path / "trial.csv", *flags.split(), *more)[1])
+    tried = pd.DataFrame(result["by_states"]).set_index("states")
+    assert {2, 3, 4} <= set(tried.index) and result["states"] == tried.AIC.idxmin()
+    assert [row["model"] for row in result["table"]] == ["MMRM", "ignorable"]
+    assert result["table"][1]["estimate"] == tried.estimate[result["states"]]
+    assert any("(arm + base) * occasion" in line for line in result["notes"])
+
+
+def test_warnings_are_grouped():
+    doubts = {"M1": ["1 of 20 runs.", "Odd."], "M2": ["1 of 30 runs."], "joint": ["Odd."]}
+    assert grouped(doubts) == [
+        "M1, M2 (with the figures of the first): 1 of 20 runs.",
+        "M1, joint: Odd.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda d: d, {"adjust": ["visit"]}, "not a baseline covariate"),
+        (lambda d: d, {"adjust": ["bas"]}, "Did you mean 'base'"),
+        (lambda d: d.assign(twin=2 * d.arm), {"adjust": ["twin"]}, "determines the arm"),
+        (lambda d: d.assign(base=d.base.mask(d.id == 7)), {}, "missing for subject 7"),
+        (lambda d: d[(d.arm == 0) | (d.visit < 4)], {"models": ["ignorable"]}, "cannot identify"),
+        (lambda d: d, {"family": "bernoulli"}, 'pass family="gaussian"'),
+        (lambda d: d, {"reference": "placebo"}, "Unknown value of arm"),
+        (lambda d: d, {"bounds": (-99, 99), "variance": "jackknife"}, "bounds is not supported"),
+        (lambda d: d, {"formula": "y ~ x"}, "Unknown argument"),
+    ],
+)
+def test_mistakes_are_named(normal_trial, change, options, message):
+    with pytest.raises(blm.InputError, match=message):
+        analyse(change(normal_trial), **options)
