@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     import arviz
+    import numpy
     import pandas
     import polars
     import pymc
@@ -18,7 +19,7 @@ PyMCModel: TypeAlias = "pymc.Model"
 Dataset: TypeAlias = "xarray.Dataset"
 InferenceData: TypeAlias = "arviz.InferenceData | xarray.DataTree"  # under ArviZ 0.23, and 1
 
-Seed: TypeAlias = int | None
+Seed: TypeAlias = "int | numpy.random.Generator | None"
 CustomPriors: TypeAlias = Mapping[str, Tensor]  # distributions by block
 
 # A user's data decide these types.

@@ -3,15 +3,16 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-from bayeslm.aliases import Dataset, InferenceData, Tensor
-from bayeslm.arrays import Floats
+from bayeslm.aliases import Dataset, InferenceData
+
+OpClass = TypeVar("OpClass", bound=type)
 
 
 def _major(package: str) -> int:
@@ -60,11 +61,10 @@ def group(idata: InferenceData, name: str) -> Dataset:
     return found.to_dataset() if hasattr(found, "children") else found
 
 
-def gradient_methods(
-    pullback: Callable[..., list[Tensor]],
-) -> dict[str, Callable[..., list[Tensor]]]:
-    """An Op's reverse-mode rule, under the name that the installed PyTensor calls."""
-    return {"pullback" if _major("pytensor") >= 3 else "L_op": pullback}
+def with_pullback(op: OpClass) -> OpClass:
+    """Gives an Op's method ``reverse`` the name that the installed PyTensor calls."""
+    setattr(op, "pullback" if _major("pytensor") >= 3 else "L_op", vars(op)["reverse"])
+    return op
 
 
 def loo_summary(result: Any) -> dict[str, float]:
@@ -74,13 +74,8 @@ def loo_summary(result: Any) -> dict[str, float]:
     return {"elpd": float(result.elpd_loo), "se": float(result.se), "p": float(result.p_loo)}
 
 
-def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
-    """Normalised, smoothed log-weights along the last axis, and each row's Pareto k."""
+def power_scaling(idata: InferenceData, component: str) -> Dataset:
+    """ArviZ's sensitivity of each posterior variable to the 'prior' or the 'likelihood'."""
     if _major("arviz") >= 1:
-        from arviz_stats.base import array_stats
-
-        # This one takes log-likelihoods, and negates them.
-        smoothed, k = array_stats.psislw(-log_weights, r_eff=1.0)
-        return smoothed, k
-    smoothed, k = arviz().psislw(log_weights)
-    return smoothed, k
+        return arviz().psense(idata, group=component, alphas=(1 / 1.01, 1.01))
+    return arviz().psens(idata, component=component, delta=0.01)

@@ -18,6 +18,7 @@ from bayeslm.aliases import (
     Params,
     PyMCModel,
     Seed,
+    Tensor,
 )
 from bayeslm.arrays import Floats
 from bayeslm.assembly.packing import pack
@@ -28,17 +29,21 @@ from bayeslm.data.preparation import Prepared, prepare
 from bayeslm.data.spec import ON_DROPOUT_TIME, SETTINGS, Specification
 from bayeslm.errors import InputError, check_choice, check_count, check_kind, warn_all
 from bayeslm.inference.log_density import ENGINES, make_likelihood, make_prior
+from bayeslm.inference.maximum.em import LONG_TOLERANCE, check_tolerance
 from bayeslm.inference.maximum.estimation import METHODS, estimate
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.inference.maximum.starts import default_starts
 from bayeslm.inference.sampling.nuts import NutsSettings
+from bayeslm.inference.sampling.own_draws import sample_from
 from bayeslm.inference.sampling.posterior_sample import sample_posterior
 from bayeslm.parallel import Workers
 from bayeslm.results import decoding
+from bayeslm.results.base import Result
 from bayeslm.results.describe import model_lines, model_title
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.provenance import Provenance, installed_versions
+from bayeslm.results.summary import Summary
 from bayeslm.seeds import resolve_seed, stream
 
 
@@ -168,16 +173,66 @@ class LatentMarkov:
 
     @cached_property
     def pymc_model(self) -> PyMCModel:
-        """A ``pm.Model`` on the scan likelihood. What you add to it does not affect ``fit`` or ``sample``."""
+        """``to_pymc()``, made once. What you add to it does not affect ``fit`` or ``sample``."""
+        return self.to_pymc()
+
+    def to_pymc(
+        self, priors: str = "default", engine: str = "scan", start: Params = None
+    ) -> PyMCModel:
+        """A new ``pm.Model``, under this model's priors or under ``"flat"`` ones.
+
+        It starts with the states apart, or at ``start``: a fit, or parameters as for ``pack``.
+        """
+        check_choice("priors", priors, ("default", "flat"))
+        check_choice("engine", engine, ENGINES)
+        values = None if start is None else self._values(start)
         compat.arviz()
         from bayeslm.bayes.pymc_model import build_pymc_model
 
         return build_pymc_model(
-            self._structure.parameters, self._structure.problem, self._priors.custom
+            self._structure, self._priors.custom, engine, priors == "flat", values
         )
 
+    def observe(self, *, engine: str = "scan", start: Params = None, **blocks: Tensor) -> Tensor:
+        """Add the responses to the ``pm.Model`` that is open, and return their variable.
+
+        Each keyword gives a block as an expression of your own, on the scale of ``priors``. The
+        other blocks get their priors, which start as for ``to_pymc``.
+        """
+        check_choice("engine", engine, ENGINES)
+        for name in blocks:
+            check_choice("block", name, self._structure.parameters.blocks)
+        values = None if start is None else self._values(start)
+        compat.arviz()
+        from bayeslm.bayes.pymc_model import add_to_model
+
+        return add_to_model(self._structure, self._priors.custom, engine, blocks, start=values)
+
+    def posterior(
+        self, idata: InferenceData, *, relabel: bool = True, seed: Seed = None
+    ) -> Posterior:
+        """A ``Posterior`` from ``pm.sample`` on a model made with ``observe`` or ``to_pymc``.
+
+        Pass ``relabel=False`` if your priors tell the states apart. ``seed`` is for its later draws.
+        """
+        sample = sample_from(self._structure, idata, relabel)
+        chains, draws = sample.theta.shape[:2]
+        settings = {
+            "draws": draws,
+            "chains": chains,
+            "sampler": "your own",
+            "custom_priors": ["all"],
+        }
+        priors = [["all", "all", "those of your PyMC model"]]
+        provenance = Provenance("nuts", resolve_seed(seed), settings, priors, installed_versions())
+        posterior = Posterior(self._structure, provenance, sample)
+        warn_all(posterior.warnings[len(self._structure.warnings) :])
+        return posterior
+
     def pack(self, params: Params) -> Floats:
-        """``theta`` from a dict of reported values, by block or by parameter name."""
+        """``theta`` from a result, or a dict of reported values by block or by parameter name."""
+        if isinstance(params, Result):
+            params = params.reported
         return pack(self._structure.parameters, params)
 
     def _values(self, params: Params) -> Floats:
@@ -213,28 +268,37 @@ class LatentMarkov:
         seed: Seed = None,
         engine: str = "fused",
         finish: bool = True,
+        tolerance: float | None = None,
         workers: Workers = None,
         progress: bool = True,
     ) -> Fit:
         """Search for the best maximum from many random starts.
 
         ``method`` is ``"ml"`` (flat priors), ``"map"`` (under ``priors``) or ``"em"`` (the paper's
-        algorithm; ``finish=False`` stops it at the paper's tolerance). ``start`` is a point of your
-        own, or a list of them, tried as well; with ``starts=0``, alone. ``workers`` is a number of
-        processes or a Dask client.
+        algorithm; ``finish=False`` stops it at ``tolerance``, by default the paper's). ``start`` is
+        a point of your own, or a list of them, tried as well; with ``starts=0``, alone.
+        ``workers`` is a number of processes or a Dask client.
         """
         if method == "nuts":
             raise InputError("fit() finds a point estimate. For NUTS, call sample().")
         check_choice("method", method, METHODS)
         check_choice("engine", engine, ENGINES)
         check_kind("finish", finish, bool, "true or false")
+        check_tolerance(tolerance, method)
         several = isinstance(start, list) and not all(map(np.isscalar, start))
         given = tuple(map(self._values, start if several else [] if start is None else [start]))
         starts = default_starts(self._structure.parameters) if starts is None else starts
         check_count("starts", starts, least=0 if given else 1)
         self._structure.check_estimable()
         settings = Settings(
-            method, int(starts), resolve_seed(seed), finish, given, workers, progress
+            method,
+            int(starts),
+            resolve_seed(seed),
+            finish,
+            given,
+            workers,
+            progress,
+            tolerance or LONG_TOLERANCE,
         )
         found = estimate(self._structure, self._priors.custom, engine, settings)
         if self._priors.custom and method != "map":
@@ -244,7 +308,10 @@ class LatentMarkov:
         warn_all(found.warnings)
         found = replace(found, warnings=self._structure.warnings + found.warnings)
         provenance = self._provenance(
-            method, settings.seed, {"starts": settings.starts, "engine": engine, "finish": finish}
+            method,
+            settings.seed,
+            {"starts": settings.starts, "engine": engine, "finish": finish}
+            | ({"tolerance": settings.tolerance} if method == "em" else {}),
         )
         return Fit(self._structure, provenance, found, self._priors.custom)
 
@@ -275,6 +342,7 @@ class LatentMarkov:
             draws, tune, chains, target_accept, sampler, resolve_seed(seed), workers, progress
         )
         settings.check(self.n_params)
+        self._priors.refuse_flat(everywhere=False)
         self._structure.check_estimable()
         sample = sample_posterior(self._structure, self._priors.custom, engine, settings, starts)
         recorded = {
@@ -297,6 +365,7 @@ class LatentMarkov:
         from bayeslm.results.idata import prior_predictive
 
         check_count("draws", draws)
+        self._priors.refuse_flat(everywhere=True)
         rng = stream(seed)
         values = make_prior(self._structure.parameters, self._priors.custom).draw(draws, rng)
         return prior_predictive(self._structure, values, rng)
@@ -311,6 +380,14 @@ class LatentMarkov:
         return decoding.decode(
             structure, structure.panel, structure.problem, values[None], values, method
         )
+
+    def __getstate__(self) -> Options:
+        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
+
+    def _repr_html_(self) -> str:
+        return Summary(
+            model_title(self._structure), model_lines(self._structure), [], self._structure.warnings
+        )._repr_html_()
 
     def __repr__(self) -> str:
         return "\n".join([model_title(self._structure), *model_lines(self._structure)])

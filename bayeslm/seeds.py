@@ -11,6 +11,8 @@ from bayeslm.errors import check_count
 def resolve_seed(seed: Seed) -> int:
     if seed is None:
         return secrets.randbelow(2**31)
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**31))
     check_count("seed", seed, least=0)
     return int(seed)
 

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 import bayeslm as blm
-from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.trial.assumptions import LABELS, ImputedRows, tabulate
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
@@ -43,7 +42,7 @@ def replicate(folder, task):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", blm.FitWarning)
         models = ImputationModels(prepare(spec, data), "arm", ["base"])
-        estimand = Estimand.choose(models.model().structure, "arm", adjust=["base"])
+        estimand = models.estimand("difference")
         estimator = Estimator.choose(estimand, "rubin", IMPUTATIONS, None, number, 1)
         options = {"seed": number, "starts": STARTS, "workers": 1, "progress": False}
         chosen, _ = choose_states(

@@ -2,6 +2,7 @@
 
 from bayeslm.aliases import Options
 from bayeslm.data.formulas.expressions import FACTORS
+from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.spec import Specification
 from bayeslm.errors import check_choice
@@ -76,3 +77,10 @@ def variant(model: LatentMarkov, changes: Options) -> LatentMarkov:
         if name in changed.structure.parameters.blocks
     }
     return changed.replace(priors=kept) if kept and "priors" not in changes else changed
+
+
+def assumption_of(spec: Specification) -> str:
+    if spec.hazard is not None:
+        return "leaving depends on the unseen state"
+    conditional = "S" in parse_formulas(spec).covariates
+    return "the states depend on the dropout time" if conditional else "missing at random"

@@ -1,1 +1,4 @@
-"""The PyMC model: priors, the likelihood in it, and the fused Op."""
+"""The PyMC model: priors, the observed variable, and the fused Op."""
+
+# The variable from which a user's own draws are read back, and its dimension.
+THETA, THETA_DIM = "bayeslm_theta", "bayeslm_parameter"

@@ -15,7 +15,7 @@ from bayeslm.arrays import Floats
 from bayeslm.assembly.ordering import renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import given_scale
-from bayeslm.bayes.pymc_model import prior_model
+from bayeslm.bayes.pymc_model import prior_values
 
 
 class CustomPrior:
@@ -25,7 +25,8 @@ class CustomPrior:
 
     def __init__(self, parameters: Parameterisation, custom: CustomPriors, jacobian: bool) -> None:
         self.parameters, self.custom, self.jacobian = parameters, custom, jacobian
-        self.model, self._values_graph = prior_model(parameters, custom)
+        with pm.Model(model=None) as self.model:
+            self._values_graph = prior_values(parameters, custom)
         self.blocks = list(parameters.blocks.values())
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.model.free_RVs]
         self._to_given = given_scale(parameters, custom)
@@ -105,7 +106,9 @@ class CustomPrior:
 
     @cached_property
     def exchangeable(self) -> bool:
-        space, draws = self.parameters.space, self.draw(3, np.random.default_rng(0))
+        space, rng = self.parameters.space, np.random.default_rng(0)
+        centre = self.point(np.full(self.parameters.layout.size, np.nan))
+        draws = [self.values(centre + rng.normal(size=self.size)) for _ in range(3)]
         J, G = np.arange(space.n_states), np.arange(space.n_classes)
         # A rotation and a swap generate every renumbering.
         orders = [np.array([n, np.roll(n, 1), np.append(n[1::-1], n[2:])]) for n in (J, G)]

@@ -28,14 +28,30 @@ def _check_distribution(block: Block, dist: Tensor) -> None:
             f"The prior for {block.name} must be a continuous PyMC distribution made with .dist(), "
             f"such as pm.Normal.dist(0, 1), not {dist!r}."
         )
-    shape = tuple(1 if size is None else size for size in dist.type.shape)
+    check_shape(block, tuple(1 if size is None else size for size in dist.type.shape), "The prior")
+    from pymc import logp
+    from pymc.pytensorf import rvs_in_graph
+
+    if rvs_in_graph(logp(dist, dist.type(), warn_rvs=False)):
+        raise InputError(
+            f"The prior for {block.name} has a random variable among its parameters, which priors "
+            "does not take. For a hierarchical prior, build it in a pm.Model of your own, and call "
+            f"model.observe({block.name}=...) there."
+        )
+
+
+def check_shape(block: Block, shape: tuple[int, ...], what: str) -> None:
     try:
         np.broadcast_to(np.empty(shape), block.positions.shape)
     except ValueError:
         raise InputError(
-            f"The prior for {block.name} has shape {shape}, but the block has shape "
+            f"{what} for {block.name} has shape {tuple(map(int, shape))}, but the block has shape "
             f"{block.positions.shape}: {', '.join(block.coords) or 'a scalar'}."
         ) from None
+
+
+def is_flat(dist: Tensor) -> bool:
+    return dist.owner.op.name in ("flat", "half_flat")
 
 
 class Priors:
@@ -54,6 +70,21 @@ class Priors:
     def custom(self) -> dict[str, Tensor]:
         """The distributions that replace defaults, by block."""
         return dict(self._custom)
+
+    def refuse_flat(self, everywhere: bool) -> None:
+        """Nothing can be drawn from a flat prior, and on the states it leaves the posterior improper."""
+        parameters = self._parameters
+        for name, dist in self._custom.items():
+            by_state = parameters.blocks[name].coords.keys() & {"state", "class", "to_state"}
+            if is_flat(dist) and (everywhere or (by_state and parameters.space.n_states > 1)):
+                why = (
+                    "has no draws"
+                    if everywhere
+                    else "gives no proper posterior, since a state can be empty"
+                )
+                raise InputError(
+                    f"The flat prior for {name} {why}. Use a wide normal, or fit('map')."
+                )
 
     def applicable_to(self, other: Parameterisation) -> dict[str, Tensor]:
         """The custom priors of the blocks that another model has too, with the same elements."""

@@ -1,91 +1,126 @@
-"""The model as a ``pm.Model``."""
+"""The model as PyMC variables: priors, then the parameters in the user's units, then the responses."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 
 from bayeslm.aliases import CustomPriors, Tensor
+from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Block, Parameterisation
-from bayeslm.bayes.fused_op import FusedOp
-from bayeslm.bayes.priors import DEFAULT_SD, given_scale
-from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.problem import Problem
-from bayeslm.likelihood.scan import subject_loglik
+from bayeslm.assembly.structure import Structure
+from bayeslm.bayes import THETA, THETA_DIM
+from bayeslm.bayes.observed import observe_responses
+from bayeslm.bayes.priors import DEFAULT_SD, check_shape, given_scale
+from bayeslm.bayes.starting import start_within, starting_at, states_apart
+from bayeslm.errors import InputError
 
 
-def _custom_block(block: Block, dist: Tensor) -> Tensor:
-    shape = block.positions.shape
-    resized = change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
-    variable = pm.modelcontext(None).register_rv(
-        resized, f"{block.name}_prior", dims=tuple(block.coords)
-    )
-    return pt.log(variable) if block.kind == "extra" else variable
-
-
-def _default_block(block: Block, parameters: Parameterisation) -> Tensor:
-    layout = parameters.layout
-    standard = pm.Normal(
-        f"{block.name}_standard", 0.0, DEFAULT_SD[block.kind], dims=tuple(block.coords)
-    )
-    return standard * layout.scale[block.positions] + layout.shift[block.positions]
-
-
-def prior_model(parameters: Parameterisation, custom: CustomPriors) -> tuple[pm.Model, Tensor]:
-    """A model that holds the priors alone, and the graph of ``values``."""
-    blocks = list(parameters.blocks.values())
-    with pm.Model(
-        coords={dim: labels for block in blocks for dim, labels in block.coords.items()}
-    ) as model:
-        parts = [
-            _custom_block(block, custom[block.name])
-            if block.name in custom
-            else _default_block(block, parameters)
-            for block in blocks
-        ]
-    values = pt.concatenate([part.ravel() for part in parts])
+def _joined(parameters: Parameterisation, parts: list[Tensor]) -> Tensor:
+    blocks = parameters.blocks.values()
+    flat = pt.concatenate([part.ravel() for part in parts])
     order = np.argsort(np.concatenate([block.positions.ravel() for block in blocks]))
-    if (order != np.arange(len(order))).any():
-        values = values[order]
-    if (to_given := given_scale(parameters, custom)) is not None:
-        values = pt.dot(np.linalg.inv(to_given), values)
-    return model, pt.specify_shape(values, (len(order),))
+    return pt.specify_shape(flat if (np.diff(order) == 1).all() else flat[order], (len(order),))
 
 
-def _add_user_scale(parameters: Parameterisation, values: Tensor) -> None:
-    to_user = parameters.on_user_scale(np.eye(parameters.layout.size))
+def _expression(block: Block, given: ArrayLike) -> Tensor:
+    tensor, shape = pt.as_tensor(given).astype("float64"), block.positions.shape
+    found = tuple(tensor.shape.eval(mode="FAST_COMPILE")) if tensor.ndim else ()
+    if [n for n in found if n > 1] == [n for n in shape if n > 1]:
+        return tensor.reshape(shape)  # Axes of length one may be left out.
+    check_shape(block, found, "The expression")
+    return pt.broadcast_to(tensor, shape)
+
+
+def prior_values(
+    parameters: Parameterisation,
+    custom: CustomPriors,
+    expressions: CustomPriors | None = None,
+    flat: bool = False,
+    start: Floats | None = None,
+) -> Tensor:
+    """Adds a variable to the current model for each block that has no expression. Gives ``values``."""
+    model, layout, expressions = pm.modelcontext(None), parameters.layout, expressions or {}
+    model.add_coords(
+        {dim: labels for b in parameters.blocks.values() for dim, labels in b.coords.items()}
+    )
+    to_given = given_scale(parameters, [*custom, *expressions])
+    wanted = states_apart(parameters) if start is None else start
+    wanted, parts = wanted if to_given is None else to_given @ wanted, []
+    for name, block in parameters.blocks.items():
+        at, dims, in_logs = block.positions, tuple(block.coords), block.kind == "extra"
+        if name in expressions:
+            part = _expression(block, expressions[name])
+        elif name in custom:
+            dist = change_dist_size(
+                custom[name], at.shape[: at.ndim - custom[name].owner.op.ndim_supp]
+            )
+            own = start_within(
+                dist, np.exp(wanted[at]) if in_logs else wanted[at], start is not None
+            )
+            part = model.register_rv(starting_at(dist, own), f"{name}_prior", dims=dims)
+        else:
+            dist = (
+                pm.Flat.dist(shape=at.shape)
+                if flat
+                else pm.Normal.dist(0.0, DEFAULT_SD[block.kind], shape=at.shape)
+            )
+            dist = starting_at(dist, np.asarray(layout.standardise(wanted)[at]))
+            standard = model.register_rv(dist, f"{name}_standard", dims=dims)
+            parts.append(standard * layout.scale[at] + layout.shift[at])
+            continue
+        parts.append(pt.log(part) if in_logs else part)
+    values = _joined(parameters, parts)
+    return values if to_given is None else pt.dot(np.linalg.inv(to_given), values)
+
+
+def _through_user_scale(parameters: Parameterisation, values: Tensor) -> Tensor:
+    """Names each block in the user's units, and makes ``values`` depend on those names alone."""
+    model, identity = pm.modelcontext(None), np.eye(parameters.layout.size)
+    on_user_scale, parts = pt.dot(values, parameters.on_user_scale(identity)), []
     ordered = {f"{parameters.stem(r)}cutpoint" for r in parameters.responses}
     for name, block in parameters.blocks.items():
-        value = pt.dot(values, to_user[:, block.positions.ravel()]).reshape(block.positions.shape)
+        part = on_user_scale[block.positions.ravel()].reshape(block.positions.shape)
         if block.kind == "extra":
-            value = pt.exp(value).cumsum(axis=-1) if name in ordered else pt.exp(value)
-        pm.Deterministic(name, value, dims=tuple(block.coords))
+            part = pt.exp(part).cumsum(axis=-1) if name in ordered else pt.exp(part)
+        if model.name_for(name) not in model.named_vars:  # The user may have taken the name.
+            part = pm.Deterministic(name, part, dims=tuple(block.coords))
+        if name in ordered:
+            part = pt.concatenate([part[..., :1], pt.diff(part, axis=-1)], axis=-1)
+        parts.append(pt.log(part) if block.kind == "extra" else part)
+    return pt.dot(_joined(parameters, parts), parameters.from_user_scale(identity))
 
 
-def _separate_states(model: pm.Model, parameters: Parameterisation) -> None:
-    """Start with the states apart: equal states are a saddle point that ``find_MAP`` cannot leave."""
-    for name, block in parameters.blocks.items():
-        variable = model.named_vars.get(f"{name}_standard")
-        if (
-            variable is not None
-            and block.kind != "logit"
-            and len(block.coords.get("state", block.coords.get("class", []))) > 1
-        ):
-            start = np.zeros(block.positions.shape)
-            start.reshape(len(start), -1)[:, 0] = np.linspace(-1, 1, len(start))
-            model.set_initval(variable, start)
+def add_to_model(
+    structure: Structure,
+    custom: CustomPriors,
+    engine: str,
+    expressions: CustomPriors | None = None,
+    flat: bool = False,
+    start: Floats | None = None,
+) -> Tensor:
+    """Adds everything to the current model, and returns the observed variable."""
+    if pm.Model.get_context(error_if_none=False) is None:
+        raise InputError("observe must be called inside 'with pm.Model():'. Or use to_pymc().")
+    parameters = structure.parameters
+    values = _through_user_scale(
+        parameters, prior_values(parameters, custom, expressions, flat, start)
+    )
+    pm.modelcontext(None).add_coord(THETA_DIM, parameters.theta_names)
+    pm.Deterministic(
+        THETA, pt.dot(values, parameters.theta(np.eye(parameters.layout.size))), dims=THETA_DIM
+    )
+    return observe_responses(structure, values, engine)
 
 
 def build_pymc_model(
-    parameters: Parameterisation, problem: Problem, custom: CustomPriors, engine: str = "scan"
+    structure: Structure,
+    custom: CustomPriors,
+    engine: str,
+    flat: bool = False,
+    start: Floats | None = None,
 ) -> pm.Model:
-    model, values = prior_model(parameters, custom)
-    with model:
-        _add_user_scale(parameters, values)
-        if engine == "scan":
-            loglik = (subject_loglik(problem, values) * problem.weights).sum()
-        else:
-            loglik = FusedOp(FusedLikelihood(problem))(values)[0]
-        pm.Potential("log_likelihood", loglik)
-    _separate_states(model, parameters)
+    with pm.Model(model=None) as model:  # Never a part of a model that the caller has open.
+        add_to_model(structure, {} if flat else custom, engine, flat=flat, start=start)
     return model

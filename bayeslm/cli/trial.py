@@ -84,14 +84,15 @@ def trial(
         str(arm): own.tipping
         for arm, own in zip(analysis.table["arm"].unique(), analysis.tipping, strict=False)
     }
-    by_states = analysis.by_states.to_dict("records")
+    shown = ("by_states", "dropout", "means") if json else ()
+    tables = {name: getattr(analysis, name).to_dict("records") for name in shown}
     show_table(
         analysis,
         json,
         None,
         effect=analysis.effect,
         states=analysis.states,
-        by_states=by_states,
+        **tables,
         tipping=tips,
     )
     if out is not None:

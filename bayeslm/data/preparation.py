@@ -100,6 +100,15 @@ class Prepared:
             and not (stacked and loose_name(without_wave(label)) in used)
         ]
 
+    def given(self, names: list[str]) -> pd.DataFrame:
+        """Any of the user's columns, on the rows of ``used``."""
+        extra = blank_as_missing(
+            select_columns(self.frame, [n for n in names if n not in self.used])
+        )
+        # Wide data are stacked one whole wave after another.
+        extra = extra.iloc[np.arange(len(self.used)) % len(self.frame)].set_axis(self.used.index)
+        return pd.concat([self.used, extra], axis=1)[names]
+
     def with_columns(self, names: Iterable[str]) -> Panel:
         """The panel, with more of the user's columns."""
         panel, keys = self.panel, [self.spec.subject, self.spec.time]
@@ -108,9 +117,7 @@ class Prepared:
         rows = pd.MultiIndex.from_frame(self.used[keys]).get_indexer(
             pd.MultiIndex.from_frame(panel.rows[keys])
         )
-        # Wide data are stacked one whole wave after another.
-        added = select_columns(self.frame, extra).iloc[rows % len(self.frame)]
-        added = blank_as_missing(added).set_axis(panel.rows.index)
+        added = self.given(extra).iloc[rows].set_axis(panel.rows.index)
         return replace(panel, rows=pd.concat([panel.rows, added], axis=1))
 
     def _for_new_data(self, occasions: pd.Index) -> Specification:

@@ -158,6 +158,33 @@ def sample_backward(trellis: Trellis, log_filtered: Floats, rng: np.random.Gener
 
 
 @kernel
+def sample_forward(
+    starts: Ints,
+    initial: Floats,
+    initial_pattern: Ints,
+    transition: Floats,
+    transition_pattern: Ints,
+    uniforms: Floats,
+    path: Ints,
+) -> None:
+    """Fill ``path`` from the chain alone. These are probabilities, not their logs."""
+    K = transition.shape[1]
+    for i in range(len(starts) - 1):
+        for cell in range(starts[i], starts[i + 1]):
+            if cell == starts[i]:
+                probs = initial[initial_pattern[i], 0]
+            else:
+                probs = transition[transition_pattern[cell], path[cell - 1]]
+            below = 0.0
+            for state in range(K):
+                if probs[state] > 0:
+                    path[cell] = state
+                below += probs[state]
+                if uniforms[cell] < below:
+                    break
+
+
+@kernel
 def _viterbi(
     starts: Ints,
     log_initial: Floats,

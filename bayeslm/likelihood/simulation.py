@@ -1,5 +1,7 @@
 """Drawing states and responses from the model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
@@ -31,3 +33,21 @@ def draw_responses(
 ) -> list[Floats]:
     pairs = zip(problem.responses, path_predictors(problem, values, path), strict=True)
     return [response.family.sample(rng, *along, response.trials) for response, along in pairs]
+
+
+def draw_at_visits(
+    problem: Problem, n_outcomes: int, values: Floats, rng: np.random.Generator
+) -> list[Floats]:
+    """New responses where the real ones were seen. Under a hazard, they are given the real dropout."""
+    if len(problem.responses) > n_outcomes:
+        unseen = [
+            response.take(np.zeros(0, np.int64)) for response in problem.responses[:n_outcomes]
+        ]
+        dropout = replace(problem, responses=(*unseen, *problem.responses[n_outcomes:]))
+        path = draw_path(dropout, values, rng, given_data=True)
+    else:
+        initial, moves = problem.chain.combined(problem.layout.split(values))
+        chain = initial, problem.initial_pattern, moves, problem.transition_pattern
+        path = np.empty(problem.n_cells, np.int8)
+        recursions.sample_forward(problem.starts, *chain, rng.random(len(path)), path)
+    return draw_responses(problem, values, path, rng)[:n_outcomes]

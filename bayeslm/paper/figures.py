@@ -3,7 +3,8 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayeslm.paper.skin_fits import PAPER_ORDER, SkinFits
+from bayeslm.paper.skin_fits import SkinFits
+from bayeslm.paper.stopped_em import PAPER_ORDER
 from bayeslm.report import style
 
 ARMS = {0: "placebo", 1: "beta-carotene"}

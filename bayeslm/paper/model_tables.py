@@ -4,21 +4,26 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm.paper import printed
 from bayeslm.paper.comparison import Comparison, verdicts
 from bayeslm.paper.skin_fits import (
-    PAPER_ORDER,
     SkinFits,
     chain_logits,
     complete_data_errors,
-    intercept_and_locations,
     linear_summary,
 )
+from bayeslm.paper.stopped_em import COLUMNS, PAPER_ORDER, intercept_and_locations, printed_loglik
 from bayeslm.results.base import Interval, Result
 from bayeslm.results.criteria import CRITERIA
 
 MODE = "appendix chain, paper's mode"
+
+
+_HALF_ERRORS = (
+    np.array([*printed.STANDARD_ERRORS["M1"], *printed.STANDARD_ERRORS["M1"][-1:] * 3]) / 2
+)
 
 
 def _printed_model(chain: str) -> str:
@@ -33,7 +38,7 @@ def table_5(fits: SkinFits) -> Comparison:
     table[[f"paper_{name}" for name in (*CRITERIA, "loglik", "n_params")]] = pd.DataFrame(theirs)
     table["verdict"] = verdicts(table["loglik"], table["paper_loglik"], 3, 1.0)
     found = fits.best("appendix").optima
-    match = found[(found["loglik"] - fits.paper_mode.loglik).abs() < 0.01]
+    match = found[(found["loglik"] - fits.paper_maximum.loglik).abs() < 0.01]
     listed = (
         f"is row {match.index[0] + 1} of its `optima`, reached by {match['starts'].iloc[0]} of "
         f"{found['starts'].sum()} runs"
@@ -46,8 +51,8 @@ def table_5(fits: SkinFits) -> Comparison:
         "they stand beside both M1 and the appendix's chain. Where ours is higher, the paper's "
         "EM stopped early or at a lower maximum. Where M1 is lower, we infer that the printed "
         "figure comes from the appendix's chain, counted with M1's fewer parameters; the paper "
-        "does not say so. From the printed values, that chain climbs to "
-        f"{fits.paper_mode.loglik:.3f} with three states. In the random search, this mode "
+        "does not say so. From the paper's mode, that chain climbs to "
+        f"{fits.paper_maximum.loglik:.3f} with three states. In the random search, this mode "
         f"{listed}. The printed parameters themselves give "
         f"{fits.m1.log_likelihood_function()(fits.m1.pack(printed.M1_PARAMETERS))[0]:.6f}."
     )
@@ -90,6 +95,54 @@ def table_6(fits: SkinFits) -> Comparison:
     return Comparison("table_6", "Table 6: goodness of classification", table, reason)
 
 
+def _spread(
+    runs: pd.DataFrame, names: list[str], theirs: list[float], close: ArrayLike
+) -> pd.DataFrame:
+    ours = (
+        runs[names]
+        .agg(["min", "median", "max"])
+        .T.set_axis(["lowest", "median", "highest"], axis=1)
+    )
+    table = ours.reset_index(names="parameter").assign(paper=theirs)
+    return table.assign(verdict=verdicts(table["median"], table["paper"], 3, close))
+
+
+def stopped_em(fits: SkinFits) -> list[Comparison]:
+    (m1, _), (m2, _) = fits.stopped["appendix"], fits.stopped["M2"]
+    reached, there = m1["loglik"] > printed_loglik("M1") - 0.01, m1["at_papers_mode"]
+    elsewhere = m1["exposure"][reached & ~there]
+    others = f", with `exposure` from {elsewhere.min():.2f} to {elsewhere.max():.2f}" * bool(
+        len(elsewhere)
+    )
+    theirs = [*printed.COEFFICIENTS["M1"], *printed.LOCATIONS, printed.CLASSIFICATION["M1"]]
+    shown = m1[there] if there.any() else m1.nsmallest(1, "distance")
+    m2_reached = m2[m2["loglik"] > printed_loglik("M2") - 0.01]
+    m2_theirs = [printed.COEFFICIENTS["M2"][-1], printed.CLASSIFICATION["M2"]]
+    m2_close = [printed.STANDARD_ERRORS["M2"][-1] / 2, 0.025]
+    return [
+        Comparison(
+            "stopped_em_m1",
+            "Table 7's M1 column, by EM from random starts",
+            _spread(shown, [*COLUMNS, "H"], theirs, [*_HALF_ERRORS, 0.025]),
+            "The paper's EM runs on the appendix's chain from random starts, and is then continued "
+            f"until it reaches the printed log-likelihood, {printed_loglik('M1'):.3f}. That figure is "
+            f"the stopping rule; no printed parameter is a start. Of {len(m1)} seeds, {there.sum()} "
+            "end within half a printed standard error of every coefficient and of the intercept, "
+            f"which we call the paper's mode. {len(elsewhere)} reach that log-likelihood elsewhere"
+            f"{others}, and {(~reached).sum()} stall below it. The table gives the spread of those at "
+            "the paper's mode, and the verdict is on their median.",
+        ),
+        Comparison(
+            "stopped_em_m2",
+            "M2's intercept and H, by EM from random starts",
+            _spread(m2_reached if len(m2_reached) else m2, ["intercept", "H"], m2_theirs, m2_close),
+            f"Likewise, stopped at {printed_loglik('M2'):.3f}, which {len(m2_reached)} of {len(m2)} "
+            "seeds reach. These two move along a ridge on which the likelihood hardly changes. Close "
+            "is within half a printed standard error, and 0.025 for H.",
+        ),
+    ]
+
+
 def _table_7_column(result: Result) -> Interval:
     located = result.interval(partial(intercept_and_locations, result.structure), costly=True)
     return Interval(
@@ -101,7 +154,7 @@ def _table_7_column(result: Result) -> Interval:
 
 
 def tables_7(fits: SkinFits) -> list[Comparison]:
-    names = [*printed.TERMS, "intercept", "location 1", "location 2", "location 3"]
+    names = COLUMNS
     m2 = _table_7_column(fits.best("M2"))
     left = pd.DataFrame(
         {
@@ -122,7 +175,7 @@ def tables_7(fits: SkinFits) -> list[Comparison]:
         ("M1, posterior mean", fits.posteriors["M1"]),
     ):
         right[label] = _table_7_column(result).estimate
-    right["verdict"] = verdicts(right[MODE], right["paper"], 3, [0.02] * 5 + [0.25] * 4)
+    right["verdict"] = verdicts(right[MODE], right["paper"], 3, _HALF_ERRORS)
     return [
         Comparison(
             "table_7_m2",
@@ -136,8 +189,8 @@ def tables_7(fits: SkinFits) -> list[Comparison]:
             "table_7_m1",
             "Table 7, time-varying states (M1)",
             right,
-            "The verdict is on the appendix's chain, climbed from the printed values. Close is "
-            "within 0.02 for a coefficient, and 0.25 for the intercept and the locations, which "
+            "The verdict is on the first run above that ends at the paper's mode. Close is within "
+            "half a printed standard error; the locations have none, and take the intercept's. They "
             "are centred on it and in the paper's order. The other columns show that the printed "
             "values are one local maximum among several, and that the size of the `exposure` "
             "effect depends on which. No fit finds an effect of treatment.",
@@ -147,7 +200,7 @@ def tables_7(fits: SkinFits) -> list[Comparison]:
 
 def uncertainty(fits: SkinFits) -> Comparison:
     parts, failures = [], []
-    for chain, fit in (("M2", fits.best("M2")), ("M1", fits.paper_mode)):
+    for chain, fit in (("M2", fits.best("M2")), ("M1", fits.paper_maximum)):
         bootstrap = fit.bootstrap(fits.replicates, seed=fits.seed, workers=fits.workers)
         failures.append(f"{bootstrap.n_failed} for {chain}")
         at = (
@@ -179,7 +232,7 @@ def uncertainty(fits: SkinFits) -> Comparison:
         "15%, which is three Monte Carlo errors at 200 replicates. For M1, the printed ones "
         "match the complete-data errors at the printed point, which treat the hidden states as "
         "known and so understate the uncertainty. M1's observed information and bootstrap are "
-        "those of the appendix's chain at the paper's mode; its posterior is that of the chain "
+        "those of the appendix's chain at the maximum beside the paper's mode; its posterior is that of the chain "
         "linear in S."
     )
     return Comparison(
@@ -214,7 +267,7 @@ def table_8(fits: SkinFits) -> Comparison:
         "reference. Its last two rows are printed as phi_023 and phi_123. The appendix's chain "
         "has no such parameters, so its column is the regression on S of its expected counts; "
         "the verdict is on that, and close is within two printed standard errors. Several "
-        "probabilities are 0 at the maxima, where logits depend on when the algorithm stops. The "
+        "probabilities are heading for 0, so their logits keep drifting as EM goes on. The "
         "best maximum has other states, so its logits are not those of the same moves."
     )
     return Comparison("table_8", "Table 8: the chain's parameters", table, reason)

@@ -28,8 +28,9 @@ page, with every table as CSV; do not edit it by hand. {size}
 
 A figure is *equal* if it agrees to the printed decimals, *close* by the rule under its table, and
 otherwise *differs*. A table gets the worst verdict of its rows. In Tables 3 and 4, a printed value
-that is not equal follows ours in brackets. Printed values enter one fit only, as its starting
-point: the one called "paper's mode".
+that is not equal follows ours in brackets. No printed value is the start of any fit. The
+fit called "paper's mode" stops at the printed log-likelihood, and is picked among its seeds by its
+nearness to Table 7.
 """
 
 
@@ -114,13 +115,15 @@ def replicate(
         keep(descriptives.table_3(data), descriptives.table_4(data))
         with warnings_kept_on_results():
             keep(model_tables.table_5(fits), model_tables.table_6(fits))
-            keep(*model_tables.tables_7(fits))
+            keep(*model_tables.stopped_em(fits), *model_tables.tables_7(fits))
             keep(
                 model_tables.uncertainty(fits),
                 model_tables.table_8(fits),
                 model_tables.table_9(fits),
             )
         write_csv(fits.best("appendix").optima, out / "appendix_optima.csv")
+        for chain, (runs, _) in fits.stopped.items():
+            write_csv(runs, out / f"stopped_em_runs_{chain}.csv")
         for name, (caption, figure) in figures(fits).items():
             captions[name] = caption
             save_figure(figure, out / "figures" / f"{name}.png")

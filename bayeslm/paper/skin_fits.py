@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from bayeslm.aliases import Options
@@ -18,24 +17,14 @@ from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.surrogate import Surrogate
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
+from bayeslm.paper.stopped_em import PAPER_ORDER, STARTS, stopped_runs
 from bayeslm.paper.trial import skin_model
 from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
 
-# The paper's states 1, 2 and 3 are the highest, the lowest and the middle one.
-PAPER_ORDER = np.array([2, 0, 1])
-
-
-def intercept_and_locations(structure: Structure, values: Floats) -> Floats:
-    """The state intercepts' mean under the first occasion's shares, then their offsets from it."""
-    problem, parameters = structure.problem, structure.parameters
-    shares = problem.chain.initial.probs(problem.layout.split(values).initial)[
-        problem.initial_pattern, 0
-    ].mean(axis=0)
-    intercepts = parameters.on_user_scale(values)[parameters.blocks["state_coef"].positions[:, 0]]
-    return np.append(shares @ intercepts, intercepts[PAPER_ORDER] - shares @ intercepts)
+SEEDS = 30
 
 
 def chain_logits(structure: Structure, values: Floats) -> Floats:
@@ -91,19 +80,6 @@ def linear_summary(free: Result, linear: Structure) -> Floats:
     return values
 
 
-def printed_point_by_level() -> Options:
-    """Tables 7 and 8 as parameters of the appendix's chain."""
-
-    def by_level(pairs: ArrayLike, first: int) -> Floats:
-        intercept, slope = np.moveaxis(np.array(pairs), -1, 0)[..., None]
-        return np.concatenate([intercept + slope * first, slope * np.arange(1, 6 - first)], axis=-1)
-
-    return printed.M1_PARAMETERS | {
-        "initial_coef": by_level(printed.INITIAL, 1),
-        "transition_coef": by_level(printed.TRANSITION, 2),
-    }
-
-
 @dataclass(frozen=True, eq=False)
 class SkinFits:
     data: pd.DataFrame
@@ -136,10 +112,27 @@ class SkinFits:
         return fit
 
     @cached_property
+    def stopped(self) -> dict[str, tuple[pd.DataFrame, list[Fit]]]:
+        """By chain: EM from many seeds, stopped at the printed log-likelihood."""
+        seeds = range(self.seed, self.seed + (1 if self.quick else SEEDS))
+        starts = 3 if self.quick else STARTS
+        return {
+            chain: stopped_runs(skin_model(self.data, chain, 3), chain, seeds, starts, self.workers)
+            for chain in ("appendix", "M2")
+        }
+
+    @cached_property
     def paper_mode(self) -> Fit:
-        """The appendix's chain, climbed from the printed values."""
+        """The first run that ends at the paper's mode, or else the nearest."""
+        table, fits = self.stopped["appendix"]
+        there = table["at_papers_mode"]
+        return fits[there.argmax() if there.any() else table["distance"].argmin()]
+
+    @cached_property
+    def paper_maximum(self) -> Fit:
+        """The maximum that this run was approaching."""
         return skin_model(self.data, "appendix", 3).fit(
-            start=printed_point_by_level(), starts=0, **self._run
+            start=self.paper_mode, starts=0, **self._run
         )
 
     @cached_property

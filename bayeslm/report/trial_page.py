@@ -3,6 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayeslm.analysis.trial.assumptions import LABELS
 from bayeslm.analysis.trial.whole_trial import TrialAnalysis
 from bayeslm.errors import counted
 from bayeslm.report import analysis_plots, style
@@ -66,8 +67,8 @@ def _tipping_section(analysis: TrialAnalysis) -> list[Section]:
     section = Section("Tipping point")
     for tipping in analysis.tipping:
         section.lines.append(
-            f"Starting from missing at random, delta is added to the {tipping.scale} of "
-            f"{tipping.shifted}. {tipping.verdict}"
+            f"A shift, delta, is added to the {tipping.scale} of {tipping.shifted} in the row "
+            f"'{LABELS['ignorable']}'. {tipping.verdict}"
         )
         section.plot(
             analysis_plots.tipping_grid(tipping),

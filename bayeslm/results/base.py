@@ -102,6 +102,12 @@ class Result(ABC):
     def values(self) -> Floats:
         return self.structure.parameters.values(self.theta)
 
+    @property
+    def reported(self) -> pd.Series:
+        """``theta`` on the reported scale, by name."""
+        parameters = self.structure.parameters
+        return pd.Series(parameters.reported(self.values)[parameters.free], index=parameters.labels)
+
     @cached_property
     def _loglik_and_index(self) -> tuple[float, float]:
         likelihood = FusedLikelihood(self.structure.problem)
@@ -332,6 +338,9 @@ class Result(ABC):
                 name: plain(row) for name, row in self._estimates.drop(columns="block").iterrows()
             },
         }
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return (

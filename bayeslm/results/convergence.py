@@ -31,7 +31,11 @@ def diagnose(draws: Floats, names: list[str]) -> pd.DataFrame:
     data = xr.Dataset({"x": (("chain", "draw", "quantity"), kept)})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        figures = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail")
+        figures = (
+            az.rhat(data),
+            az.ess(data, method="bulk"),
+            az.ess(data, method="tail", prob=(0.05, 0.95)),
+        )
     table.loc[varies] = np.column_stack([figure["x"].to_numpy() for figure in figures])
     return table
 
@@ -53,7 +57,7 @@ def sampler_warnings(
             f"The effective sample size is as low as {ess.iloc[0]:.0f}, under {MIN_ESS}, for "
             f"{listing(ess.index[ess < MIN_ESS], 4)}, so their intervals are rough. Try more draws."
         )
-    if divergences := int(statistics["diverging"].sum()):
+    if divergences := int(np.sum(statistics.get("diverging", 0))):
         found.append(
             f"The sampler had {counted(divergences, 'divergence')}, so it may have missed part of "
             f"the posterior. Try target_accept={(1 + target_accept) / 2:.3g}, fewer states, or "
@@ -82,9 +86,9 @@ def mode_warnings(modes: pd.DataFrame, sd: pd.Series, mixed: bool) -> list[str]:
             f"{' and '.join(f'{v:.3g}' for v in rivals[apart.idxmax()])}."
         )
     return [
-        f"The posterior has {len(rivals)} modes that relabelling does not merge.{example} Means "
-        "and intervals mix them, in proportions that are reliable only if R-hat is good. Look at "
-        "modes and report each, or try another number of states."
+        f"The posterior has {len(rivals)} modes that relabelling does not merge.{example} The chains "
+        "jump between them, so means and intervals mix them by their mass, and a mean may lie "
+        "between them. Look at modes and report each, or try another number of states."
     ]
 
 

@@ -14,6 +14,7 @@ from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, check_choice, check_count, counted, warn_all
 from bayeslm.inference.log_density import make_prior
 from bayeslm.inference.maximum.bootstrap import Refit
+from bayeslm.inference.maximum.em import LONG_TOLERANCE
 from bayeslm.inference.maximum.estimation import Estimate, prior_for
 from bayeslm.inference.maximum.information import Information
 from bayeslm.inference.maximum.reweighting import Reweighting
@@ -119,6 +120,11 @@ class Fit(Result):
             columns = {"log_posterior": objective} | columns
         return coefficient_table(self.structure, self._estimate.optima_theta, columns)
 
+    @property
+    def trace(self) -> pd.Series:
+        """Under EM, the log-likelihood of the reported run at each iteration, before any finish."""
+        return pd.Series(self._estimate.trace, dtype=float, name="loglik").rename_axis("iteration")
+
     def optimum(self, index: int) -> pd.Series:
         """All parameters of one row of ``optima``, as ``start`` and ``simulate`` take them."""
         parameters = self.structure.parameters
@@ -144,7 +150,12 @@ class Fit(Result):
             )
         parameters, seed = self.structure.parameters, resolve_seed(seed)
         settings = Settings(
-            self.method, starts, seed, self.provenance.settings["finish"], workers=1
+            self.method,
+            starts,
+            seed,
+            self.provenance.settings["finish"],
+            workers=1,
+            tolerance=self.provenance.settings.get("tolerance", LONG_TOLERANCE),
         )
         prior = prior_for(self.method, parameters, self._custom or {})
         refit = Refit(
@@ -197,6 +208,7 @@ class Fit(Result):
             "converged": self.converged,
             "warnings": self.warnings,
             "optima": estimate.optima,
+            "trace": list(estimate.trace),
         }, arrays
 
     @classmethod
@@ -215,5 +227,6 @@ class Fit(Result):
             plain["warnings"],
             arrays["optima_theta"],
             plain["optima"],
+            plain.get("trace", ()),
         )
         return cls(structure, provenance, estimate)

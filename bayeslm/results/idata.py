@@ -1,5 +1,8 @@
 """A posterior as the groups of labelled arrays that ArviZ takes."""
 
+import math
+from datetime import UTC, datetime
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,10 +14,12 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Block, Parameterisation
+from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.simulation import draw_path, draw_responses
+from bayeslm.likelihood.simulation import draw_at_visits
 from bayeslm.limits import check_limit
+from bayeslm.results.provenance import Provenance, installed_versions
 
 
 def _draws(array: Array, coords: ColumnsByName) -> xr.DataArray:
@@ -88,7 +93,7 @@ def response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
     for design, y in zip(structure.outcomes, ys, strict=False):
         dim = "obs" if len(structure.outcomes) == 1 else f"{_safe(design.name)}_obs"
         coords = {dim: rows[panel.rows[design.name].notna().to_numpy()[panel.observed]]}
-        y = y.astype(np.int64) if design.family.discrete else y
+        y = y.astype(np.int32 if y.max() < 2**31 else np.int64) if design.family.discrete else y
         variables[_safe(design.name)] = _draws(y, coords) if y.ndim > 1 else xr.DataArray(y, coords)
     return xr.Dataset(variables)
 
@@ -107,30 +112,71 @@ def constant_group(structure: Structure) -> xr.Dataset:
     return xr.Dataset(variables, {"obs": np.arange(len(rows)), "subject": _plain(panel.subjects)})
 
 
+def _total_name(design: ResponseDesign) -> str:
+    return f"{_safe(design.name)}_total"
+
+
+def _with_totals(structure: Structure, ys: list[Floats]) -> xr.Dataset:
+    """With each subject's total: LOO leaves out subjects, so its PIT needs one number for each."""
+    group, problem = response_group(structure, ys), structure.problem
+    coords = {"subject": _plain(structure.panel.subjects)}
+    for design, response, y in zip(structure.outcomes, problem.responses, ys, strict=False):
+        subject = np.searchsorted(problem.starts, response.cells, side="right") - 1
+        by_row = [
+            np.bincount(subject, row, len(problem.lengths)) for row in y.reshape(-1, y.shape[-1])
+        ]
+        totals = np.reshape(by_row, (*y.shape[:-1], -1))
+        totals = totals.astype(np.int64) if design.family.discrete else totals
+        group[_total_name(design)] = (
+            _draws(totals, coords) if y.ndim > 1 else xr.DataArray(totals, coords)
+        )
+    return group
+
+
+def observed_group(structure: Structure) -> xr.Dataset:
+    return _with_totals(structure, [response.y for response in structure.problem.responses])
+
+
+def predictive_group(structure: Structure, values: Floats, rng: np.random.Generator) -> xr.Dataset:
+    """For ``values`` (chains, draws, size): new responses, with new states, at the observed visits."""
+    problem, count, shape = structure.problem, len(structure.outcomes), values.shape[:2]
+    size = math.prod(shape) * structure.n_obs * count
+    check_limit("array cells", size, "The table of predictive draws", "Ask for fewer draws.")
+    ys = [np.empty((*shape, len(response.y))) for response in problem.responses[:count]]
+    for index in np.ndindex(shape):
+        for table, y in zip(ys, draw_at_visits(problem, count, values[index], rng), strict=True):
+            table[index] = y
+    return _with_totals(structure, ys)
+
+
+def for_loo_pit(structure: Structure, log_likelihood: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1 looks the log-likelihood up by the total's name. As a second variable it would stop ``loo``."""
+    same = log_likelihood["subject_loglik"].variable
+    return log_likelihood.assign_coords(dict.fromkeys(map(_total_name, structure.outcomes), same))
+
+
+def with_attributes(groups: dict[str, xr.Dataset], provenance: Provenance) -> dict[str, xr.Dataset]:
+    attributes = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "bayeslm",
+        "inference_library_version": provenance.versions["bayeslm"],
+        "arviz_version": installed_versions()["arviz"],
+        "seed": provenance.seed,
+    }
+    attributes |= (
+        {"tuning_steps": provenance.settings["tune"]} if "tune" in provenance.settings else {}
+    )
+    return {name: group.assign_attrs(attributes) for name, group in groups.items()}
+
+
 def prior_predictive(
     structure: Structure, values: Floats, rng: np.random.Generator
 ) -> InferenceData:
     """Prior draws (n, size), with states in ascending order, and responses at the observed visits."""
-    problem, parameters = structure.problem, structure.parameters
-    check_limit(
-        "array cells",
-        len(values) * structure.n_obs,
-        "The table of prior predictive draws",
-        "Ask for fewer draws.",
-    )
-    values = ascending(parameters, values)[0]
-    replicas = [
-        draw_responses(problem, v, draw_path(problem, v, rng, given_data=False), rng)
-        for v in values
-    ]
-    return compat.inference_data(
-        {
-            "prior": parameter_group(parameters, ChainByDropout(structure), values[None]),
-            "prior_predictive": response_group(
-                structure, [np.array(ys)[None] for ys in zip(*replicas, strict=True)]
-            ),
-            "observed_data": response_group(
-                structure, [response.y for response in problem.responses]
-            ),
-        }
-    )
+    values = ascending(structure.parameters, values)[0][None]
+    groups = {
+        "prior_predictive": predictive_group(structure, values, rng),
+        "prior": parameter_group(structure.parameters, ChainByDropout(structure), values),
+        "observed_data": observed_group(structure),
+    }
+    return compat.inference_data(groups)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.aliases import Dataset, InferenceData, Json, Scale
+from bayeslm.aliases import Dataset, InferenceData, Json, Options, Scale
 from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
@@ -24,10 +24,11 @@ from bayeslm.results.base import Interval, Quantity, Result
 from bayeslm.results.fit import coefficient_table
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Table
+from bayeslm.seeds import stream
 
 DECODING_DRAWS = 1000
-# Draws times subjects. Beyond this, log-likelihoods by subject are computed only on request.
-EAGER_LOGLIK = 50_000_000
+# Draws times subjects, or times responses. Beyond this, a group of ``idata`` is computed only on request.
+EAGER_CELLS = 50_000_000
 
 
 class Posterior(Result):
@@ -85,29 +86,54 @@ class Posterior(Result):
 
     @property
     def _loglik_is_small(self) -> bool:
-        return len(self.draws) * self.n_subjects <= EAGER_LOGLIK
+        return len(self.draws) * self.n_subjects <= EAGER_CELLS
 
-    def to_idata(self, log_likelihood: bool = True) -> InferenceData:
-        """A new ArviZ container, with or without the log-likelihood by subject."""
+    def groups(self, log_likelihood: bool, predictive: bool) -> dict[str, Dataset]:
         from bayeslm.results import idata
 
-        structure = self.structure
+        structure, sample = self.structure, self.sample
         groups = {
             "posterior": self._parameter_group.copy(),
-            "sample_stats": idata.statistics_group(self.sample.statistics),
-            "observed_data": idata.response_group(
-                structure, [r.y for r in structure.problem.responses]
-            ),
+            "sample_stats": idata.statistics_group(sample.statistics),
+            "observed_data": idata.observed_group(structure),
             "constant_data": idata.constant_group(structure),
         }
-        return compat.inference_data(
-            groups | ({"log_likelihood": self._subject_loglik.copy()} if log_likelihood else {})
-        )
+        if np.isfinite(sample.log_prior).all():
+            groups["log_prior"] = idata.statistics_group({"parameters": sample.log_prior})
+        if log_likelihood:
+            groups["log_likelihood"] = self._subject_loglik.copy()
+        if predictive:
+            rng = stream(self.seed, 15)
+            groups["posterior_predictive"] = idata.predictive_group(
+                structure, self.chain_values, rng
+            )
+        if log_likelihood and predictive:
+            groups["log_likelihood"] = idata.for_loo_pit(structure, groups["log_likelihood"])
+        return idata.with_attributes(groups, self.provenance)
+
+    def groups_within(self, cells: int) -> dict[str, Dataset]:
+        responses = self.n_obs * len(self.structure.outcomes)
+        return self.groups(*(len(self.draws) * n <= cells for n in (self.n_subjects, responses)))
+
+    def to_idata(
+        self, log_likelihood: bool = True, posterior_predictive: bool | None = None
+    ) -> InferenceData:
+        """A new ArviZ container. By default it has predictive draws if they are not too many."""
+        if posterior_predictive is None:
+            posterior_predictive = (
+                len(self.draws) * self.n_obs * len(self.structure.outcomes) <= EAGER_CELLS
+            )
+        return compat.inference_data(self.groups(log_likelihood, posterior_predictive))
 
     @cached_property
     def idata(self) -> InferenceData:
-        """What ArviZ takes. For a very large panel, ``to_idata()`` adds the log-likelihood."""
-        return self.to_idata(self._loglik_is_small)
+        """What ArviZ takes. For a very large panel, ``to_idata`` adds the groups that this leaves out."""
+        return compat.inference_data(self.groups_within(EAGER_CELLS))
+
+    def __getstate__(self) -> Options:
+        """Without ArviZ's objects, which are large and can be made again."""
+        caches = ("idata", "_loo", "_subject_loglik", "_parameter_group")
+        return {name: value for name, value in vars(self).items() if name not in caches}
 
     @cached_property
     def _loo(self) -> Any:
@@ -116,7 +142,7 @@ class Posterior(Result):
             warnings.simplefilter("ignore")  # Its warning about k is among ours, in plainer words.
             # Averaged over quantities, with none that is constant.
             efficiency = float(self.diagnostics["ess_bulk"].mean()) / len(self.draws)
-            idata = self.to_idata()
+            idata = self.to_idata(posterior_predictive=False)
             try:
                 return az.loo(idata, pointwise=True, reff=efficiency)
             except ValueError as error:  # Too few draws, or a chain that never moved.
@@ -159,7 +185,7 @@ class Posterior(Result):
 
     @property
     def divergences(self) -> int:
-        return int(self.sample.statistics["diverging"].sum())
+        return int(np.sum(self.sample.statistics.get("diverging", 0)))
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
@@ -175,12 +201,15 @@ class Posterior(Result):
         structure, parameters = self.structure, self.structure.parameters
         found = [
             *structure.warnings,
+            *self.sample.doubts,
             *convergence.mode_warnings(
                 self.modes, self._estimates["se"], self.max_rhat <= convergence.MAX_RHAT
             ),
         ]
         found += convergence.sampler_warnings(
-            self.diagnostics, self.sample.statistics, self.provenance.settings["target_accept"]
+            self.diagnostics,
+            self.sample.statistics,
+            self.provenance.settings.get("target_accept", 0.8),
         )
         likelihood, some = FusedLikelihood(structure.problem), self.decoding_values(50)
         found += empty_states(

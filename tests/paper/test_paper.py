@@ -16,8 +16,8 @@ from bayeslm.paper.skin_fits import (
     SkinFits,
     chain_logits,
     complete_data_errors,
-    intercept_and_locations,
 )
+from bayeslm.paper.stopped_em import intercept_and_locations
 from tests.panels import model
 
 

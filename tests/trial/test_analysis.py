@@ -183,3 +183,32 @@ def test_warnings_are_grouped():
 def test_mistakes_are_named(normal_trial, change, options, message):
     with pytest.raises(blm.InputError, match=message):
         analyse(change(normal_trial), **options)
+
+
+def test_ordinary_layouts_give_the_same_answer(normal_trial):
+    options = {"models": ["MMRM", "ignorable"], "m": 3}
+    expected = analyse(normal_trial, **options).table.estimate
+    baseline_rows = normal_trial[normal_trial.visit == 1].assign(visit=0, y=np.nan)
+    stacked = pd.concat([baseline_rows, normal_trial.assign(base=np.nan)])
+    for found in (
+        analyse(stacked, **options),
+        analyse(normal_trial, occasions=[1, 2, 3, 4, 5], occasion=4, **options),
+        analyse(normal_trial.assign(ended=True), censored="ended", **options),
+    ):
+        np.testing.assert_allclose(found.table.estimate, expected, atol=1e-6)
+    with pytest.raises(blm.InputError, match="Nobody is seen at visit 5"):
+        analyse(normal_trial, occasions=[1, 2, 3, 4, 5])
+
+
+def test_doubtful_rows_say_so(normal_trial):
+    data = normal_trial.assign(arm=normal_trial.arm.map({0: "placebo", 1: "active"}))
+    jumped = analyse(data, models=["jump to reference"], m=2)
+    assert "move to arm = active, only because that sorts first" in " ".join(jumped.warnings)
+    options = {"after_dropout": "copy_reference", "by": "arm", "reference": "placebo"}
+    assert blm.impute(jumped.results["ignorable"], 2, **options).contrast("arm").index == ["active"]
+    events = normal_trial.assign(y=(normal_trial.y > 0) & (normal_trial.arm == 0))
+    separated = analyse(events, models=["complete cases"])
+    assert separated.table.coef.isna().all() and "no events" in separated.warnings[0]
+    fixed = normal_trial.assign(y=normal_trial.y.mask(normal_trial.visit == 1, normal_trial.base))
+    with pytest.raises(blm.InputError, match=r"without the rows of visit 1 \("):
+        analyse(fixed, models=["MMRM"])

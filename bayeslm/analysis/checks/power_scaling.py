@@ -11,29 +11,19 @@ from bayeslm.results.base import Result
 from bayeslm.results.posterior import Posterior
 
 THRESHOLD = 0.05
-_POWER = 1.01
 
 
-def _distance(draws: Floats, weights: Floats) -> float:
-    """The cumulative Jensen-Shannon distance between the draws with and without weights."""
-    order = np.argsort(draws)
-    widths = np.diff(draws[order])
-    p, q = np.arange(1, len(draws)) / len(draws), np.cumsum(weights[order])[:-1]
-    divergence = widths @ (p * np.log2(2 * p / (p + q)) + q * np.log2(2 * q / (p + q)))
-    return float(np.sqrt(np.maximum(divergence, 0) / (widths @ (p + q))))
-
-
-def _sensitivity(draws: Floats, log_density: Floats) -> Floats:
+def _sensitivity(draws: Floats, log_density: Floats, component: str) -> Floats:
     """For each column, how fast its distribution moves as the density is raised to a power."""
+    import xarray as xr
+
     if np.ptp(log_density) < 1e-9:  # No power changes a flat density.
         return np.zeros(draws.shape[1])
-    distances = []
-    for power in (1 / _POWER, _POWER):
-        weights = np.exp(compat.pareto_smooth((power - 1) * log_density)[0])
-        distances.append(
-            [max(_distance(column, weights), _distance(-column, weights)) for column in draws.T]
-        )
-    return np.sum(distances, axis=0) / (2 * np.log2(_POWER))
+    groups = {
+        "posterior": xr.Dataset({"x": (("chain", "draw", "k"), draws[None])}),
+        f"log_{component}": xr.Dataset({"all": (("chain", "draw"), log_density[None])}),
+    }
+    return compat.power_scaling(compat.inference_data(groups), component)["x"].to_numpy()
 
 
 def prior_sensitivity(posterior: Result) -> pd.DataFrame:
@@ -48,8 +38,15 @@ def prior_sensitivity(posterior: Result) -> pd.DataFrame:
     likelihood = FusedLikelihood(posterior.structure.problem)
     draws = parameters.reported(posterior.draws)[:, parameters.free]
     log_prior = posterior.sample.log_prior.ravel()
-    prior = _sensitivity(draws, log_prior)
-    data = _sensitivity(draws, np.array([likelihood(values)[0] for values in posterior.draws]))
+    if np.isnan(log_prior).any():
+        raise InputError(
+            "These draws came without their log prior. Call pm.stats.compute_log_prior(idata) in "
+            "your model, and then model.posterior(idata) again."
+        )
+    prior = _sensitivity(draws, log_prior, "prior")
+    data = _sensitivity(
+        draws, np.array([likelihood(values)[0] for values in posterior.draws]), "likelihood"
+    )
     shift = (
         -0.5
         * (log_prior - log_prior.mean())

@@ -14,7 +14,6 @@ from bayeslm.data.columns import has_column
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.names import quote_names, quoted
-from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared
 from bayeslm.errors import InputError, as_list, check_kind, listing, warn_all
 
@@ -28,16 +27,19 @@ def _as_term(entry: object, prepared: Prepared) -> str:
     return quote_names(str(entry), prepared.frame.columns)
 
 
-def subject_values(panel: Panel, name: str) -> pd.Series:
+def subject_values(prepared: Prepared, name: str) -> pd.Series:
     """A column that has one value for each subject, given in any of their rows."""
-    column = panel.rows[name]
-    groups = column.groupby(panel.cells.subject)
+    panel = prepared.with_columns([name])
+    groups = panel.rows[name].groupby(panel.cells.subject)
     if (changes := (groups.nunique() > 1).to_numpy()).any():
         raise InputError(
             f"'{name}' is not a baseline covariate: it changes within subject "
             f"{listing(panel.subjects[changes], 4)}. Adjust for its value at baseline."
         )
     first = groups.first()
+    if first.isna().any():  # A baseline row that has no response is not in the panel.
+        elsewhere = prepared.given([name])[name].groupby(prepared.used[panel.subject].to_numpy())
+        first = first.fillna(elsewhere.first().reindex(panel.subjects).set_axis(first.index))
     if (absent := first.isna().to_numpy()).any():
         raise InputError(
             f"The baseline covariate '{name}' is missing for subject "
@@ -53,6 +55,7 @@ class Baseline:
     matrix: Floats  # (subjects, columns of the terms), standardised
     changing: list[str]  # the terms that are narrow enough to have an effect for each occasion
     by_occasion: Bools  # their columns
+    linear: Sequence[str] = ()  # the terms that are one column with more than two values
 
     @classmethod
     def of(cls, prepared: Prepared, adjust: Sequence[str] | None, arms: Arms) -> "Baseline":
@@ -67,8 +70,8 @@ class Baseline:
                     f"adjust cannot name '{name}': the arm, the dropout time and the responses are "
                     "not baseline covariates."
                 )
-        panel = prepared.with_columns(terms.columns)
-        frame = pd.DataFrame({name: subject_values(panel, name) for name in terms.columns})
+        panel = prepared.panel
+        frame = pd.DataFrame({name: subject_values(prepared, name) for name in terms.columns})
         encoder, matrix, _ = Encoder.learn(terms, frame.set_axis(panel.subjects))
         coordinates = Coordinates(encoder, matrix, panel.weights)
         warn_all(coordinates.warnings("adjust"))
@@ -84,7 +87,12 @@ class Baseline:
         own = np.array([encoder.belongs_to(parse_terms(text, "adjust")) for text in texts])[:, kept]
         narrow = own.sum(axis=1) <= _MOST_CHANGING_COLUMNS
         changing = [text for text, fits in zip(texts, narrow, strict=True) if fits]
-        return cls(texts, terms.columns, matrix, changing, own[narrow].any(axis=0))
+        linear = [
+            t
+            for t, at in zip(texts, own, strict=True)
+            if at.sum() == 1 and len(np.unique(matrix[:, at])) > 2
+        ]
+        return cls(texts, terms.columns, matrix, changing, own[narrow].any(axis=0), linear)
 
     @property
     def in_words(self) -> str:

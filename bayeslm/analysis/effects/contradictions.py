@@ -69,12 +69,24 @@ def _p_lasting_differences(result: Result, outcome: Outcome) -> float:
     return float(special.ndtr(-(problem.weights @ scores) / spread)) if spread else 1.0
 
 
+def _same_effect_within_states(population: Population) -> list[str]:
+    result, arms, panel = population.result, population.arms, population.result.structure.panel
+    if not _one_effect_for_all_occasions(result.structure, arms, population.outcome.index):
+        return []
+    p = _p_lasting_differences(result, population.outcome)
+    return [
+        f"Subjects differ in more than their states (p = {p:.1g}), but only the states let the "
+        f"effect of {arms.name} change in time. Add {arm_term(panel, arms)} * "
+        f"C({quoted(panel.time)}). {_INSTEAD}"
+    ] * (p < _ONE_SIDED_ALARM)
+
+
 def _one_chain_for_all_arms(population: Population) -> list[str]:
     """The effect is then estimated within states, which is safe only if the states are real."""
     result, arms, spec = population.result, population.arms, population.result.structure.spec
     changes = arm_in_chain(spec, str(arms.name), arm_term(result.structure.panel, arms))
     if not changes and spec.states > 1:
-        return []
+        return _same_effect_within_states(population)
     if spec.states > 1 and (p := _p_arms_differ(result, changes)) < _ALARM:
         finding = "The arms differ in their states"
     elif (p := _p_lasting_differences(result, population.outcome)) < _ONE_SIDED_ALARM:
@@ -131,22 +143,31 @@ def _means_miss(population: Population, combine: Combine, found: Interval) -> li
     ]
 
 
-def constant_effect(structure: Structure, arms: Arms, index: int) -> list[str]:
+def _one_effect_for_all_occasions(structure: Structure, arms: Arms, index: int) -> bool:
     panel, formula = structure.panel, structure.formulas.responses[index]
-    in_chain = any(arms.name in part.covariates for part in structure.chain.parts)
-    if len(panel.occasions) == 1 or in_chain or arms.name in formula.varying.columns:
-        return []
+    if len(panel.occasions) == 1 or arms.name in formula.varying.columns:
+        return False
     changing = {n for n in formula.covariates if n != "S" and panel.constant_within(n) != "subject"}
     for term in formula.shared.terms:
         factors = [formula.shared.factors.get(factor.expr) for factor in term.factors]
         columns = {name for factor in factors if factor for name in factor.columns}
         if arms.name in columns and columns & changing:
-            return []
+            return False
     cells = [arms.of_subject[panel.cells.subject], panel.cells.occasion]
     for name in changing - {panel.time}:  # An interaction may have been made by hand.
         by_cell = panel.rows[name].groupby(cells).nunique().max() == 1
         if by_cell and panel.constant_within(name) is None:
-            return []
+            return False
+    return True
+
+
+def constant_effect(structure: Structure, arms: Arms, index: int) -> list[str]:
+    panel, in_chain = (
+        structure.panel,
+        any(arms.name in part.covariates for part in structure.chain.parts),
+    )
+    if in_chain or not _one_effect_for_all_occasions(structure, arms, index):
+        return []
     return [
         f"The formula forces the effect of {arms.name} on the linear predictor to be constant in "
         f"time. To let it change, add {arm_term(panel, arms)} * C({quoted(panel.time)})."

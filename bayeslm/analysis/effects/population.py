@@ -64,9 +64,11 @@ class Population:
         self.grid = Grid(structure, with_values(structure, panel, self.at))
         self.baseline = Baseline.of(structure.prepared, adjust, self.arms)
         for name in self.baseline.columns:
-            if name in self.at or name not in structure.formulas.covariates:
+            if name in self.at:
+                raise InputError(f"'{name}' is in both adjust and at. Keep one.")
+            if name not in structure.formulas.covariates:
                 raise InputError(
-                    f"To adjust the model's means for '{name}', put it in the formula, and not in at."
+                    f"To adjust the model's means for '{name}', put it in the formula."
                 )
         standardised = range(len(self.arms.levels)) if self.baseline.terms and by else ()
         self._as_if = [self._everybody_in(arm) for arm in standardised]

@@ -1,5 +1,6 @@
 """What a latent Markov model says of unseen responses, under each assumption about life after dropout."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayeslm.likelihood.simulation import draw_path
 from bayeslm.seeds import stream
 
 STRATEGIES = ("model", "jump_to_reference", "copy_reference", "copy_increments")
+_CONTROL = r"0(\.0)?|false|no|placebo|control"
 _WIDEST_SHIFT = 30.0  # on a logit-like scale
 
 
@@ -31,6 +33,7 @@ class Switch(NamedTuple):
 
 
 def choose_switch(strategy: str, arms: Arms, reference: Label, dropped_out: Bools) -> Switch | None:
+    strategy = str(strategy).replace(" ", "_")  # As the rows of a table are named.
     check_choice("value of after_dropout", strategy, STRATEGIES)
     if strategy == "model":
         return None
@@ -38,6 +41,15 @@ def choose_switch(strategy: str, arms: Arms, reference: Label, dropped_out: Bool
         raise InputError(f"after_dropout='{strategy}' needs by, the column of arms.")
     base = arms.against(reference)[0]
     return Switch(strategy, arms.name, arms.levels[base], dropped_out & (arms.of_subject != base))
+
+
+def reference_doubts(arms: Arms, reference: Label) -> list[str]:
+    """In a reference-based rule the reference changes the answer, not just its sign."""
+    first = arms.levels[0]
+    return [
+        f"Dropouts are taken to move to {arms.name} = {first}, only because that sorts first. Name "
+        "the control arm with reference (--reference)."
+    ] * (reference is None and not re.fullmatch(_CONTROL, str(first), re.IGNORECASE))
 
 
 def refuse_without_direction(family: Family, what: str) -> None:

@@ -16,7 +16,9 @@ from bayeslm.analysis.effects.full_follow_up import Grid
 from bayeslm.analysis.effects.response_scale import response_position
 from bayeslm.analysis.imputation.after_dropout import (
     Forecaster,
+    Switch,
     choose_switch,
+    reference_doubts,
     refuse_without_direction,
 )
 from bayeslm.analysis.imputation.estimand import Estimand
@@ -39,7 +41,10 @@ def _delta_table(delta: Delta, arms: Arms, panel: Panel) -> Floats:
     delta = dict(delta) if isinstance(delta, pd.Series) else delta
     check_kind("delta", delta, Real | Mapping, "a number, or a dict from arms to numbers")
     if isinstance(delta, Mapping) and arms.name is None and list(delta) != arms.levels:
-        raise InputError("A delta for each arm needs by, the column of arms.")
+        raise InputError(
+            "A delta for each arm needs by, the column of arms. For one by visit in all arms, write "
+            "{'all': {visit: delta}}."
+        )
     table = np.zeros((len(arms.levels), len(panel.occasions)))
     for arm, own in delta.items() if isinstance(delta, Mapping) else [(None, delta)]:
         row = table if arm is None else table[arms.position(arm)]
@@ -66,6 +71,7 @@ class Imputations:
     _drawn: list[Drawn]  # for each response, at the cells where it is missing
     _shifts: list[Floats]  # of its linear predictor there
     seed: int
+    _switch: Switch | None
 
     def __len__(self) -> int:
         return len(self._drawn[0].uniforms)
@@ -145,6 +151,8 @@ class Imputations:
     ) -> pd.DataFrame:
         """Each arm's mean against the reference's at one occasion, the last by default, pooled."""
         grid, structure = self._grid, self._grid.structure
+        if reference is None and self._switch and self._switch.by == by:
+            reference = self._switch.reference
         estimand = Estimand.choose(
             structure, by, kind, occasion=occasion, reference=reference, response=response,
             category=category, level=level, adjust=adjust,
@@ -157,6 +165,11 @@ class Imputations:
         doubts = estimand.baseline.doubts(structure, estimand.arms) + estimand.variance_doubts(
             found
         )
+        if self._switch and self._switch.by == by and self._switch.reference != estimand.reference:
+            doubts.append(
+                f"These imputations move dropouts to {by} = {self._switch.reference}, not to the "
+                f"reference, {estimand.reference}. Pass that reference to impute as well."
+            )
         if there.any():
             doubts += constant_effect(structure, estimand.arms, index)
             doubts += [
@@ -169,7 +182,8 @@ class Imputations:
         return estimand.pooled(found, structure.weights)
 
     def __repr__(self) -> str:
-        return f"<Imputations: {len(self)} completed data sets; seed {self.seed}>"
+        rule = f"; {self._switch.strategy}, to {self._switch.reference}" if self._switch else ""
+        return f"<Imputations: {len(self)} completed data sets{rule}; seed {self.seed}>"
 
 
 def impute(
@@ -205,6 +219,7 @@ def impute(
         raise InputError(
             "reference has no effect unless after_dropout names a reference-based rule."
         )
+    warn_all(reference_doubts(Arms.of(panel, by), reference) if switch else [])
     seed, grid = resolve_seed(seed), Grid(structure, panel)
     responses = grid.problem.responses[: len(structure.outcomes)]
     index = 0 if bounds is None else response_position(structure, response)
@@ -213,5 +228,5 @@ def impute(
     check_limit("array cells", 4 * m * int(np.sum(missing)), "The table of imputed values")
     drawn = Forecaster(grid, switch, missing).drawn(result.plausible_values(m, seed, workers), seed)
     drawn[index] = replace(drawn[index], bounds=limits)
-    unshifted = Imputations(grid, drawn, [np.zeros(marks.sum()) for marks in missing], seed)
+    unshifted = Imputations(grid, drawn, [np.zeros(marks.sum()) for marks in missing], seed, switch)
     return unshifted.shifted(delta, by, response)

@@ -17,7 +17,7 @@ from bayeslm.analysis.trial.imputation_model import (
     in_words,
 )
 from bayeslm.arrays import Floats
-from bayeslm.errors import InputError, as_list, check_choice
+from bayeslm.errors import InputError, as_list, check_choice, listing
 from bayeslm.results.base import Result
 
 LABELS = {
@@ -142,6 +142,10 @@ class ImputedRows:
             "Observed responses are kept. The missing ones are filled in by "
             f"{self.estimator.in_words}. The analysis is {estimand.analysis}."
         ]
+        if linear := estimand.baseline.linear:
+            notes.append(
+                f"Linear in {listing(linear)}. For codes, such as centres, write C(column)."
+            )
         if self.fits:
             notes.append(f"Imputation model: {in_words(next(iter(self.fits.values())))}.")
             chains = {name or "Chain": chain_in_words(fit) for name, fit in self.fits.items()}

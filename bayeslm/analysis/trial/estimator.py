@@ -14,7 +14,7 @@ from bayeslm.analysis.imputation.pooling import pool, t_inference
 from bayeslm.analysis.imputation.unseen import Bounds, Drawn, Expected, check_bounds
 from bayeslm.analysis.trial.mmrm import MMRM
 from bayeslm.arrays import Bools, Floats
-from bayeslm.errors import InputError, check_choice, check_count
+from bayeslm.errors import InputError, check_choice, check_count, listing
 from bayeslm.families import make_family
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers
@@ -24,7 +24,19 @@ from bayeslm.seeds import stream
 
 VARIANCES = ("rubin", "bootstrap", "jackknife")
 IMPUTERS = ("latent Markov", "MMRM")
+_SEPARATED = 15.0  # a log-odds, or a log mean, that is as good as infinite
 _DEFAULT_M = {"rubin": 200, "bootstrap": 500}
+
+
+def _troublesome_occasions(estimand: Estimand, design: Floats) -> str:
+    """Those that are nearly empty, or at which the arms and covariates give the response exactly."""
+    panel, found = estimand.structure.panel, []
+    for label, y in zip(panel.occasions, estimand.observed.T, strict=True):
+        seen = ~np.isnan(y)
+        residuals = y[seen] - design[seen] @ np.linalg.lstsq(design[seen], y[seen])[0]
+        if seen.mean() < 0.1 or np.abs(residuals).max() < 1e-8 * np.nanstd(estimand.observed):
+            found.append(f"{label} ({seen.sum()} seen)")
+    return f" Try without the rows of {panel.occasion_name} {listing(found)}." * bool(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +147,10 @@ class Estimator:
             raise InputError(f"The MMRM is not supported with the {family.name} family.")
         design = np.column_stack([estimand.arms.indicators, baseline.matrix])
         by_occasion = np.append(np.ones(len(estimand.arms.levels), bool), baseline.by_occasion)
-        return MMRM.fit(estimand.observed, design, by_occasion, estimand.structure.weights)
+        try:
+            return MMRM.fit(estimand.observed, design, by_occasion, estimand.structure.weights)
+        except InputError as error:
+            raise InputError(f"{error}{_troublesome_occasions(estimand, design)}") from None
 
     @cached_property
     def _mmrm_refits(self) -> list[MMRM]:
@@ -226,7 +241,15 @@ class Estimator:
             coef=coef["estimate"].to_numpy(),
             coef_se=coef["se"].to_numpy(),
         )
-        return table, estimand.variance_doubts(found) if by_rubin else []
+        extreme = np.abs(found.coef) if estimand.outcome.scale == "logit" else -found.coef
+        doubts = estimand.variance_doubts(found) if by_rubin else []
+        if estimand.outcome.scale != "identity" and extreme.max() > _SEPARATED:
+            table = table.assign(coef=np.nan, coef_se=np.nan)
+            doubts.append(
+                "In some of the analysed data an arm has no events, or nothing else. It has no "
+                "coefficient, and the interval is rough; check it with an exact method."
+            )
+        return table, doubts
 
     def imputed_row(self, unseen: Drawn | Expected) -> tuple[pd.DataFrame, list[str]]:
         return self._row(self.estimand.analyse(self.completed(unseen), self.weights), self.weights)

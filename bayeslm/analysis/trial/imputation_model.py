@@ -9,17 +9,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Options
+from bayeslm.aliases import Label, Options
 from bayeslm.analysis.dropout_models import arm_in_chain, chain_arguments
-from bayeslm.analysis.effects.arms import Arms, arm_term
+from bayeslm.analysis.effects.arms import Arms, arm_term, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline, subject_values
 from bayeslm.analysis.estimating import estimate_with, warnings_kept_on_results
+from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
 from bayeslm.data.columns import has_column
+from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
-from bayeslm.errors import counted
+from bayeslm.errors import InputError, counted
 from bayeslm.likelihood.problem import ranges
 from bayeslm.limits import check_limit
 from bayeslm.model import LatentMarkov
@@ -49,14 +52,17 @@ class ImputationModels:
     def __init__(
         self, prepared: Prepared, by: str, adjust: Sequence[str], priors: Priors | None = None
     ) -> None:
-        arms = Arms.of(prepared.with_columns([by]), by)
+        of_subject = subject_values(prepared, by).array[prepared.panel.cells.subject]
+        arms = Arms.of(
+            replace(prepared.panel, rows=prepared.panel.rows.assign(**{by: of_subject})), by
+        )
         baseline = Baseline.of(prepared, adjust, arms)
         panel, spec = prepared.with_columns([by, *baseline.columns]), prepared.spec
         self.by, self.arm, self.adjust = by, arm_term(panel, arms), baseline.terms
         self._priors, self.doubts = priors, list[str]()
         frame = panel.rows.assign(
             **{
-                n: subject_values(panel, n).array[panel.cells.subject]
+                n: subject_values(prepared, n).array[panel.cells.subject]
                 for n in (by, *baseline.columns)
             }
         )
@@ -64,6 +70,11 @@ class ImputationModels:
         labels = panel.occasions.astype(str)
         frame[occasion] = pd.Categorical.from_codes(panel.cells.occasion, labels)
         frame[step] = panel.cells.occasion
+        # The model has no term for a planned visit at which nobody was seen, so it leaves those out.
+        self._planned, self._held = (
+            panel,
+            np.bincount(panel.cells.occasion, panel.observed, len(labels)) > 0,
+        )
         whole = spec.weights is not None and (panel.weights % 1 == 0).all()
         self._frame = _as_copies(frame, panel) if whole else frame
 
@@ -76,10 +87,25 @@ class ImputationModels:
         self._spec = replace(
             spec,
             formula=tuple(f"{r.formula} + {terms}".replace("~ 1 + ", "~ ") for r in spec.responses),
-            occasions="sequence" if panel.in_sequence else tuple(panel.occasions),
+            occasions="sequence" if panel.in_sequence else tuple(panel.occasions[self._held]),
             weights=None if whole else spec.weights,
         )
         self._varying = tuple(response.varying + drift for response in spec.responses)
+
+    def estimand(self, kind: str, occasion: Label = None, **options: Label) -> Estimand:
+        position = occasion_position(self._planned, occasion)
+        time = self._planned.occasions[position]
+        if not self._held[position]:
+            raise InputError(
+                f"Nobody is seen at {self._planned.occasion_name} {time}. Choose another occasion."
+            )
+        # The estimand needs no hazard, which may not be estimable, but must know who is censored.
+        spec = replace(self._spec, hazard=None, censored=None)
+        prepared = prepare(self._spec, self._frame)
+        structure = Structure(replace(prepared, spec=spec, formulas=parse_formulas(spec)))
+        return Estimand.choose(
+            structure, self.by, kind, occasion=time, adjust=self.adjust, **options
+        )
 
     def model(self, chain: str | None = None, states: int | None = None) -> LatentMarkov:
         """With the named chain and that many states, or else the user's."""

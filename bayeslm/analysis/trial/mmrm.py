@@ -122,8 +122,8 @@ class MMRM:
                 found = _maximise(sums, np.diag(np.nanvar(y, axis=0)) if start is None else start)
         except np.linalg.LinAlgError:
             raise InputError(
-                "The MMRM did not converge: its covariance is singular. Look for an occasion at "
-                "which the response is constant, or is one of the covariates, and leave it out."
+                "The MMRM did not converge: its covariance is singular. An occasion may have too "
+                "few subjects, or a response that is constant or is one of the covariates."
             ) from None
         return cls(y, design, by_occasion, found[0], sums, found[1])
 

@@ -51,6 +51,9 @@ def model_based_row(
     population = Population(result, by, estimand.outcome, at=at, adjust=estimand.baseline.terms)
     combine, base, others = population.contrast(kind, estimand.reference)
     T = population.grid.shape[1]
+    t = population.grid.panel.occasions.get_loc(
+        estimand.structure.panel.occasions[estimand.occasion]
+    )
     scales = [estimand.outcome.scale] * n_arms + ["log" if kind == "ratio" else "identity"] * len(
         others
     )
@@ -60,7 +63,7 @@ def model_based_row(
         np.repeat(scales, T).tolist(),
     )
     doubts += doubts_about(population, combine, Interval(*(part[n_arms * T :] for part in both)))
-    found = pd.DataFrame(both._asdict())[estimand.occasion :: T]
+    found = pd.DataFrame(both._asdict())[t::T]
     means, table = found["estimate"].to_numpy(), found[n_arms:]
     estimate, se = table["estimate"], table["se"]
     z = np.log(estimate) * estimate / se if kind == "ratio" else estimate / se

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
 from bayeslm.analysis.estimating import check_options, estimate_with, warnings_kept_on_results
-from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.after_dropout import reference_doubts
 from bayeslm.analysis.imputation.unseen import Bounds
 from bayeslm.analysis.trial.assumptions import (
     ESTIMATORS,
@@ -137,10 +137,9 @@ def sensitivity(
         seed,
         ImputationModels(structure.prepared, by, adjust, model.priors),
     )
-    estimand = Estimand.choose(
-        candidates.model().structure, by, kind, occasion=occasion, reference=reference,
-        response=response, category=category, level=level, adjust=candidates.adjust,
-    )  # fmt: skip
+    estimand = candidates.estimand(
+        kind, occasion, reference=reference, response=response, category=category, level=level
+    )
     calibrated = Estimator.choose(estimand, variance, m, bounds, seed, options.get("workers"))
     rows = ImputedRows(candidates, calibrated, imputer, method, options)
 
@@ -163,6 +162,7 @@ def sensitivity(
             rows.notes(names),
             estimand.baseline.doubts(estimand.structure, estimand.arms) + doubts,
         )
+    doubts += reference_doubts(estimand.arms, reference) if {*names} & {*REFERENCE_BASED} else []
     warn_all(doubts)
     notes = [*notes, UNTESTABLE, f"Seed {seed}."]
     results = results_behind(rows, names)

@@ -12,8 +12,9 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from bayeslm.aliases import Label, Seed
+from bayeslm.analysis.dropout_models import assumption_of
 from bayeslm.analysis.effects.contradictions import constant_effect
-from bayeslm.analysis.imputation.after_dropout import refuse_without_direction
+from bayeslm.analysis.imputation.after_dropout import reference_doubts, refuse_without_direction
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.imputation.unseen import Bounds, Drawn, Expected
 from bayeslm.analysis.trial.assumptions import ESTIMATORS, ImputedRows, check_no_at, own_warnings
@@ -47,13 +48,23 @@ def _crossings(
     return dict(sorted(found.items()))
 
 
-def _verdict(crossings: dict[float, str], tried: Floats) -> str:
+def _verdict(
+    crossings: dict[float, str], table: pd.DataFrame, unshifted: pd.Series, start: str
+) -> str:
+    tried = table["delta"].to_numpy()
+    opening = (
+        f"Unshifted ({start}), the estimate is {unshifted.estimate:.3g} and p = {unshifted.p:.2g}."
+    )
     if not crossings:
-        return (
-            f"The conclusion is the same at every delta tried, from {tried[0]:g} to {tried[-1]:g}."
-        )
-    where = " and ".join(f"{delta:.3g}" for delta in crossings)
-    return " ".join([f"The conclusion changes at delta = {where}.", *crossings.values()])
+        ends = f"from {tried[0]:g} to {tried[-1]:g}"
+        return f"{opening} The conclusion is the same at every delta tried, {ends}."
+    slopes = np.abs(np.gradient(table["estimate"], tried))
+    errors = np.hypot(table["mc_error"], 2 * table["se_mc_error"].fillna(0)) / slopes
+    where = " and ".join(
+        f"{delta:.3g}" + f" (MC error {np.interp(delta, tried, errors):.2g})" * bool(errors.any())
+        for delta in crossings
+    )
+    return " ".join([opening, f"The conclusion changes at delta = {where}.", *crossings.values()])
 
 
 def _round_deltas(reach: float, steps: int) -> Floats:
@@ -122,6 +133,7 @@ class TippingPoint(Summarised):
         shift_arm: int,
         deltas: Floats | None = None,
         reference_deltas: Floats | None = None,
+        start: str = "missing at random",
         notes: Sequence[str] = (),
         doubts: Sequence[str] = (),
     ) -> "TippingPoint":
@@ -146,7 +158,7 @@ class TippingPoint(Summarised):
             effect,
             who,
             estimand.null,
-            _verdict(tipping, tried),
+            _verdict(tipping, table, shifts.effect({}), start),
             [*notes],
             [*doubts],
             shifts,
@@ -228,8 +240,11 @@ def tipping_point(
         None if reference_deltas is None else _given_deltas(reference_deltas, "reference_deltas")
     )
     seed, models = resolve_seed(seed), ImputationModels(result.structure.prepared, by, adjust)
-    structure = result.structure if estimator == "model" else models.model().structure
-    estimand = Estimand.choose(structure, by, kind, adjust=models.adjust, **contrast)
+    if estimator == "model":
+        estimand = Estimand.choose(result.structure, by, kind, adjust=adjust, **contrast)
+    else:
+        estimand = models.estimand(kind, **contrast)
+    structure = result.structure
     compared = estimand.others[-1] if arm is None else estimand.arms.position(arm)
     if compared == estimand.base:
         raise InputError(
@@ -251,8 +266,12 @@ def tipping_point(
         )
     shifts = Shifts(calibrated, rows.unseen(None, after_dropout), compared)
     doubts += [w for fit in rows.fits.values() if fit is not result for w in own_warnings(fit)]
+    doubts += reference_doubts(estimand.arms, contrast.get("reference")) * (
+        after_dropout != "model"
+    )
     warn_all(doubts)
-    rule = [f"After dropout: {after_dropout.replace('_', ' ')}."] * (after_dropout != "model")
+    start = assumption_of(structure.spec) if imputer != "MMRM" else "missing at random, by the MMRM"
+    start += f", then {after_dropout.replace('_', ' ')}" * (after_dropout != "model")
     return TippingPoint.of(
-        shifts, shifted, tried, others, [*rows.notes(()), *rule, f"Seed {seed}."], doubts
+        shifts, shifted, tried, others, start, [*rows.notes(()), f"Seed {seed}."], doubts
     )

@@ -8,9 +8,17 @@ from typing import Any
 import pandas as pd
 
 from bayeslm.aliases import Frame, Label, Seed
+from bayeslm.analysis.imputation.after_dropout import reference_doubts
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.imputation.unseen import Bounds
-from bayeslm.analysis.trial.assumptions import LABELS, ImputedRows, check_models, grouped, tabulate
+from bayeslm.analysis.trial.assumptions import (
+    LABELS,
+    REFERENCE_BASED,
+    ImputedRows,
+    check_models,
+    grouped,
+    tabulate,
+)
 from bayeslm.analysis.trial.description import dropout_by_arm, means_by_arm
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
@@ -87,7 +95,10 @@ def _evident_family(column: pd.Series) -> tuple[str, list[str]]:
     values = column.dropna()
     if values.astype(str).str.strip().str.lower().isin(YES_NO).all():
         return "bernoulli", []
-    numbers = as_numbers(values)
+    try:
+        numbers = as_numbers(values)
+    except InputError as error:
+        raise InputError(f"{error} For grades or categories, pass family (--family).") from None
     return "gaussian", [
         f"{column.name} is taken as continuous, although it holds only whole numbers from "
         f"{numbers.min():g} to {numbers.max():g}. Pass family (--family): gaussian to confirm it, "
@@ -158,11 +169,13 @@ def _benchmark_doubts(table: pd.DataFrame) -> dict[str, list[str]]:
 def _estimand_in_words(estimand: Estimand) -> list[str]:
     arms, panel = estimand.arms, estimand.structure.panel
     sizes = ", ".join(
-        f"{n:,} {level}" for n, level in zip(arms.indicators.sum(axis=0), arms.levels, strict=True)
+        f"{n:,} with {arms.name} = {level}"
+        for n, level in zip(arms.indicators.sum(axis=0), arms.levels, strict=True)
     )
+    compared = " or ".join(map(str, estimand.compared))
     sign = "over" if estimand.kind == "ratio" else "minus"
     return [
-        f"Estimand: the {estimand.measure}, {' or '.join(map(str, estimand.compared))} {sign} "
+        f"Estimand: the {estimand.measure}, {arms.name} {compared} {sign} {arms.name} "
         f"{estimand.reference}, {estimand.baseline.in_words}, as if everybody had been measured then.",
         f"The reference arm is {arms.name} = {estimand.reference}. The population is the "
         f"{len(panel.subjects):,} subjects with at least one response ({sizes}).",
@@ -218,10 +231,9 @@ def analyse_trial(
     candidates = ImputationModels(
         replace(prepared, spec=replace(prepared.spec, family=family)), by, adjust
     )
-    estimand = Estimand.choose(
-        candidates.model().structure, by, kind, occasion=occasion, reference=reference,
-        category=category, level=level, adjust=candidates.adjust,
-    )  # fmt: skip
+    estimand = candidates.estimand(
+        kind, occasion, reference=reference, category=category, level=level
+    )
     own_family = estimand.structure.designs[0].family
     directed = len(own_family.predictor_labels) == 1
     unsuited = ["MMRM"] * own_family.discrete + ["jump to reference", "copy increments"] * (
@@ -243,6 +255,7 @@ def analyse_trial(
     by_states = _by_states(tried, names)
     for found in (_state_doubts(by_states), _benchmark_doubts(table)):
         by_row |= {name: by_row.get(name, []) + sentences for name, sentences in found.items()}
+    doubts += reference_doubts(estimand.arms, reference) if {*names} & {*REFERENCE_BASED} else []
     doubts += grouped(by_row)
     warn_all(doubts)
     chosen = [f"AIC chose {rows.states} states, out of 2 to {tried[-1].states}."] * (states is None)

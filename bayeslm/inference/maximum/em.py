@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
+from bayeslm.errors import InputError
 from bayeslm.inference.log_density import EXTRA_RANGE, ValueAndGradient
 from bayeslm.inference.maximum.optimise import Summit, curvature
 from bayeslm.likelihood.chain import Logits
@@ -13,14 +14,23 @@ from bayeslm.likelihood.fused.surrogate import Surrogate
 
 SHORT_TOLERANCE, LONG_TOLERANCE = 1e-2, 1e-5
 LONG_RUNS = 10
-_M_STEP_TOLERANCE = LONG_TOLERANCE / 20
 _MOST_ITERATIONS = 5000
+
+
+def check_tolerance(tolerance: float | None, method: str) -> None:
+    if tolerance is not None and method != "em":
+        raise InputError(
+            f"tolerance is not supported with method '{method}'. It is EM's stopping rule."
+        )
+    if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must lie between 0 and 1, such as 1e-8, not {tolerance!r}.")
 
 
 class _Newton:
     """Maximises Q. Its curvature changes slowly, so it is kept until it stops serving."""
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
         self.inverse: Floats | None = None
 
     def maximise(self, objective: ValueAndGradient, point: Floats, coordinates: Ints) -> Floats:
@@ -32,7 +42,7 @@ class _Newton:
                 self.inverse = axes / np.maximum(np.abs(eigenvalues), 1e-6) @ axes.T
             direction = np.zeros(len(point))
             direction[coordinates] = self.inverse @ gradient[coordinates]
-            if not direction @ gradient > _M_STEP_TOLERANCE * (1 + abs(height)):
+            if not direction @ gradient > self.tolerance * (1 + abs(height)):
                 break
             direction /= max(1.0, np.abs(direction).max() / 3)
             for fraction in 0.5 ** np.arange(20 if fresh else 1):
@@ -61,10 +71,17 @@ def closed_form(logits: Logits, counts: Floats, coef: Floats) -> Floats:
     return solved.T.reshape(coef.shape)
 
 
-def iterate(likelihood: FusedLikelihood, values: Floats) -> Iterator[tuple[float, Floats]]:
+def iterate(
+    likelihood: FusedLikelihood, values: Floats, tolerance: float = LONG_TOLERANCE
+) -> Iterator[tuple[float, Floats]]:
     """The log-likelihood and the parameters at the start, and after every iteration."""
     layout, parts = likelihood.problem.layout, likelihood.problem.chain.parts
-    surrogate, solver, numerical = Surrogate(likelihood), _Newton(), np.ones(layout.size, bool)
+    # An M-step must be finer than the rule that stops the iterations.
+    surrogate, solver, numerical = (
+        Surrogate(likelihood),
+        _Newton(min(tolerance, LONG_TOLERANCE) / 20),
+        np.ones(layout.size, bool),
+    )
     closed = [
         (i, part, layout.positions[1 + i]) for i, part in enumerate(parts) if is_saturated(part)
     ]
@@ -85,12 +102,13 @@ def iterate(likelihood: FusedLikelihood, values: Floats) -> Iterator[tuple[float
 
 def run_em(likelihood: FusedLikelihood, values: Floats, tolerance: float) -> Summit:
     """Iterate until the relative change in the log-likelihood is under ``tolerance``."""
-    layout, previous = likelihood.problem.layout, -np.inf
+    layout, previous, trace = likelihood.problem.layout, -np.inf, list[float]()
     extras = np.concatenate([own.extra.ravel() for own in layout.positions.responses])
     with np.errstate(all="ignore"):
-        for iteration, (loglik, current) in enumerate(iterate(likelihood, values)):
+        for iteration, (loglik, current) in enumerate(iterate(likelihood, values, tolerance)):
             if not np.isfinite(loglik):
                 return Summit(current, -np.inf, False)
+            trace.append(loglik)
             settled = abs(loglik - previous) < tolerance * abs(previous)
             runaway = (
                 len(extras) and np.abs(layout.standardise(current)[extras]).max() > EXTRA_RANGE
@@ -98,4 +116,4 @@ def run_em(likelihood: FusedLikelihood, values: Floats, tolerance: float) -> Sum
             if settled or runaway or iteration == _MOST_ITERATIONS:
                 break
             previous = loglik
-    return Summit(current, loglik, settled)
+    return Summit(current, loglik, settled, tuple(trace))

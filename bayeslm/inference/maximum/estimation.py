@@ -1,5 +1,6 @@
 """One point estimate, from the search to its information and warnings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ class Estimate:
     warnings: list[str]
     optima_theta: Floats
     optima: dict[str, list[Label]]  # loglik, objective, starts, note
+    trace: Sequence[float] = ()
 
 
 def prior_for(method: str, parameters: Parameterisation, custom: CustomPriors) -> Prior:
@@ -60,5 +62,11 @@ def estimate(
     }
     thetas = parameters.theta(np.array([optimum.values for optimum in optima]))
     return Estimate(
-        theta, information, best.converged and best.flaw != "collapsed", warnings, thetas, table
+        theta,
+        information,
+        best.converged and best.flaw != "collapsed",
+        warnings,
+        thetas,
+        table,
+        best.trace,
     )

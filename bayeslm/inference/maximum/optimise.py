@@ -17,6 +17,9 @@ class Summit(NamedTuple):
     values: Floats
     height: float  # the log-likelihood, plus the log prior if there is one
     converged: bool
+    trace: tuple[
+        float, ...
+    ] = ()  # under EM: the log-likelihood at the start and after each iteration
 
 
 def climb(target: Target, values: Floats, tolerance: float = 1e-10, steps: int = 2000) -> Summit:

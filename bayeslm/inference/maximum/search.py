@@ -32,6 +32,7 @@ class Optimum(NamedTuple):
     converged: bool
     starts: int
     flaw: str  # why it is no candidate for the estimate, if it is not
+    trace: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Settings:
     given: tuple[Floats, ...] = ()
     workers: Workers = None
     progress: bool = False
+    tolerance: float = em.LONG_TOLERANCE
 
 
 def collapsed(parameters: Parameterisation, values: Floats) -> bool:
@@ -78,7 +80,7 @@ def _judge(
         if in_order[0]
         else "out of order"
     )
-    return Optimum(values[0], summit.height, summit.converged, starts, flaw)
+    return Optimum(values[0], summit.height, summit.converged, starts, flaw, summit.trace)
 
 
 def distinct(parameters: Parameterisation, found: list[Optimum]) -> list[Optimum]:
@@ -177,11 +179,12 @@ def _em_search(parameters: Parameterisation, target: Target, settings: Settings)
     )
     best = short[: em.LONG_RUNS]
     sound = [summit for summit in best if not spurious(summit)] or best
-    summits = _run(
-        target, [*settings.given, *(s.values for s in sound)], settings, em.LONG_TOLERANCE
-    )
+    begun = [*(Summit(values, -np.inf, False) for values in settings.given), *sound]
+    summits = _run(target, [summit.values for summit in begun], settings, settings.tolerance)
+    traces = [before.trace[:-1] + after.trace for before, after in zip(begun, summits, strict=True)]
     if settings.finish:
         summits = _run(target, [summit.values for summit in summits], settings)
+    summits = [summit._replace(trace=trace) for summit, trace in zip(summits, traces, strict=True)]
     return distinct(parameters, [_judge(parameters, target, summit) for summit in summits])
 
 
@@ -207,7 +210,7 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
         leaders = [o for o in leaders if o.height > leaders[0].height - margin]
         # The first given start also runs on all rows, so that the result is never below it.
         leaders += [Optimum(values, 0.0, False, 1, "") for values in settings.given[:1]]
-        tolerance = None if settings.finish else em.LONG_TOLERANCE
+        tolerance = None if settings.finish else settings.tolerance
         summits = _climb_all(target, tolerance, [optimum.values for optimum in leaders])
         pairs = zip(summits, leaders, strict=True)
         optima = distinct(
@@ -216,4 +219,4 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
     if not settings.finish:
         return optima
     best = _judge(parameters, target, finish(target, optima[0].values), optima[0].starts)
-    return distinct(parameters, [best, *optima[1:]])
+    return distinct(parameters, [best._replace(trace=optima[0].trace), *optima[1:]])

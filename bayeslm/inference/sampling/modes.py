@@ -1,19 +1,22 @@
 """The posterior's modes: where chains start, and whether the draws are split between them."""
 
-from itertools import permutations
+from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.ordering import ascending, keeps_moves, renumber
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.inference.log_density import NormalPrior, Prior, Target
+from bayeslm.inference.log_density import Prior, Target, ValueAndGradient
 from bayeslm.inference.maximum.optimise import curvature
 from bayeslm.inference.maximum.search import Optimum
+from bayeslm.inference.sampling.folding import Folded
 from bayeslm.seeds import stream
 
 _MOST_MODES = 6
+MOST_PERMUTED = 5  # states or classes
+_SHALLOW = 2.0  # a dip in the log posterior that NUTS crosses unaided
 _NEGLIGIBLE = 1e-3  # of the heaviest mode's mass
 
 
@@ -41,40 +44,84 @@ def good_modes(target: Target, optima: list[Optimum]) -> list[Mode]:
     return sorted(kept, key=lambda mode: -mode.mass)
 
 
-def chain_starts(target: Target, modes: list[Mode], chains: int, seed: int) -> list[Floats]:
-    """The modes in turn, each scattered by its own normal approximation."""
-    starts = []
+def chain_starts(
+    density: ValueAndGradient, centre: Floats, root: Floats, chains: int, seed: int
+) -> list[Floats]:
+    """Scattered by the normal approximation, and pulled in where that overshoots."""
+    starts, floor = [], density(centre)[0] - 2 * len(centre) - 10
     for chain in range(chains):
-        mode = modes[chain % len(modes)]
-        centre = target.prior.point(mode.values)
-        step = mode.root @ stream(seed, 4, chain).normal(size=len(centre))
-        while (
-            np.abs(step).max() > 1e-8
-            and not target(centre + step)[0] > mode.height - 2 * len(centre) - 10
-        ):
+        step = root @ stream(seed, 4, chain).normal(size=len(centre))
+        while np.abs(step).max() > 1e-8 and not density(centre + step)[0] > floor:
             step /= 2
         starts.append(centre + step)
     return starts
 
 
-def pooled_root(parameters: Parameterisation, prior: Prior, modes: list[Mode]) -> Floats:
+def _permutations(count: int) -> list[tuple[int, ...]]:
+    """All of them, or for many states the rotations, which serve for an average."""
+    if count <= MOST_PERMUTED:
+        return list(permutations(range(count)))
+    return [tuple(np.roll(range(count), k)) for k in range(count)]
+
+
+def symmetries(parameters: Parameterisation, prior: Prior, values: Floats) -> Ints:
+    """(renumberings, size) the orders of the prior's coordinates that leave the posterior as it is."""
+    identity, space = np.arange(prior.size), parameters.space
+    if not prior.exchangeable:
+        return identity[None]
+    pairs = list(product(_permutations(space.n_states), _permutations(space.n_classes)))
+    states, classes = (np.array(part) for part in zip(*pairs, strict=True))
+    kept = keeps_moves(parameters, states)
+    point = prior.point(values) + 1e-3 * stream(0).normal(size=prior.size)  # No two are equal.
+    moved = renumber(
+        parameters, np.tile(prior.values(point), (kept.sum(), 1)), states[kept], classes[kept]
+    )
+    orders = np.array(
+        [np.abs(prior.point(other)[:, None] - point).argmin(axis=1) for other in moved]
+    )
+    return orders[(np.sort(orders) == identity).all(axis=1)]
+
+
+def _symmetric_root(covariance: Floats) -> Floats:
+    eigenvalues, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(eigenvalues) @ axes.T
+
+
+def pooled_root(modes: list[Mode], orders: Ints) -> Floats:
     """A square root of the modes' covariance, averaged over the modes and over renumberings.
 
     One mode's own covariance would make the sampler diverge wherever states swap or overlap.
     """
-    if not isinstance(prior, NormalPrior):
-        return np.eye(prior.size)
-    J = parameters.space.n_states
-    states = np.array(
-        list(permutations(range(J))) if J <= 5 else [np.roll(range(J), k) for k in range(J)]
+    covariance = np.average(
+        [m.root @ m.root.T for m in modes], axis=0, weights=[m.mass for m in modes]
     )
-    states = states[keeps_moves(parameters, states)]
-    classes = np.tile(np.arange(parameters.space.n_classes), (len(states), 1))
-    positions = np.tile(np.arange(prior.size, dtype=float), (len(states), 1))
-    covariance = np.sum([mode.mass * mode.root @ mode.root.T for mode in modes], axis=0)
-    orders = renumber(parameters, positions, states, classes).astype(np.int64)
-    eigenvalues, axes = np.linalg.eigh(sum(covariance[np.ix_(o, o)] for o in orders) / len(orders))
-    return axes * np.sqrt(eigenvalues) @ axes.T
+    return _symmetric_root(np.mean([covariance[np.ix_(o, o)] for o in orders], axis=0))
+
+
+def basins(target: Target, modes: list[Mode], orders: Ints) -> list[Mode]:
+    """The heaviest mode of each group that a chain can cross by itself, with the group's mass."""
+
+    def valley(one: Mode, other: Mode) -> float:
+        here, there = target.prior.point(one.values), target.prior.point(other.values)
+        there = min(there[orders], key=lambda copy: np.square(copy - here).sum())
+        path = [target(here + share * (there - here))[0] for share in np.linspace(0, 1, 21)]
+        return min(one.height, other.height) - min(path)
+
+    groups: list[Mode] = []
+    for mode in modes:
+        near = [k for k, leader in enumerate(groups) if valley(leader, mode) < _SHALLOW]
+        if near:
+            groups[near[0]] = groups[near[0]]._replace(mass=groups[near[0]].mass + mode.mass)
+        else:
+            groups.append(mode)
+    return groups
+
+
+def fold(target: Target, modes: list[Mode], orders: Ints) -> Folded:
+    centres = np.array([target.prior.point(mode.values) for mode in modes])
+    return Folded(
+        target, centres, np.array([_symmetric_root(m.root @ m.root.T) for m in modes]), orders
+    )
 
 
 def separation(parameters: Parameterisation, prior: Prior, mode: Mode, other: Mode) -> float:

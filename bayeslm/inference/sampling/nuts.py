@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm import compat
-from bayeslm.aliases import CustomPriors, InferenceData
+from bayeslm.aliases import CustomPriors, InferenceData, PyMCModel
 from bayeslm.arrays import Array, Floats
-from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, check_choice, check_count, check_kind
-from bayeslm.inference.log_density import Target
+from bayeslm.inference.log_density import Target, ValueAndGradient
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers, local_cores, run_all
 from bayeslm.progress import SharedCounter, shared_progress
 from bayeslm.seeds import stream
 
 SAMPLERS = ("nutpie", "pymc")
-_TYPICAL_STEPS, _WORTH_PROCESSES = 15, 6.0  # leapfrog steps in a draw; seconds in all
+_TYPICAL_STEPS, _WORTH_PROCESSES = 25, 6.0  # leapfrog steps in a draw; seconds in all
 # Sampler statistics under ArviZ's names, and what else the two samplers call them.
 _STATISTICS = {
     "diverging": (),
@@ -59,7 +59,7 @@ class Trace(NamedTuple):
     statistics: dict[str, Array]  # (chains, draws)
 
 
-def _statistics(idata: InferenceData) -> dict[str, Array]:
+def sampler_statistics(idata: InferenceData) -> dict[str, Array]:
     stats = compat.group(idata, "sample_stats")
     return {
         name: stats[found].to_numpy()
@@ -76,9 +76,8 @@ class _NutpieChain:
     It runs on ``root``^-1 times the point, where the posterior is nearly uncorrelated.
     """
 
-    target: Target
+    target: ValueAndGradient
     root: Floats
-    least_depth: int
     settings: NutsSettings
     counter: SharedCounter
 
@@ -120,7 +119,6 @@ class _NutpieChain:
             cores=1,
             seed=int(stream(settings.seed, 5, chain).integers(2**63)),
             target_accept=settings.target_accept,
-            mindepth=self.least_depth,
             save_warmup=False,
             progress_bar=False,
             blocking=False,
@@ -130,30 +128,31 @@ class _NutpieChain:
         except KeyboardInterrupt:
             sampler.cancel()
             raise
-        return Trace(compat.group(idata, "posterior")["point"].to_numpy(), _statistics(idata))
+        return Trace(
+            compat.group(idata, "posterior")["point"].to_numpy(), sampler_statistics(idata)
+        )
 
 
-def processes_pay(gradient_seconds: float, n_draws: int, least_depth: int) -> bool:
+def processes_pay(gradient_seconds: float, n_draws: int) -> bool:
     """Whether the chains will run for long enough to make up for starting processes."""
-    steps = max(_TYPICAL_STEPS, 1 << least_depth)
-    return gradient_seconds * steps * n_draws > _WORTH_PROCESSES
+    return gradient_seconds * _TYPICAL_STEPS * n_draws > _WORTH_PROCESSES
 
 
 def run_nutpie(
-    target: Target, starts: list[Floats], root: Floats, multimodal: bool, settings: NutsSettings
+    target: ValueAndGradient, starts: list[Floats], root: Floats, settings: NutsSettings
 ) -> Trace:
     """Chains run in processes, not threads: in threads they would fight over the GIL."""
-    # Short trajectories turn back before they cross from one mode to the next.
-    least_depth = 5 if multimodal else 0
     length, workers = settings.draws + settings.tune, settings.workers
     if workers is None:
         target(starts[0])
         seconds = min(timeit.repeat(lambda: target(starts[0]), number=1, repeat=5))
-        worth_it = processes_pay(seconds, length * len(starts), least_depth)
-        workers = local_cores(None) if worth_it and target.is_cheap_to_copy else 1
+        portable = getattr(target, "is_cheap_to_copy", False)
+        workers = (
+            local_cores(None) if portable and processes_pay(seconds, length * len(starts)) else 1
+        )
     with shared_progress("Sampling" if settings.progress else None, len(starts), length) as counter:
         traces = run_all(
-            _NutpieChain(target, root, least_depth, replace(settings, workers=1), counter),
+            _NutpieChain(target, root, replace(settings, workers=1), counter),
             list(enumerate(starts)),
             workers,
         )
@@ -163,28 +162,17 @@ def run_nutpie(
     return Trace(np.concatenate([trace.points for trace in traces]), statistics)
 
 
-def run_pymc(
-    parameters: Parameterisation,
-    target: Target,
-    custom: CustomPriors,
-    starts: list[Floats],
-    settings: NutsSettings,
-) -> Trace:
-    compat.arviz()
+def _pymc_nuts(
+    model: PyMCModel, initvals: list[dict[str, Floats]], settings: NutsSettings, cores: int
+) -> InferenceData:
     import pymc as pm
 
-    from bayeslm.bayes.custom_prior import CustomPrior
-    from bayeslm.bayes.pymc_model import build_pymc_model
-
-    model = build_pymc_model(parameters, target.problem, custom, target.engine)
-    coordinates = CustomPrior(parameters, custom, jacobian=True)
     idata = pm.sample(
         settings.draws,
         tune=settings.tune,
         chains=settings.chains,
-        # The fused engine's buffers cannot be sent to another process.
-        cores=local_cores(settings.workers) if target.engine == "scan" else 1,
-        initvals=[coordinates.random_variables(target.prior.values(start)) for start in starts],
+        cores=cores,
+        initvals=initvals,
         init="adapt_diag",
         target_accept=settings.target_accept,
         random_seed=settings.seed,
@@ -194,7 +182,40 @@ def run_pymc(
         model=model,
         nuts_sampler="pymc",  # PyMC 6 would pick nutpie.
     )
-    posterior = compat.group(idata, "posterior")
-    if (posterior.sizes["chain"], posterior.sizes["draw"]) != (settings.chains, settings.draws):
+    sizes = compat.group(idata, "posterior").sizes
+    if (sizes["chain"], sizes["draw"]) != (settings.chains, settings.draws):
         raise KeyboardInterrupt  # PyMC swallows it and returns what it has.
-    return Trace(coordinates.joined(posterior), _statistics(idata))
+    return idata
+
+
+def run_pymc(
+    structure: Structure,
+    target: Target,
+    custom: CustomPriors,
+    starts: list[Floats],
+    settings: NutsSettings,
+) -> Trace:
+    """PyMC's NUTS on the PyMC model."""
+    compat.arviz()
+    from bayeslm.bayes.custom_prior import CustomPrior
+    from bayeslm.bayes.pymc_model import build_pymc_model
+
+    model = build_pymc_model(structure, custom, target.engine)
+    coordinates = CustomPrior(structure.parameters, custom, jacobian=True)
+    initvals = [coordinates.random_variables(target.prior.values(start)) for start in starts]
+    idata = _pymc_nuts(model, initvals, settings, local_cores(settings.workers))
+    return Trace(coordinates.joined(compat.group(idata, "posterior")), sampler_statistics(idata))
+
+
+def run_pymc_on(target: ValueAndGradient, starts: list[Floats], settings: NutsSettings) -> Trace:
+    """PyMC's NUTS on any log-density."""
+    compat.arviz()
+    import pymc as pm
+
+    from bayeslm.bayes.fused_op import LogDensity
+
+    with pm.Model(model=None) as model:
+        pm.Potential("density", LogDensity(target)(pm.Flat("point", shape=len(starts[0])))[0])
+    cores = local_cores(settings.workers) if getattr(target, "is_cheap_to_copy", False) else 1
+    idata = _pymc_nuts(model, [{"point": start} for start in starts], settings, cores)
+    return Trace(compat.group(idata, "posterior")["point"].to_numpy(), sampler_statistics(idata))

@@ -1,26 +1,34 @@
 """One posterior sample: find the modes, run the chains, and make the labels agree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayeslm.aliases import CustomPriors
-from bayeslm.arrays import Array, Floats
+from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import NormalPrior, Prior, Target, make_prior
 from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.inference.maximum.starts import default_starts
+from bayeslm.inference.sampling.folding import Folded
 from bayeslm.inference.sampling.labels import relabel
 from bayeslm.inference.sampling.modes import (
+    MOST_PERMUTED,
+    Mode,
+    basins,
     chain_starts,
     draw_shares,
+    fold,
     good_modes,
     pooled_root,
     separation,
+    symmetries,
 )
-from bayeslm.inference.sampling.nuts import NutsSettings, run_nutpie, run_pymc
+from bayeslm.inference.sampling.nuts import NutsSettings, Trace, run_nutpie, run_pymc, run_pymc_on
 from bayeslm.parallel import local_cores, one_blas_thread
+from bayeslm.seeds import stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +39,7 @@ class Sample:
     modes_theta: Floats
     modes: dict[str, list[float]]  # log_posterior, mass, draws, distance
     labelling: str
+    doubts: Sequence[str] = ()  # those that the draws do not show
 
 
 def _log_prior(parameters: Parameterisation, prior: Prior, points: Floats) -> Floats:
@@ -48,6 +57,34 @@ def _log_prior(parameters: Parameterisation, prior: Prior, points: Floats) -> Fl
             / allowed.sum(axis=1)[:, None, None]
         )
     return -0.5 * centred**2 @ prior.precision
+
+
+def sample_folded(folded: Folded, settings: NutsSettings) -> Trace:
+    origin, identity = np.zeros(folded.centres.shape[1]), np.eye(folded.centres.shape[1])
+    starts = chain_starts(folded, origin, identity, settings.chains, settings.seed)
+    if settings.sampler == "nutpie":
+        trace = run_nutpie(folded, starts, identity, settings)
+    else:
+        trace = run_pymc_on(folded, starts, settings)
+    rng = stream(settings.seed, 14)
+    points = np.array([[folded.unfold(z, rng) for z in chain] for chain in trace.points])
+    heights = np.array([[folded.target(point)[0] for point in chain] for chain in points])
+    return Trace(points, trace.statistics | {"lp": heights})
+
+
+def _sample_one_basin(
+    structure: Structure,
+    target: Target,
+    custom: CustomPriors,
+    modes: list[Mode],
+    orders: Ints,
+    settings: NutsSettings,
+) -> Trace:
+    centre = target.prior.point(modes[0].values)
+    starts = chain_starts(target, centre, modes[0].root, settings.chains, settings.seed)
+    if settings.sampler == "nutpie":
+        return run_nutpie(target, starts, pooled_root(modes, orders), settings)
+    return run_pymc(structure, target, custom, starts, settings)
 
 
 def sample_posterior(
@@ -71,12 +108,20 @@ def sample_posterior(
             ),
         )
         modes = good_modes(fused, optima)
-        points = chain_starts(fused, modes, settings.chains, settings.seed)
-        if settings.sampler == "nutpie":
-            root = pooled_root(parameters, prior, modes)
-            trace = run_nutpie(target, points, root, len(modes) > 1, settings)
+        orders = symmetries(parameters, prior, modes[0].values)
+        apart, doubts = basins(fused, modes, orders), list[str]()
+        if (
+            len(apart) > 1
+            and max(parameters.space.n_states, parameters.space.n_classes) <= MOST_PERMUTED
+        ):
+            trace = sample_folded(fold(target, apart, orders), settings)
         else:
-            trace = run_pymc(parameters, target, custom, points, settings)
+            trace = _sample_one_basin(structure, target, custom, modes, orders, settings)
+            doubts += [
+                f"With over {MOST_PERMUTED} states the chains cannot jump between modes. They start "
+                f"in one that holds about {apart[0].mass:.0%} of the mass, and may miss the rest. "
+                "Try fewer states."
+            ] * bool(apart[0].mass < 0.99)
 
         flat = trace.points.reshape(-1, prior.size)
         draws = np.array([prior.values(point) for point in flat])
@@ -98,4 +143,5 @@ def sample_posterior(
         parameters.theta(np.array([mode.values for mode in modes])),
         table,
         labelling,
+        doubts,
     )

@@ -72,6 +72,19 @@ class FusedLikelihood:
         )
         return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return FusedLikelihood, (self.problem,)
+
+    def by_subject(self, values: Floats) -> tuple[Floats, Floats]:
+        """``subject_loglik`` and the gradient, from one pass."""
+        loglik, gradient = np.empty(len(self.problem.lengths)), np.zeros(len(values))
+        for work in self.workspaces(values):
+            if not math.isfinite(work.smooth()):
+                return self.subject_loglik(values), self(values)[1]
+            loglik[work.chunk.run.subjects] = work.subject_loglik
+            gradient += work.gradient()
+        return loglik, gradient
+
     def subject_loglik(self, values: Floats) -> Floats:
         """Each subject's own log-likelihood, unweighted."""
         loglik = np.empty(len(self.problem.lengths))

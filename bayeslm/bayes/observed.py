@@ -1,0 +1,108 @@
+"""The responses as one observed variable, whose independent units are the subjects."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+
+from bayeslm.aliases import Tensor
+from bayeslm.arrays import Floats, Ints
+from bayeslm.assembly.structure import Structure
+from bayeslm.bayes.fused_op import SubjectLoglik
+from bayeslm.data.panel.panel import Cells
+from bayeslm.errors import InputError
+from bayeslm.likelihood.problem import Problem
+from bayeslm.likelihood.scan import subject_loglik
+from bayeslm.likelihood.simulation import draw_at_visits
+from bayeslm.limits import check_limit
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """A value is (subjects, occasions), with a last axis if there are several responses.
+
+    It is NaN where nothing was seen. The visits and any dropout indicators are those of the data.
+    """
+
+    problem: Problem
+    n_outcomes: int
+    shape: tuple[int, ...]
+    engine: str
+
+    @cached_property
+    def _places(self) -> list[tuple[Ints, ...]]:
+        cells = Cells.up_to(self.problem.lengths)
+        return [
+            (*cells.take(response.cells), *[np.array(index)] * (self.n_outcomes > 1))
+            for index, response in enumerate(self.problem.responses[: self.n_outcomes])
+        ]
+
+    def table(self, ys: list[Floats]) -> Floats:
+        table = np.full(self.shape, np.nan)
+        for place, y in zip(self._places, ys, strict=False):
+            table[place] = y
+        return table
+
+    @property
+    def observed(self) -> Floats:
+        return self.table([response.y for response in self.problem.responses])
+
+    def _problem_of(self, value: Tensor) -> Problem:
+        if not isinstance(value, Constant) or not np.array_equal(
+            np.isnan(value.data), np.isnan(self.observed)
+        ):
+            raise InputError(
+                "'responses' can be observed only as a fixed array, with NaN where the data have "
+                "no response. For other visits, build a model with replace(data=...)."
+            )
+        dropout = [response.y for response in self.problem.responses[self.n_outcomes :]]
+        return self.problem.with_responses([value.data[at] for at in self._places] + dropout)
+
+    def logp(self, value: Tensor, values: Tensor, _template: Tensor) -> Tensor:
+        problem = self._problem_of(value)
+        values = pt.specify_shape(values.ravel(), (problem.layout.size,))
+        if self.engine == "scan":
+            return subject_loglik(problem, values) * problem.weights
+        return SubjectLoglik(problem)(values)[0]
+
+    def random(
+        self, values: Floats, _template: Floats, rng: np.random.Generator, size: object
+    ) -> Floats:
+        return self.table(draw_at_visits(self.problem, self.n_outcomes, values.ravel(), rng))
+
+
+def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:
+    panel, names = structure.panel, structure.formulas.response_names
+    coords = {"subject": list(panel.subjects), "occasion": list(panel.occasions)}
+    coords |= {"response": names} if len(names) > 1 else {}
+    shape = tuple(map(len, coords.values()))
+    check_limit(
+        "array cells", math.prod(shape), "The table of subjects and occasions", "Use sample()."
+    )
+    trajectories, core = (
+        Trajectories(structure.problem, len(names), shape, engine),
+        "t,r"[: 2 * len(shape) - 3],
+    )
+    model = pm.modelcontext(None)
+    model.add_coords(coords)
+    # As a tensor, or PyMC would take each NaN for an unknown to sample.
+    observed = pt.as_tensor(trajectories.observed)
+    variable = pm.CustomDist(
+        "responses",
+        values,
+        np.zeros(shape, np.int8),
+        logp=trajectories.logp,
+        random=trajectories.random,
+        signature=f"(p),({core})->({core})",
+        observed=observed,
+        dims=tuple(coords),
+    )
+    # Named, but not a Deterministic, which every draw would have to compute a second time.
+    total = trajectories.logp(observed, values, observed).sum()
+    total.name = model.name_for("log_likelihood")
+    model.add_named_variable(total)
+    return variable

@@ -1,0 +1,77 @@
+"""The paper's EM from random starts, continued until it reaches the printed log-likelihood.
+
+No printed parameter is used as a start. The printed log-likelihood is the stopping rule.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.estimating import warnings_kept_on_results
+from bayeslm.arrays import Floats
+from bayeslm.assembly.structure import Structure
+from bayeslm.inference.maximum import em
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.model import LatentMarkov
+from bayeslm.paper import printed
+from bayeslm.parallel import Workers, run_all
+from bayeslm.results.fit import Fit
+
+STARTS, _MOST_ITERATIONS = 20, 3000
+_FINE = 1e-7  # an M-step's tolerance, which must not be what stops the run
+COLUMNS = [*printed.TERMS, "intercept", "location 1", "location 2", "location 3"]
+# The paper's states 1, 2 and 3 are the highest, the lowest and the middle one.
+PAPER_ORDER = np.array([2, 0, 1])
+
+
+def intercept_and_locations(structure: Structure, values: Floats) -> Floats:
+    """The state intercepts' mean under the first occasion's shares, then their offsets from it."""
+    problem, parameters = structure.problem, structure.parameters
+    shares = problem.chain.initial.probs(problem.layout.split(values).initial)[
+        problem.initial_pattern, 0
+    ].mean(axis=0)
+    intercepts = parameters.on_user_scale(values)[parameters.blocks["state_coef"].positions[:, 0]]
+    return np.append(shares @ intercepts, intercepts[PAPER_ORDER] - shares @ intercepts)
+
+
+def printed_loglik(chain: str) -> float:
+    return printed.SELECTION["M2" if chain == "M2" else "M1", 3][-2]
+
+
+def stopped_fit(model: LatentMarkov, goal: float, starts: int, seed: int) -> tuple[Fit, int]:
+    """The fit where EM first reaches ``goal``, or gives up, and how many more iterations that took."""
+    structure, run = (
+        model.structure,
+        {"seed": seed, "workers": 1, "progress": False, "finish": False},
+    )
+    with warnings_kept_on_results(), np.errstate(all="ignore"):
+        values = model.fit("em", starts=starts, **run).values  # type: ignore[arg-type]
+        path, iterations = em.iterate(FusedLikelihood(structure.problem), values, _FINE), 0
+        for loglik, point in islice(path, _MOST_ITERATIONS):
+            if loglik >= goal:
+                break
+            values, iterations = point, iterations + 1
+        # From the last point below the goal, so that the fit's one iteration is the one that reaches it.
+        start = structure.parameters.theta(values)
+        return model.fit("em", starts=0, start=start, tolerance=0.5, **run), iterations  # type: ignore[arg-type]
+
+
+def stopped_runs(
+    model: LatentMarkov, chain: str, seeds: Sequence[int], starts: int, workers: Workers
+) -> tuple[pd.DataFrame, list[Fit]]:
+    """A row for each seed. ``distance`` is its largest gap from Table 7, in printed standard errors."""
+    runs = run_all(partial(stopped_fit, model, printed_loglik(chain), starts), seeds, workers)
+    name, rows = "M2" if chain == "M2" else "M1", []
+    for seed, (fit, iterations) in zip(seeds, runs, strict=True):
+        figures = np.append(fit.coef, intercept_and_locations(fit.structure, fit.values))
+        gaps = np.abs(figures[:6] - printed.COEFFICIENTS[name]) / printed.STANDARD_ERRORS[name]
+        row = {"seed": seed, "iterations": iterations, "loglik": fit.loglik, "distance": gaps.max()}
+        rows.append(row | dict(zip(COLUMNS, figures, strict=True)) | {"H": fit.H})
+    table = pd.DataFrame(rows)
+    reached = table["loglik"] > printed_loglik(chain) - 0.01
+    return table.assign(at_papers_mode=reached & (table["distance"] <= 0.5)), [
+        fit for fit, _ in runs
+    ]
