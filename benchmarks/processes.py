@@ -58,6 +58,18 @@ def scan_sample(sampler, draws):
     }
 
 
+def first_draw(engine):
+    """The wait from ``observe`` to the first draw of PyMC's default sampler."""
+    compat.arviz()
+    import pymc as pm
+
+    model, began = _skin(), time.perf_counter()
+    with pm.Model():
+        model.observe(coef=pm.Normal("slope", 0, pm.HalfNormal("tau", 1), shape=5), engine=engine)
+        pm.sample(1, tune=1, chains=1, progressbar=False, compute_convergence_checks=False)
+    return {"wait": time.perf_counter() - began}
+
+
 def scan_compile():
     model = _skin()
     began = time.perf_counter()

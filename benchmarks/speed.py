@@ -114,6 +114,14 @@ def sampling():
         )
 
 
+def first_draw():
+    waits = []
+    for engine in ("fused", "scan"):
+        with empty_caches() as environment:
+            waits.append(process("first_draw", engine, environment=environment)["wait"])
+    ratio("from observe to the first-ever draw, against the scan", *waits)
+
+
 def start_up():
     compileall.compile_dir(Path(blm.__file__).parent, quiet=1)  # as pip has done for PyMC
     with empty_caches() as environment:

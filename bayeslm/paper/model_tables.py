@@ -116,6 +116,11 @@ def stopped_em(fits: SkinFits) -> list[Comparison]:
     )
     theirs = [*printed.COEFFICIENTS["M1"], *printed.LOCATIONS, printed.CLASSIFICATION["M1"]]
     shown = m1[there] if there.any() else m1.nsmallest(1, "distance")
+    exact = fits.with_exact_steps["distance"]
+    caveat = (
+        " Where a run stops depends on how exactly each M-step is solved: with exact ones, the same "
+        f"seeds end {exact.min():.2f} to {exact.max():.2f} printed standard errors away."
+    ) * bool(len(exact))
     m2_reached = m2[m2["loglik"] > printed_loglik("M2") - 0.01]
     m2_theirs = [printed.COEFFICIENTS["M2"][-1], printed.CLASSIFICATION["M2"]]
     m2_close = [printed.STANDARD_ERRORS["M2"][-1] / 2, 0.025]
@@ -130,7 +135,7 @@ def stopped_em(fits: SkinFits) -> list[Comparison]:
             "end within half a printed standard error of every coefficient and of the intercept, "
             f"which we call the paper's mode. {len(elsewhere)} reach that log-likelihood elsewhere"
             f"{others}, and {(~reached).sum()} stall below it. The table gives the spread of those at "
-            "the paper's mode, and the verdict is on their median.",
+            f"the paper's mode, and the verdict is on their median.{caveat}",
         ),
         Comparison(
             "stopped_em_m2",
@@ -232,8 +237,8 @@ def uncertainty(fits: SkinFits) -> Comparison:
         "15%, which is three Monte Carlo errors at 200 replicates. For M1, the printed ones "
         "match the complete-data errors at the printed point, which treat the hidden states as "
         "known and so understate the uncertainty. M1's observed information and bootstrap are "
-        "those of the appendix's chain at the maximum beside the paper's mode; its posterior is that of the chain "
-        "linear in S."
+        "those of the appendix's chain at the maximum beside the paper's mode; its posterior is "
+        "that of the chain linear in S."
     )
     return Comparison(
         "uncertainty",

@@ -122,6 +122,17 @@ class SkinFits:
         }
 
     @cached_property
+    def with_exact_steps(self) -> pd.DataFrame:
+        """The runs that end at the paper's mode again, with M-steps that are exact to rounding."""
+        table, model = self.stopped["appendix"][0], skin_model(self.data, "appendix", 3)
+        seeds = table["seed"][table["at_papers_mode"]].tolist()
+        return (
+            stopped_runs(model, "appendix", seeds, STARTS, self.workers, 1e-9)[0]
+            if seeds
+            else table[:0]
+        )
+
+    @cached_property
     def paper_mode(self) -> Fit:
         """The first run that ends at the paper's mode, or else the nearest."""
         table, fits = self.stopped["appendix"]

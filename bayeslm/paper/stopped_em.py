@@ -20,8 +20,7 @@ from bayeslm.paper import printed
 from bayeslm.parallel import Workers, run_all
 from bayeslm.results.fit import Fit
 
-STARTS, _MOST_ITERATIONS = 20, 3000
-_FINE = 1e-7  # an M-step's tolerance, which must not be what stops the run
+STARTS, _MOST_ITERATIONS = 20, 2000
 COLUMNS = [*printed.TERMS, "intercept", "location 1", "location 2", "location 3"]
 # The paper's states 1, 2 and 3 are the highest, the lowest and the middle one.
 PAPER_ORDER = np.array([2, 0, 1])
@@ -41,7 +40,9 @@ def printed_loglik(chain: str) -> float:
     return printed.SELECTION["M2" if chain == "M2" else "M1", 3][-2]
 
 
-def stopped_fit(model: LatentMarkov, goal: float, starts: int, seed: int) -> tuple[Fit, int]:
+def stopped_fit(
+    model: LatentMarkov, goal: float, starts: int, tolerance: float, seed: int
+) -> tuple[Fit, int]:
     """The fit where EM first reaches ``goal``, or gives up, and how many more iterations that took."""
     structure, run = (
         model.structure,
@@ -49,7 +50,7 @@ def stopped_fit(model: LatentMarkov, goal: float, starts: int, seed: int) -> tup
     )
     with warnings_kept_on_results(), np.errstate(all="ignore"):
         values = model.fit("em", starts=starts, **run).values  # type: ignore[arg-type]
-        path, iterations = em.iterate(FusedLikelihood(structure.problem), values, _FINE), 0
+        path, iterations = em.iterate(FusedLikelihood(structure.problem), values, tolerance), 0
         for loglik, point in islice(path, _MOST_ITERATIONS):
             if loglik >= goal:
                 break
@@ -60,10 +61,20 @@ def stopped_fit(model: LatentMarkov, goal: float, starts: int, seed: int) -> tup
 
 
 def stopped_runs(
-    model: LatentMarkov, chain: str, seeds: Sequence[int], starts: int, workers: Workers
+    model: LatentMarkov,
+    chain: str,
+    seeds: Sequence[int],
+    starts: int,
+    workers: Workers,
+    tolerance: float = em.LONG_TOLERANCE,
 ) -> tuple[pd.DataFrame, list[Fit]]:
-    """A row for each seed. ``distance`` is its largest gap from Table 7, in printed standard errors."""
-    runs = run_all(partial(stopped_fit, model, printed_loglik(chain), starts), seeds, workers)
+    """A row for each seed. ``distance`` is its largest gap from Table 7, in printed standard errors.
+
+    ``tolerance`` sets how exact the M-steps are, as it does in ``fit``.
+    """
+    runs = run_all(
+        partial(stopped_fit, model, printed_loglik(chain), starts, tolerance), seeds, workers
+    )
     name, rows = "M2" if chain == "M2" else "M1", []
     for seed, (fit, iterations) in zip(seeds, runs, strict=True):
         figures = np.append(fit.coef, intercept_and_locations(fit.structure, fit.values))

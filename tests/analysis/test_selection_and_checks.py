@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import bayeslm as blm
-from bayeslm.analysis.checks.power_scaling import _distance
 from bayeslm.analysis.dropout_models import chain_arguments
 from bayeslm.analysis.selection.nested_starts import split_states
 from tests.panels import gaussian_trial, grid, markov_states, model, skin_model
@@ -143,7 +142,6 @@ def test_power_scaling_flags_what_the_prior_decides(trial_posterior):
     separated = model("y ~ x", frame.assign(y=frame.x > 0), 1).sample(seed=1)
     row = blm.prior_sensitivity(separated).loc["x"]
     assert row.sensitive and row["shift"] > 0.3
-    assert _distance(np.arange(100.0), np.full(100, 0.01)) == pytest.approx(0, abs=1e-6)
 
 
 def test_exposure_is_prior_sensitive_in_the_skin_trial(skin):

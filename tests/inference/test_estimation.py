@@ -155,3 +155,14 @@ def test_a_model_does_not_follow_later_edits(trial):
     frame.loc[:, "y"] = 0.0
     assert built.replace(states=2).fit(seed=1, starts=2).loglik == before
     assert built.structure.data.y.any()
+
+
+def test_em_has_a_tolerance_and_a_trace(trial_model, trial_fit, tmp_path):
+    rough, fine = (
+        trial_model.fit("em", starts=2, seed=1, finish=False, tolerance=t) for t in (1e-3, 1e-10)
+    )
+    assert len(rough.trace) < len(fine.trace) and (fine.trace.diff()[1:] > -1e-9).all()
+    assert fine.trace.iloc[-1] == pytest.approx(fine.loglik)
+    assert rough.loglik + 0.01 < fine.loglik == pytest.approx(trial_fit.loglik, abs=0.01)
+    fine.save(tmp_path / "em.nc")
+    assert blm.load(tmp_path / "em.nc").trace.equals(fine.trace) and trial_fit.trace.empty

@@ -3,12 +3,15 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.optimize import approx_fprime
 
 import bayeslm as blm
 from bayeslm import compat
 from bayeslm.assembly.ordering import renumber
+from bayeslm.inference.sampling.folding import Folded
 from bayeslm.inference.sampling.labels import relabel
-from bayeslm.inference.sampling.nuts import processes_pay
+from bayeslm.inference.sampling.nuts import NutsSettings, processes_pay, run_nutpie
+from bayeslm.inference.sampling.posterior_sample import sample_folded
 from bayeslm.results import convergence
 from benchmarks.calibration import ranks
 from tests.panels import grid, markov_states, model, skin_model
@@ -43,17 +46,105 @@ def test_calibration_on_a_few_replicates():
     )
 
 
-def test_long_trajectories_count_towards_using_processes():
-    assert processes_pay(90e-6, 8000, least_depth=0)
-    assert processes_pay(40e-6, 8000, least_depth=5)
-    assert not processes_pay(40e-6, 8000, least_depth=0)
-    assert not processes_pay(90e-6, 400, least_depth=5)
+def test_processes_are_used_for_long_runs_only():
+    assert processes_pay(90e-6, 8000) and not processes_pay(90e-6, 400)
+
+
+def mixture(weights, centres, sds):
+    weights, centres, sds = map(np.array, (weights, centres, sds))
+
+    def density(x):
+        logs = np.log(weights) - (0.5 * ((x - centres) / sds) ** 2 + np.log(sds)).sum(axis=1)
+        shares = np.exp(logs - logs.max())
+        return logs.max() + np.log(shares.sum()), shares @ ((centres - x) / sds**2) / shares.sum()
+
+    return density
+
+
+def assert_probability(happens, truth):
+    error = happens.reshape(20, -1).mean(axis=1).std(ddof=1) / np.sqrt(20)
+    assert abs(happens.mean() - truth) < 4 * error < 0.08
+
+
+def test_the_sampler_is_exact_on_a_mixture_of_scales():
+    """Trajectories of a least length gave 0.65 here."""
+    settings = NutsSettings(12_000, 500, 1, 0.9, "nutpie", 1, 1, False)
+    trace = run_nutpie(
+        mixture([0.5, 0.5], [[0], [0]], [[1], [30]]), [np.ones(1)], np.eye(1), settings
+    )
+    assert_probability(np.abs(trace.points) < 3, stats.norm.cdf(3 / np.array([1, 30])).sum() - 1)
+
+
+@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
+def test_folding_is_exact_from_wrong_approximations(sampler, uncompiled):
+    """Each mode has a mirror image. The light one's is near it, and the heavy one's is far."""
+    centres = np.array([[-9.0, 9.0], [19.0, 21.0]])
+    density = mixture([0.85, 0.15] * 2, [*centres, *centres[:, ::-1]], [[1, 1], [2, 2]] * 2)
+    folded = Folded(
+        density,
+        centres + 0.4,
+        np.array([1.5, 1.3])[:, None, None] * np.eye(2),
+        np.array([[0, 1], [1, 0]]),
+    )
+    z = np.array([0.3, -0.8])
+    np.testing.assert_allclose(folded(z)[1], approx_fprime(z, lambda z: folded(z)[0]), atol=1e-5)
+    trace = sample_folded(folded, NutsSettings(2000, 200, 1, 0.8, sampler, 1, 1, False))
+    assert_probability(trace.points.sum(axis=-1) > 20, 0.15)
+
+
+def test_a_light_mode_gets_few_draws():
+    """Two states share three clusters. Joining the upper two is better, but only just."""
+    noise = np.random.default_rng(1).normal(0, 0.8, (20, 4))
+    y = np.concatenate([noise - noise.mean() + centre for centre in (-5.04, 0, 5)])
+    frame = grid(60, 4, np.random.default_rng(0)).assign(y=y.ravel())
+    built = model("y ~ 1", frame, family="gaussian", initial="1", transition=None)
+    posterior = built.sample(500, tune=200, chains=2, seed=1, starts=30, workers=1)
+    light = posterior.modes.iloc[1]  # Both are so nearly normal that Laplace's mass is right.
+    assert 0.03 < light.mass < 0.3 and posterior.max_rhat < 1.02
+    assert_probability(posterior.sample.theta[..., 0] > -3.8, light.mass)
+
+
+def test_tail_ess_is_at_the_5_and_95_percent_quantiles():
+    draws = np.random.default_rng(0).normal(size=(4, 1000))
+    draws[0, 300:440] += 4
+    with az.rc_context({"stats.ci_prob": 0.5}):
+        ours = convergence.diagnose(draws[..., None], ["a"]).ess_tail["a"]
+    ends = [float(az.ess(draws, method="quantile", prob=prob)) for prob in (0.05, 0.95)]
+    assert ours == pytest.approx(min(ends))
+
+
+def test_arviz_has_predictions_priors_and_a_pit(trial_model, tmp_path):
+    import matplotlib.pyplot as plt
+
+    posterior = trial_model.sample(200, tune=100, chains=2, seed=np.random.default_rng(1), starts=2)
+    idata, newer = posterior.idata, az.__version__ >= "1"
+    assert idata.posterior.attrs["inference_library"] == "bayeslm"
+    y, drawn = idata.observed_data["y"], idata.posterior_predictive["y"]
+    assert (float(drawn.mean()), float(drawn.std())) == pytest.approx(
+        (float(y.mean()), float(y.std())), abs=0.1
+    )
+    pit = (
+        az.loo_pit(idata, var_names="y_total")["y_total"]
+        if newer
+        else az.loo_pit(idata, y="y_total")
+    )
+    assert stats.kstest(np.asarray(pit), "uniform").pvalue > 0.01
+    theirs = az.psense(idata, var_names="coef") if newer else az.psens(idata, var_names="coef")
+    theirs = theirs["coef"] if hasattr(theirs, "data_vars") else theirs
+    np.testing.assert_allclose(blm.prior_sensitivity(posterior).prior[:2], theirs, rtol=0.05)
+    az.plot_ppc_dist(idata, num_samples=3) if newer else az.plot_ppc(idata, num_pp_samples=3)
+    plt.close("all")
+    posterior.save(tmp_path / "posterior.nc")
+    opened = az.from_netcdf(tmp_path / "posterior.nc")
+    np.testing.assert_array_equal(opened.posterior["coef"], idata.posterior["coef"])
+    assert compat.loo_summary(az.loo(opened)) == pytest.approx(compat.loo_summary(az.loo(idata)))
+    assert blm.load(tmp_path / "posterior.nc").to_dict() == posterior.to_dict()
 
 
 def test_arviz_takes_it_untouched(trial_model, trial_posterior):
     import matplotlib.pyplot as plt
 
-    idata = trial_posterior.idata
+    idata = trial_posterior.to_idata(posterior_predictive=False)
     summary = az.summary(idata, round_to=6)
     assert float(summary.loc["coef[arm]", "mean"]) == pytest.approx(
         trial_posterior.coef["arm"], abs=1e-5
@@ -75,7 +166,9 @@ def test_arviz_takes_it_untouched(trial_model, trial_posterior):
     )
     assert compat.loo_summary(az.loo(idata))["p"] == pytest.approx(trial_model.n_params, abs=3)
     glm = trial_model.replace(states=1).sample(tune=200, seed=1, diagnose=False)
-    assert list(az.compare({"one": glm.idata, "two": idata}).index) == ["two", "one"]
+    assert list(
+        az.compare({"one": glm.to_idata(posterior_predictive=False), "two": idata}).index
+    ) == ["two", "one"]
     az.plot_trace(idata)
     plt.close("all")
 

@@ -17,7 +17,8 @@ from bayeslm.paper.skin_fits import (
     chain_logits,
     complete_data_errors,
 )
-from bayeslm.paper.stopped_em import intercept_and_locations
+from bayeslm.paper.stopped_em import intercept_and_locations, stopped_runs
+from bayeslm.paper.trial import skin_model
 from tests.panels import model
 
 
@@ -94,10 +95,18 @@ def test_verdicts():
     ]
 
 
-def test_the_papers_mode_and_parameterisation(skin):
+def test_em_from_random_starts_stops_at_table_7(skin):
+    """About one seed in five goes there, so several are tried."""
+    built = skin_model(skin, "appendix", 3)
+    table, fits = stopped_runs(built, "appendix", range(4), 20, 1)
+    there = fits[table.query("at_papers_mode").index[0]]
+    assert there.loglik == pytest.approx(-2726.000, abs=0.005)
+    np.testing.assert_allclose(there.coef, [0.021, 0.394, 0.922, 0.574, 0.081], atol=0.008)
+    assert built.fit(start=there, starts=0).loglik == pytest.approx(-2725.925, abs=0.001)
+
+
+def test_the_papers_parameterisation(skin):
     fits = SkinFits(skin)
-    assert fits.paper_mode.loglik == pytest.approx(-2725.925, abs=0.001)
-    np.testing.assert_allclose(fits.paper_mode.coef, printed.COEFFICIENTS["M1"][:5], atol=0.02)
     np.testing.assert_allclose(
         complete_data_errors(fits.m1.structure, fits.printed_values),
         [0.0046, 0.0881, 0.1011, 0.0258, 0.0873],
