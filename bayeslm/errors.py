@@ -40,6 +40,11 @@ def listing(items: Collection[object], most: int = 8) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
+def spelt(value: object) -> str:
+    """A value as a user would type it: 4, not 4.0."""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

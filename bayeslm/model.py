@@ -25,7 +25,7 @@ from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
 from bayeslm.data.preparation import Prepared, prepare
-from bayeslm.data.spec import ON_DROPOUT_TIME, SETTINGS, Specification
+from bayeslm.data.spec import INTERNAL, ON_DROPOUT_TIME, SETTINGS, Specification
 from bayeslm.errors import InputError, check_choice, check_count, check_kind, warn_all
 from bayeslm.inference.log_density import ENGINES, make_likelihood, make_prior
 from bayeslm.inference.maximum.estimation import METHODS, estimate
@@ -84,6 +84,10 @@ class LatentMarkov:
         The number of time-constant classes that shift the intercept, and their formula.
     forbidden, absorbing
         (from, to) moves that cannot happen, and states that cannot be left.
+    wide
+        The response's columns in time order, where a wide frame's names do not give it.
+    constant
+        Columns whose value is given once for each subject, and holds in all their rows.
     priors
         PyMC distributions by block, such as ``{"coef": pm.Normal.dist(0, 1)}``.
     """
@@ -114,6 +118,8 @@ class LatentMarkov:
         membership: str = ON_DROPOUT_TIME,
         forbidden: Sequence[tuple[int, int]] = (),
         absorbing: Sequence[int] = (),
+        wide: Sequence[str] = (),
+        constant: Sequence[str] = (),
         priors: CustomPriors | None = None,
     ) -> None:
         settings = {name: value for name, value in locals().items() if name in SETTINGS}
@@ -130,14 +136,19 @@ class LatentMarkov:
     def from_prepared(cls, settings: Options, prepared: Prepared) -> "LatentMarkov":
         """For a caller inside the package that has prepared the data already."""
         model = cls.__new__(cls)
-        model._bind(SETTINGS | settings, prepared, None)
+        model._bind({name: settings.get(name, SETTINGS[name]) for name in SETTINGS}, prepared, None)
         return model
 
     def replace(self, **changes: Any) -> "LatentMarkov":
         """A new model with some arguments changed."""
         for name in changes:
             check_choice("argument", name, self._arguments)
-        return LatentMarkov(**(self._arguments | changes))
+        settings = self._arguments | changes
+        data, priors = settings.pop("data"), settings.pop("priors")
+        rules = {name: getattr(self._structure.spec, name) for name in INTERNAL}
+        model = LatentMarkov.__new__(LatentMarkov)
+        model._bind(settings, prepare(Specification(**settings, **rules), data), priors)
+        return model
 
     @property
     def structure(self) -> Structure:

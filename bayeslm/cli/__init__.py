@@ -69,6 +69,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (InputError, OSError) as error:
             print(f"Error: {printable(error)}", file=sys.stderr)
             return 2
+        except MemoryError as error:
+            detail = f" ({printable(error)})" if str(error) else ""
+            print(
+                f"Error: out of memory{detail}. Use fewer terms, states, rows or workers.",
+                file=sys.stderr,
+            )
+            return 2
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return 130

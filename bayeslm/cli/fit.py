@@ -29,9 +29,13 @@ def fit(
         raise InputError("--bootstrap is not supported with method nuts.")
     check_outputs(out, inputs=(source, job.reading["data"]))
     result = job.result()
+    unsaved = None
     if out is not None:
-        result.save(out)
-        note(f"Saved {out}.")
+        try:
+            result.save(out)
+            note(f"Saved {out}.")
+        except (InputError, OSError, MemoryError) as error:  # The estimates are still worth having.
+            unsaved = getattr(error, "strerror", None) or str(error) or "out of memory"
     if not json:
         show(result.summary())
     content = result.to_dict()
@@ -49,3 +53,5 @@ def fit(
             show(resampled.summary())
     if json:
         show_json(content)
+    if unsaved is not None:
+        raise InputError(f"The result was printed, but not saved in {out}. {unsaved}")

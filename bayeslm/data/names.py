@@ -5,9 +5,20 @@ import unicodedata
 from collections.abc import Iterable
 
 from bayeslm.aliases import ColumnsByName
+from bayeslm.data.units import COUNTERS, DURATIONS
 
-# What follows a variable's name in the wide layout: y1, y_1, y_week4.
-WAVE = r"(?:[ _.]?|[ _.](?:t|time|w|wave|v|visit|week|month|year)[ _.]?)(\d+)"
+
+def wave_forms(stem: str) -> list[str]:
+    """Patterns for a variable's columns in the wide layout: y1, y_week4, y_4wk and w1_y."""
+    durations, words = "|".join(DURATIONS), "|".join((*DURATIONS, *COUNTERS))
+    number = r"(?P<number>(?:(?<=[ _.])-)?\d+(?:\.\d+)?)"
+    # One letter counts as a unit only after a separator: dept1 is no wave of dep.
+    word = rf"(?:[ _.]|(?=[^\W\d_]{{2}}))(?P<word>{words})"
+    return [
+        rf"{stem}(?:{word})?[ _.]?{number}",
+        rf"{stem}[ _.]{number}[ _.]?(?P<word>{durations})",
+        rf"(?P<word>{words})[ _.]?{number}[ _.]?{stem}",
+    ]
 
 
 def loose_name(name: object) -> str:
@@ -16,7 +27,9 @@ def loose_name(name: object) -> str:
 
 
 def without_wave(name: object) -> str:
-    return re.sub(f"(?<=.){WAVE}$", "", str(name).strip(), flags=re.IGNORECASE)
+    text = str(name).strip()
+    matches = (re.fullmatch(form, text, re.IGNORECASE) for form in wave_forms("(?P<stem>.+?)"))
+    return next((match["stem"] for match in matches if match), text)
 
 
 def quote_names(text: str, columns: Iterable[object]) -> str:

@@ -1,5 +1,7 @@
 """A specification and a user's frame, as parsed formulas and one finished panel."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,15 +9,22 @@ import pandas as pd
 
 from bayeslm.aliases import Frame
 from bayeslm.data.columns import as_frame, blank_as_missing, has_column, select_columns, snapshot
+from bayeslm.data.formulas.coding import coding_warnings
 from bayeslm.data.formulas.model_formulas import (
     Formulas,
     check_responses,
     parse_formulas,
-    with_quoted_names,
+    with_explicit_formulas,
 )
+from bayeslm.data.names import loose_name
+from bayeslm.data.panel.constant import spread
 from bayeslm.data.panel.panel import Panel
+from bayeslm.data.panel.repeats import RepeatedVisit, advice_on_repeats
+from bayeslm.data.panel.schedule import schedule_warnings
+from bayeslm.data.panel.time_column import settle_times
 from bayeslm.data.panel.validation import Need, complete_panel, open_panel, with_subject_columns
-from bayeslm.data.panel.wide import check_layout, lengthen
+from bayeslm.data.panel.wide import Long, check_layout, lengthen
+from bayeslm.data.remarks import Remarks
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, listing, warn_all
 
@@ -23,9 +32,10 @@ from bayeslm.errors import InputError, listing, warn_all
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:
     covariates = [name for name in formulas.covariates if name != "S"]
     named = [name for name in (spec.dropout, spec.weights, spec.censored) if name]
-    return list(
+    names = list(
         dict.fromkeys([spec.subject, spec.time, *formulas.response_names, *covariates, *named])
     )
+    return names + [n for n in spec.constant if loose_name(n) not in map(loose_name, names)]
 
 
 def _needs(formulas: Formulas) -> list[Need]:
@@ -52,18 +62,77 @@ def _refuse_shadowed_s(
         )
 
 
+@contextmanager
+def _explained_by_reading(data: pd.DataFrame) -> Iterator[None]:
+    """An empty cell or an odd name may come from what was assumed of the file."""
+    try:
+        yield
+    except InputError as error:
+        causes = Remarks.of(data).explaining(str(error))
+        raise InputError(" ".join([str(error), *causes])) from None
+
+
+def _settled(
+    data: pd.DataFrame, spec: Specification, names: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Some columns of a long frame, as they are meant, and warnings of what that assumed."""
+    given = blank_as_missing(select_columns(data, names))
+    if constant := tuple(n for n in names if loose_name(n) in map(loose_name, spec.constant)):
+        given = spread(given, spec.subject, constant)
+    if spec.edition == 1:
+        return given, []
+    times, warnings = settle_times(given, spec)
+    return given.assign(**{spec.time: times.array}), warnings
+
+
+def _doubts(
+    spec: Specification, formulas: Formulas, long: Long, panel: Panel, remarks: Remarks
+) -> list[str]:
+    labels = {
+        name: {
+            code: text
+            for column in long.stacked.get(name, [name])
+            for code, text in remarks.labels.get(loose_name(column), [])
+        }
+        for name in panel.rows
+        if name != spec.subject
+    }
+    labelled = {name: own for name, own in labels.items() if own}
+    warnings = coding_warnings(panel.rows, formulas, spec.time, labelled, list(long.stacked))
+    if long.by_position and spec.time in formulas.covariates:
+        warnings.append(
+            f"The waves in wide have {spec.time} = 1, 2, ... in the formulas. To set their times, "
+            "list one for each in occasions (--occasions)."
+        )
+    return warnings
+
+
 def _load(
-    spec: Specification, formulas: Formulas, data: pd.DataFrame
+    spec: Specification, formulas: Formulas, data: pd.DataFrame, fitted: Specification | None = None
 ) -> tuple[pd.DataFrame, Panel]:
-    """The columns that the model uses, as given, and the panel made from them."""
+    """The columns that the model uses, and the panel made from them.
+
+    New subjects' wide columns get their times as those of the ``fitted`` data did.
+    """
     names, responses = used_columns(spec, formulas), formulas.response_names
     check_responses(spec, formulas, data.columns)
-    check_layout(data, spec.time, responses)
-    data, notes = lengthen(data, spec.time, responses, [n for n in names if n not in responses])
-    given = blank_as_missing(select_columns(data, names))
-    panel = complete_panel(given, spec, responses, _needs(formulas))
-    _refuse_shadowed_s(data, spec, formulas, panel)
-    panel.notes.extend(notes)
+    check_layout(data, spec, responses)
+    long = lengthen(data, fitted or spec, responses, [n for n in names if n not in responses])
+    given, assumed = _settled(long.frame, spec, names)
+    try:
+        panel = complete_panel(given, spec, responses, _needs(formulas))
+    except RepeatedVisit as error:
+        advice = advice_on_repeats(long.frame, given[[spec.subject, spec.time]], responses)
+        raise InputError(f"{error} {advice}") from None
+    _refuse_shadowed_s(long.frame, spec, formulas, panel)
+    remarks = Remarks.of(data)
+    sources = [column for name in names for column in long.stacked.get(name, [name])]
+    panel.notes.extend([*remarks.about("note", sources), *long.notes])
+    panel.warnings.extend([*remarks.about("warning", sources), *long.warnings, *assumed])
+    if spec.edition > 1:
+        panel.warnings.extend(_doubts(spec, formulas, long, panel, remarks))
+        if spec.occasions is None and not spec.wide:
+            panel.warnings.extend(schedule_warnings(panel, given[spec.time]))
     return given, panel
 
 
@@ -87,8 +156,15 @@ class Prepared:
     panel: Panel
 
     def _for_new_data(self, occasions: pd.Index) -> Specification:
+        needed = set(
+            map(
+                loose_name,
+                used_columns(replace(self.spec, constant=(), weights=None), self.formulas),
+            )
+        )
+        constant = tuple(name for name in self.spec.constant if loose_name(name) in needed)
         listed = "sequence" if self.panel.in_sequence else tuple(occasions)
-        return replace(self.spec, occasions=listed, weights=None)
+        return replace(self.spec, occasions=listed, weights=None, constant=constant)
 
     def _as_new(self, panel: Panel, spec: Specification, occasions: pd.Index) -> Panel:
         panel = with_subject_columns(panel, spec, len(self.panel.occasions))
@@ -98,7 +174,8 @@ class Prepared:
     def other_subjects(self, data: Frame) -> Panel:
         """Other subjects' responses, on the fitted occasions."""
         spec = self._for_new_data(self.panel.occasions)
-        panel = _load(spec, self.formulas, as_frame(data))[1]
+        with _explained_by_reading(frame := as_frame(data)):
+            panel = _load(spec, self.formulas, frame, self.spec)[1]
         warn_all(panel.warnings)
         return self._as_new(panel, spec, self.panel.occasions)
 
@@ -109,11 +186,11 @@ class Prepared:
         if not len(frame):
             raise InputError("The new data have no rows.")
         needed = [spec.subject, *(name for name in self.formulas.covariates if name != "S")]
-        frame = lengthen(frame, spec.time, responses, [*needed, spec.dropout or spec.subject])[0]
+        frame = lengthen(frame, self.spec, responses, [*needed, spec.dropout or spec.subject]).frame
         dropout = (spec.dropout or ("S" if "S" in frame.columns else None)) if uses_s else None
         optional = [n for n in (*responses, spec.censored) if n and has_column(frame, n)]
         names = [*needed, spec.time, *filter(None, [dropout]), *optional]
-        frame = blank_as_missing(select_columns(frame, dict.fromkeys(names)))
+        frame = _settled(frame, spec, list(dict.fromkeys(names)))[0]
         frame = frame.assign(**{name: np.nan for name in responses if name not in frame})
         panel = open_panel(frame, replace(spec, dropout=dropout), responses)
         if dropout and not spec.dropout:
@@ -130,9 +207,11 @@ class Prepared:
 def prepare(spec: Specification, data: Frame) -> Prepared:
     """Needs neither Numba nor a model, so that most mistakes in the data show early."""
     frame = snapshot(data)
-    spec = with_quoted_names(spec, frame.columns)
+    spec = with_explicit_formulas(spec, frame.columns)
     formulas = parse_formulas(spec)
-    used, panel = _load(spec, formulas, frame)
+    with _explained_by_reading(frame):
+        used, panel = _load(spec, formulas, frame)
+    panel.warnings.extend(formulas.warnings if spec.edition > 1 else [])
     return Prepared(
         spec, formulas, frame, used, with_subject_columns(panel, spec, len(panel.occasions))
     )

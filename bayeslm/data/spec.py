@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from bayeslm.aliases import Label, Options
-from bayeslm.errors import InputError, check_choice, check_count, unknown
+from bayeslm.errors import InputError, as_list, check_choice, check_count, listing, unknown
 from bayeslm.limits import check_limit
 
 PerResponse = str | tuple[str, ...]
@@ -18,6 +18,11 @@ class Default(str):
 
 
 ON_DROPOUT_TIME = Default("S")
+# The rules by which a specification and its data are read. A saved result keeps those that it was
+# fitted under, so a change of meaning takes a new edition, and applies only from that one on.
+#   1  the first release
+#   2  R's logic inside terms, 0 + in a formula, rounding error in times, a factor's own order
+EDITION = 2
 CHAIN_FORMULAS = ("membership", "initial", "transition")
 
 
@@ -32,7 +37,10 @@ class ResponseSpec(NamedTuple):
 
 @dataclass(frozen=True)
 class Specification:
-    """The arguments of ``LatentMarkov``, which documents them, without the data and priors."""
+    """The arguments of ``LatentMarkov``, which documents them, without the data and priors.
+
+    The fields in ``INTERNAL`` are not arguments.
+    """
 
     formula: PerResponse
     subject: str
@@ -56,6 +64,10 @@ class Specification:
     membership: str = ON_DROPOUT_TIME
     forbidden: tuple[tuple[int, int], ...] = ()
     absorbing: tuple[int, ...] = ()
+    wide: tuple[str, ...] = ()
+    constant: tuple[str, ...] = ()
+    edition: int = EDITION
+    lenders: tuple[str, ...] = ()  # in edition 1: terms whose centre and scale others took
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -102,8 +114,17 @@ class Specification:
             _check_text(name, getattr(self, name))
         for name in ("transition", "dropout", "weights", "hazard", "censored"):
             _check_text(name, getattr(self, name), optional=True)
-        for name in ("states", "classes", "order"):
+        for name in ("states", "classes", "order", "edition"):
             check_count(name, getattr(self, name))
+        for name in ("wide", "constant"):
+            columns = () if getattr(self, name) is None else tuple(as_list(getattr(self, name)))
+            object.__setattr__(self, name, columns)
+            for column in columns:
+                _check_text(name, column)
+            if len(set(columns)) < len(columns):
+                raise InputError(f"{name} lists a column twice: {listing(columns)}.")
+        if len(self.wide) == 1:
+            raise InputError(f"wide must list two columns or more, not '{self.wide[0]}' alone.")
         check_choice("value of missing", self.missing, ("error", "drop"))
         if self.occasions not in (None, "sequence") and not isinstance(self.occasions, tuple):
             raise InputError(f"occasions must be 'sequence' or a list, not {self.occasions!r}.")
@@ -159,7 +180,8 @@ class Specification:
             )
 
 
-SETTINGS = {field.name: field.default for field in fields(Specification)}
+INTERNAL = ("edition", "lenders")
+SETTINGS = {f.name: f.default for f in fields(Specification) if f.name not in INTERNAL}
 
 
 def _frozen(value: Any) -> Any:

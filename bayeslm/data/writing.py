@@ -4,8 +4,10 @@ import os
 import re
 import secrets
 import shutil
+import sys
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from bayeslm.errors import InputError
 
@@ -16,34 +18,84 @@ _SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
+
+
+def _lock(file: BinaryIO) -> bool:
+    """False if a live process is writing it. Windows needs no lock, as it deletes no open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # Some network file systems have no locks.
+            pass
+    return True
+
+
+def _clear_drafts(target: Path) -> None:
+    """Remove what a killed writer of this file left."""
+    stems = "|".join(re.escape(target.name[:length]) for length in (50, 100))
+    with suppress(OSError):
+        for draft in target.parent.glob(".*.part"):
+            if re.fullmatch(rf"\.({stems})\.[0-9a-f]{{8}}\.part", draft.name) and draft.is_file():
+                with suppress(OSError):
+                    with draft.open("rb") as file:
+                        is_abandoned = _lock(file)
+                    if is_abandoned:
+                        draft.unlink()
+
+
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Fail before long work, not after it."""
     target = Path(path)
-    if target.is_dir():
-        raise InputError(f"Cannot write {target}: it is a folder.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
-        raise InputError(f"Cannot write {target}: permission denied.")
+    try:
+        if target.is_dir():
+            raise InputError(f"Cannot write {target}: it is a folder.")
+        if not target.parent.is_dir():
+            raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"Cannot write {target}: permission denied.")
+        if target.is_file() or not target.exists():
+            # Only trying shows whether the folder takes the new file that will replace the old.
+            draft = _draft_of(target.resolve())
+            draft.touch(exist_ok=False)
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {str(error.strerror).lower()}.") from None
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
-    check_writable(path)
-    if Path(path).exists() and not Path(path).is_file():  # A pipe or a device cannot be replaced.
-        Path(path).write_bytes(content)
-        return
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+def _replace(target: Path, content: bytes | memoryview) -> None:
+    _clear_drafts(target)
+    draft = _draft_of(target)
     try:
         with draft.open("xb") as file:
+            _lock(file)
             if target.exists():
                 shutil.copymode(target, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+            if sys.platform == "win32":
+                file.close()  # Elsewhere it stays open, and so locked, until it has its name.
+            draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
+    check_writable(path)
+    target = Path(path)
+    try:
+        if target.exists() and not target.is_file():  # A pipe or a device cannot be replaced.
+            target.write_bytes(content)
+        else:
+            _replace(target.resolve(), content)
+    except OSError as error:  # It would name the draft, or no file at all.
+        raise OSError(error.errno, f"Cannot write {target}: {error.strerror}.") from None
 
 
 def _as_text(value: object) -> object:

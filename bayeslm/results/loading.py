@@ -5,7 +5,8 @@ import os
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, warn_all
+from bayeslm.results.editions import as_fitted, changes_since
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.provenance import Provenance
@@ -18,9 +19,13 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     try:
         # The same rows give the same centres, knots and levels, so none of those is stored.
         structure = Structure(prepare(Specification.from_mapping(header["model"]), data))
+        structure = as_fitted(structure, arrays["theta"])
         if structure.parameters.theta_names != header["parameters"]:
             raise InputError(f"The parameters in {path} do not match the model that it describes.")
         structure.notes = header["notes"]
+        changes, kept = changes_since(structure, header["notes"]), header["result"]["warnings"]
+        kept += [warning for warning in changes if warning not in kept]
+        warn_all(changes)
         kind = Posterior if header["result"]["kind"] == "posterior" else Fit
         return kind.restore(structure, Provenance(**header["provenance"]), header["result"], arrays)
     except (KeyError, TypeError) as error:

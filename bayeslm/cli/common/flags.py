@@ -79,6 +79,10 @@ class ModelOptions:
     "Moves that cannot happen, such as 2-1,3-1."
     absorbing: str | None = None
     "States that cannot be left, such as 3."
+    wide: list[str] | None = None
+    "The response's columns in time order, with commas between them, for wide data."
+    constant: list[str] | None = None
+    "Columns whose value is given once for each subject, with commas between them."
 
 
 @Parameter(name="*", group=Group("Estimation", sort_key=2))
@@ -116,13 +120,17 @@ class FileOptions:
     data: Path | None = None
     "The data file, in place of the one that a TOML file names."
     sheet: str | None = None
-    "The worksheet, or the frame in an R file."
+    "The worksheet, the frame in an R file, or the file in a zip."
     encoding: str | None = None
-    "The encoding of a text file, such as cp1252."
+    "The encoding of the file's text, such as cp1252."
     decimal: str | None = None
     "The decimal mark of a text file: . or ,"
     na_values: list[str] | None = None
-    "Another spelling of a missing value, such as -99. May be repeated."
+    "Another spelling of a missing value, such as -99, or COLUMN=-99. May be repeated."
+    keep_na: list[str] | None = None
+    "A column in which NA is a level, and only an empty cell is missing. May be repeated."
+    where: list[str] | None = None
+    "COLUMN=VALUE, or COLUMN=A,B, keeps only those rows. May be repeated."
 
 
 @Parameter(name="*", group=Group("Outcome", sort_key=0))

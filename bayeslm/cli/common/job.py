@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
@@ -12,7 +13,7 @@ from bayeslm.aliases import Options
 from bayeslm.cli.common.flags import FileOptions, FitOptions, RunOptions
 from bayeslm.cli.common.parsing import split_list, whole_numbers
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, check_choice
+from bayeslm.errors import FitWarning, InputError, check_choice
 
 if TYPE_CHECKING:
     from bayeslm.model import LatentMarkov
@@ -37,6 +38,8 @@ def _by_name(options: FitOptions) -> Options:
 def _flag_value(name: str, value: Any) -> Any:
     if name == "occasions" and value != "sequence":
         return split_list(value)
+    if name in ("wide", "constant"):
+        return [column for entry in value for column in split_list(entry)]
     if name == "forbidden":
         return [whole_numbers(name, pair) for pair in value.split(",")]
     if name == "absorbing":
@@ -55,6 +58,13 @@ def _find_data(name: object, model_file: Path) -> Path:
         f"{model_file} needs the data file {name}, which is not beside it or in the folder that "
         "BAYESLM_DATA names. Set that variable, or pass --data."
     )
+
+
+@contextmanager
+def _warnings_held() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield
 
 
 @contextmanager
@@ -135,7 +145,8 @@ class Job:
 
         from bayeslm.data.reading.files import read_data
 
-        data = read_data(path, subject=spec.subject, **reading)
+        with _warnings_held():  # The model gives those that are about its columns.
+            data = read_data(path, subject=spec.subject, **reading)
 
         from bayeslm.data.preparation import prepare
 
@@ -191,6 +202,7 @@ def result_from(source: Path, options: FitOptions, reads_data: bool = False) -> 
     from bayeslm.errors import warn_all
     from bayeslm.results.loading import load
 
-    result = load(source)
+    with _warnings_held():
+        result = load(source)
     warn_all(result.warnings)
     return result

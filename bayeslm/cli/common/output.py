@@ -1,5 +1,6 @@
 """Printing. Results go to standard output; warnings and progress go to standard error."""
 
+import io
 import json
 import math
 import sys
@@ -54,9 +55,12 @@ def note(text: str) -> None:
 def deliver(frame: Any, out: Path | None) -> None:
     if out is None:
         text = csv_text(frame)
-        sys.stdout.write(
-            "\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text
-        )
+        if sys.stdout.isatty():
+            text = "\n".join(map(printable, text.split("\n")))
+        elif isinstance(sys.stdout, io.TextIOWrapper):
+            # The same bytes as in a file, where Windows would use its code page.
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
+        sys.stdout.write(text)
     else:
         write_csv(frame, out)
         note(f"Wrote {len(frame):,} rows to {out}.")

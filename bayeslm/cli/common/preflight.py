@@ -11,7 +11,8 @@ from pathlib import Path
 from bayeslm.data.names import loose_name, quote_names
 from bayeslm.data.reading.formats import file_format
 from bayeslm.data.reading.header import split_header
-from bayeslm.data.reading.text import text_rows
+from bayeslm.data.reading.text import Text
+from bayeslm.data.remarks import Remarks
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, unknown
 from bayeslm.families import FAMILIES
@@ -28,7 +29,8 @@ def _header(path: Path, subject: str, encoding: str | None) -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The full reading gives them.
         try:
-            names = split_header(text_rows(raw, str(path), encoding)[0], str(path), subject)[0]
+            rows = Text.of(raw, str(path), encoding).rows(Remarks())
+            names = split_header(rows, str(path), subject, Remarks())[0]
         except InputError:
             return []
     # The rest of the file could show that its encoding is another.
@@ -51,7 +53,7 @@ def check_names(spec: Specification, path: Path, encoding: str | None) -> None:
     formulas = [quote_names(response.formula, header) for response in spec.responses]
     responses = [formula.partition("~")[0] for formula in formulas]
     # With neither a time nor a response, the file may be wide, and have names such as y1 and y2.
-    if present.isdisjoint(map(loose_name, (spec.time, *responses))):
+    if spec.wide or present.isdisjoint(map(loose_name, (spec.time, *responses))):
         return
     for name in chain((spec.subject, spec.time), *map(_bare_names, formulas)):
         if loose_name(name) not in present:

@@ -4,6 +4,7 @@ import ast
 import re
 from typing import NamedTuple
 
+from bayeslm.data.formulas.logic import Rewriter
 from bayeslm.errors import InputError
 
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
@@ -14,7 +15,7 @@ _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "Tr
 TRANSFORMS = (*FACTORS, "I", "offset", *STATEFUL, *NUMPY_FUNCTIONS)
 _CALLABLE = {*TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in NUMPY_FUNCTIONS)}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
-_MOST_BASIS_COLUMNS = 100
+MOST_BASIS_COLUMNS = 100
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 
@@ -22,9 +23,30 @@ class Expression(NamedTuple):
     columns: tuple[str, ...]
     function: str = ""  # the outermost call
     argument: str = ""  # its first argument, as a formula would write it
-    basis_size: int = 1  # an upper bound, unless it is a factor
+    basis_size: int = 1  # its number of columns, unless it is a factor
     calls: tuple[str, ...] = ()
     arithmetic: tuple[str, ...] = ()  # columns that must be numbers
+    code: str = ""  # what is evaluated in its place, if anything
+
+
+def plain_name(column: str) -> str:
+    """For a name in backticks. Formulaic's own stand-ins for CD4# and CD4% are the same."""
+    return column if column.isidentifier() else f"_column_{column.encode().hex()}_"
+
+
+def _basis_size(name: str, node: ast.Call) -> int:
+    order = {"poly": ["degree"], "bs": ["df", "knots", "degree", "include_intercept"]}
+    given = dict(zip(order.get(name, ["df", "knots"]), node.args[1:], strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
+    options = {key: ast.literal_eval(value) for key, value in given.items()}
+    df, degree = options.get("df"), options.get("degree", 1 if name == "poly" else 3)
+    knots = len(options["knots"]) if isinstance(options.get("knots"), list | tuple | set) else 0
+    if isinstance(df, int | float):
+        return int(df)
+    if name in ("cr", "cc"):
+        return knots + (2 if name == "cr" else 1) - bool(options.get("constraints"))
+    degree = int(degree) if isinstance(degree, int | float) else 1
+    return knots + degree + bool(options.get("include_intercept"))
 
 
 class _Checker:
@@ -106,6 +128,7 @@ class _Checker:
         if name in STATEFUL[3:]:
             for argument in node.args[1:]:
                 self.size(argument)
+            self.basis_size = _basis_size(name, node)
 
     def option(self, node: ast.expr, sizes: bool) -> None:
         """A literal, or a contrast built from literals."""
@@ -120,10 +143,8 @@ class _Checker:
 
     def size(self, node: ast.expr) -> None:
         size = ast.literal_eval(node)
-        if isinstance(size, int | float):
-            if size > _MOST_BASIS_COLUMNS:
-                raise self.refuse(f"a basis of more than {_MOST_BASIS_COLUMNS} columns")
-            self.basis_size = max(self.basis_size, int(size))
+        if isinstance(size, int | float) and size > MOST_BASIS_COLUMNS:
+            raise self.refuse(f"a basis of more than {MOST_BASIS_COLUMNS} columns")
 
 
 def _is_string(node: ast.expr) -> bool:
@@ -147,6 +168,9 @@ def check_expression(source: str) -> Expression:
         function, argument = ast.unparse(tree.func), ast.unparse(tree.args[0])
         for alias, name in checker.aliases.items():
             argument = argument.replace(alias, f"`{name}`")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id in checker.aliases:
+            node.id = plain_name(checker.aliases[node.id])
     return Expression(
         tuple(checker.columns),
         function,
@@ -154,4 +178,5 @@ def check_expression(source: str) -> Expression:
         checker.basis_size,
         tuple(checker.calls),
         tuple(checker.arithmetic),
+        ast.unparse(Rewriter((*FACTORS, "I")).visit(tree)),
     )

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayeslm.data.formulas.expressions import MOST_BASIS_COLUMNS
+from bayeslm.data.formulas.logic import with_comparisons_first
 from bayeslm.data.formulas.terms import Terms, parse_formula, parse_terms
 from bayeslm.data.names import loose_name, quote_names
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
@@ -32,6 +34,34 @@ class Formulas:
     chain: dict[str, Terms]
 
     @property
+    def parts(self) -> list[ResponseFormula]:
+        return [*self.responses, *filter(None, [self.hazard])]
+
+    @property
+    def terms(self) -> list[Terms]:
+        return [t for part in self.parts for t in (part.shared, part.varying)] + [
+            *self.chain.values()
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"'{part.shared.text}' asks for no intercept, but "
+            + (
+                "an ordinal model keeps one in place of its first cutpoint. Leave out the 0 or -1."
+                if part.spec.family == "ordinal"
+                else "each state keeps its own. Leave out the 0 or -1"
+                + (
+                    "."
+                    if part.is_hazard
+                    else ", or let other terms differ by state: varying='0 + x'."
+                )
+            )
+            for part in self.parts
+            if part.varying.has_intercept and not part.shared.has_intercept
+        ]
+
+    @property
     def response_names(self) -> list[str]:
         return [response.name for response in self.responses]
 
@@ -42,16 +72,27 @@ class Formulas:
         return list(dict.fromkeys(name for group in groups for name in group))
 
 
-def with_quoted_names(spec: Specification, columns: pd.Index) -> Specification:
-    """The specification with formulas that parse without knowing the columns."""
+def with_explicit_formulas(spec: Specification, columns: pd.Index) -> Specification:
+    """The specification with formulas that parse as meant, without knowing the columns."""
 
     def quoted(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(quoted, value))
-        return value and quote_names(value, columns)
+        text = value and quote_names(value, columns)
+        return with_comparisons_first(text) if text and spec.edition > 1 else text
 
     names = ("formula", "varying", "hazard", *CHAIN_FORMULAS)
     return replace(spec, **{name: quoted(getattr(spec, name)) for name in names})
+
+
+def _under_rules(part: ResponseFormula, spec: Specification) -> ResponseFormula:
+    if spec.edition == 1:
+        shared, varying = (terms.as_written(spec.lenders) for terms in (part.shared, part.varying))
+        return replace(part, shared=shared, varying=varying)
+    # The default of varying would bring back the intercept that the formula took out.
+    if not part.shared.has_intercept and spec.states == 1 and part.spec.family != "ordinal":
+        return replace(part, varying=part.varying.without_intercept())
+    return part
 
 
 def parse_formulas(spec: Specification) -> Formulas:
@@ -74,7 +115,10 @@ def parse_formulas(spec: Specification) -> Formulas:
         "transition": spec.states == 1,
     }
     chain |= {role: parse_terms("0", role) for role in chain if unused[role]}
-    formulas = Formulas(responses, hazard, chain)
+    if spec.edition == 1:
+        chain = {role: terms.as_written(spec.lenders) for role, terms in chain.items()}
+    responses = [_under_rules(response, spec) for response in responses]
+    formulas = Formulas(responses, hazard and _under_rules(hazard, spec), chain)
     _check_combinations(spec, formulas)
     return formulas
 
@@ -104,6 +148,16 @@ def _check_combinations(spec: Specification, formulas: Formulas) -> None:
             "hazard is not supported with S in a formula: the joint model explains the dropout "
             "time, so it cannot also condition on it."
         )
+    for terms in formulas.terms if spec.edition > 1 else ():
+        for factor in terms.factors.values():
+            if factor.basis_size > MOST_BASIS_COLUMNS:
+                raise InputError(
+                    f"A polynomial or spline of '{factor.columns[0]}' has {factor.basis_size} "
+                    f"columns; the limit is {MOST_BASIS_COLUMNS}. Use fewer knots."
+                )
+    for name in spec.constant:
+        if loose_name(name) in map(loose_name, (spec.time, *formulas.response_names)):
+            raise InputError(f"constant cannot list '{name}', which is the time or a response.")
     for response in formulas.responses:
         if spec.classes > 1 and not response.varying.has_intercept:
             raise InputError("classes is not supported without an intercept in varying.")

@@ -2,13 +2,14 @@
 
 import keyword
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Term
+from formulaic.parser.types import ASTNode, Factor, Term
 
 from bayeslm.data.formulas.expressions import Expression, check_expression
 from bayeslm.errors import InputError
@@ -23,6 +24,7 @@ class Terms:
     terms: tuple[Term, ...]  # without the offsets
     offsets: tuple[Term, ...]
     factors: dict[str, Expression]
+    lenders: tuple[str, ...] = ()  # see Specification
 
     @property
     def columns(self) -> list[str]:
@@ -34,7 +36,35 @@ class Terms:
 
     def joined(self, other: "Terms") -> "Terms":
         terms = self.terms + tuple(term for term in other.terms if term not in self.terms)
-        return Terms(self.text, terms, self.offsets, self.factors | other.factors)
+        return replace(self, terms=terms, factors=self.factors | other.factors)
+
+    def without_intercept(self) -> "Terms":
+        return replace(self, terms=tuple(term for term in self.terms if term.degree))
+
+    def as_written(self, lenders: tuple[str, ...]) -> "Terms":
+        """To be evaluated as plain Python, as in edition 1."""
+        factors = {source: factor._replace(code="") for source, factor in self.factors.items()}
+        return replace(self, factors=factors, lenders=lenders)
+
+    @property
+    def codes(self) -> dict[str, str]:
+        """What is evaluated for each factor. The number keeps any two apart."""
+        return {
+            source: f"({factor.code}, {i})[0]" if factor.code else source
+            for i, (source, factor) in enumerate(self.factors.items())
+        }
+
+    def evaluated(self, terms: Iterable[Term]) -> list[Term]:
+        codes = self.codes
+        return [
+            Term(
+                f
+                if codes.get(f.expr, f.expr) == f.expr
+                else Factor(codes[f.expr], eval_method="python")
+                for f in term.factors
+            )
+            for term in terms
+        ]
 
 
 def _most_terms(node: ASTNode) -> float:

@@ -9,8 +9,9 @@ from bayeslm.aliases import Label
 from bayeslm.arrays import Bools, Ints
 from bayeslm.data.columns import is_text
 from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.data.panel.repeats import RepeatedVisit
 from bayeslm.data.panel.times import place_times, rank_times
-from bayeslm.errors import InputError, counted, listing, name_rows
+from bayeslm.errors import InputError, counted, listing, name_rows, spelt
 from bayeslm.limits import check_limit
 
 
@@ -24,10 +25,12 @@ def _number_subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
 
 
 def _refuse_missing_keys(frame: pd.DataFrame, subject: str, time: str) -> None:
-    for role, name in (("subject", subject), ("time", time)):
+    carry = f"If an id stands for the rows below it too, set constant (--constant '{subject}')."
+    leave = "If those rows are not visits, leave them out with where (--where COLUMN=VALUE)."
+    for role, name, advice in (("subject", subject, carry), ("time", time, leave)):
         if frame[name].isna().any():
             rows = name_rows(frame.index[frame[name].isna()])
-            raise InputError(f"The {role} column '{name}' is empty in {rows}.")
+            raise InputError(f"The {role} column '{name}' is empty in {rows}. {advice}")
 
 
 def _sorted_order(frame: pd.DataFrame, subject: str, time: str, cells: Cells) -> Ints | None:
@@ -38,10 +41,10 @@ def _sorted_order(frame: pd.DataFrame, subject: str, time: str, cells: Cells) ->
     repeated = pd.Index(keys).duplicated(keep=False)
     if repeated.any():
         first = frame[repeated].iloc[:1]
-        raise InputError(
+        raise RepeatedVisit(
             f"A subject has two rows for one time: columns '{subject}' and '{time}' repeat in "
-            f"{name_rows(frame.index[repeated])} (first: subject {first[subject].iloc[0]} at "
-            f"{first[time].iloc[0]}). Keep one row for each visit."
+            f"{name_rows(frame.index[repeated])} (first: subject {spelt(first[subject].iloc[0])} "
+            f"at {spelt(first[time].iloc[0])})."
         )
     return np.argsort(keys)
 
@@ -72,7 +75,8 @@ def build_panel(
             stray = frame[time][observed & (ranks < 0)]
             raise InputError(
                 f"Column '{time}' has {listing(stray.unique(), 4)} in {name_rows(stray.index)}, "
-                f"which is not among the occasions ({listing(grid)})."
+                f"which is not among the occasions ({listing(grid)}). List it, or keep only the "
+                f"listed times with where (--where '{time}=A,B,C')."
             )
         if (ranks < 0).any():
             ranks = np.where(ranks < 0, len(grid) + pd.factorize(frame[time])[0], ranks)

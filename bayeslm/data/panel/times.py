@@ -11,6 +11,7 @@ from bayeslm.aliases import Label
 from bayeslm.arrays import Ints
 from bayeslm.data.columns import is_ordered
 from bayeslm.data.names import loose_name
+from bayeslm.data.units import DURATIONS, in_one_unit
 from bayeslm.errors import InputError, listing, name_rows
 
 _LABELLED_NUMBER = re.compile(r"(\D*?)((?:(?<![^\s])-)?\d+(?:[.,]\d+)?)(\D*)")
@@ -34,17 +35,46 @@ def rank_times(column: pd.Series) -> tuple[Ints, pd.Index]:
     return ranks[codes], labels[first]
 
 
+def _parts(labels: Sequence[str]) -> tuple[list[str], list[tuple[str, str] | None]]:
+    """Each label's number, and the words before and after it."""
+    matches = [_LABELLED_NUMBER.fullmatch(loose_name(label)) for label in labels]
+    shapes = [(m[1].strip(), m[3].strip().rstrip("s")) if m else None for m in matches]
+    return [match[2] if match else "" for match in matches], shapes
+
+
+def numbered_labels(labels: Sequence[str]) -> list[str] | None:
+    """The number in each label, if they all have the same words round it."""
+    numbers, shapes = _parts(labels)
+    return numbers if all(shapes) and len(set(shapes)) == 1 else None
+
+
+def _durations(labels: Sequence[str]) -> list[float] | None:
+    """Baseline, Week 2 and Month 6 on one scale, if that leaves no doubt of their order."""
+    later = [label for label in labels if loose_name(label) != "baseline"]
+    times = [
+        (float(number.replace(",", ".")), "".join(shape))
+        for number, shape in zip(*_parts(later), strict=True)
+        if shape and "".join(shape) in DURATIONS
+    ]
+    if len(times) < len(later) or (len(later) < len(labels) and any(n <= 0 for n, _ in times)):
+        return None
+    scaled = in_one_unit(times)
+    by_label = dict(zip(later, scaled[0], strict=True)) if scaled else {}
+    return [by_label.get(label, 0.0) for label in labels] if scaled else None
+
+
 def _sort_keys(labels: pd.Index, column: pd.Series) -> ArrayLike:
     texts = [label.strip() for label in labels]
-    numbered = [_LABELLED_NUMBER.fullmatch(loose_name(text)) for text in texts]
-    shapes = [match and (match[1].strip(), match[3].strip().rstrip("s")) for match in numbered]
-    if all(shapes) and len(set(shapes)) == 1:
-        return [float(match[2].replace(",", ".")) for match in numbered if match]
+    if numbers := numbered_labels(texts):
+        return [float(number.replace(",", ".")) for number in numbers]
+    if durations := _durations(texts):
+        return durations
     dates = _as_dates(texts, str(column.name))
     if dates is not None:
         return dates.to_numpy("datetime64[us]")
     if len(texts) == 1:
         return [0]
+    shapes = _parts(texts)[1]
     usual = max(set(shapes), key=shapes.count)
     odd = [
         label for label, shape in zip(labels, shapes, strict=True) if shape != usual or not usual

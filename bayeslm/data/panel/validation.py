@@ -10,6 +10,7 @@ import pandas as pd
 from bayeslm.arrays import Bools, Ints
 from bayeslm.data.columns import as_yes_no
 from bayeslm.data.panel.building import build_panel
+from bayeslm.data.panel.constant import is_given_once
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, counted, listing, name_rows
@@ -59,6 +60,29 @@ def with_subject_columns(panel: Panel, spec: Specification, planned: int) -> Pan
     return replace(panel, weights=weights, follow_up=follow_up)
 
 
+def _constant_advice(frame: pd.DataFrame, panel: Panel, lacking: dict[str, Bools]) -> str:
+    ids = panel.rows[panel.subject]
+    once = [n for n, rows in lacking.items() if is_given_once(frame, panel.subject, n, ids[rows])]
+    if not once:
+        return ""
+    return (
+        f"No subject has two values of {listing(once)}. If each one's value holds at all their "
+        f"visits, set constant (--constant '{','.join(once)}')."
+    )
+
+
+def _without_timeless(
+    frame: pd.DataFrame, time: str, responses: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row with neither a time nor a response, such as an enrolment form, is no visit."""
+    idle = frame[[time, *responses]].isna().all(axis=1).to_numpy()
+    if not idle.any() or idle.all():
+        return frame, []
+    return frame[~idle], [
+        f"Left out {name_rows(frame.index[idle])}, with neither a time nor a response."
+    ]
+
+
 def complete_panel(
     frame: pd.DataFrame, spec: Specification, responses: list[str], needs: list[Need]
 ) -> Panel:
@@ -66,6 +90,8 @@ def complete_panel(
     if not len(frame):
         raise InputError("The data have no rows.")
     dropped: list[Hashable] = []
+    given, advice = frame, ""
+    frame, notes = _without_timeless(frame, spec.time, responses)
     while True:
         seen = frame[responses].notna()
         for name in seen.columns[~seen.any()]:
@@ -76,13 +102,17 @@ def complete_panel(
         lacking = _lacking(panel, needs)
         if not lacking:
             break
+        advice = advice or _constant_advice(given, panel, lacking)
         if spec.missing == "error":
             where = "; ".join(
                 f"'{n}' in {name_rows(panel.rows.index[r])}" for n, r in lacking.items()
             )
+            advice = advice or (
+                "Fill it in, or pass missing='drop' (--missing drop) to treat those visits as "
+                "unobserved."
+            )
             raise InputError(
-                f"A covariate is missing beside an observed response: {where}. Fill it in, or pass "
-                "missing='drop' (--missing drop) to treat those visits as unobserved."
+                f"A covariate is missing beside an observed response: {where}. {advice}"
             )
         bad = panel.rows[np.any(list(lacking.values()), axis=0)]
         dropped += list(bad.index)
@@ -92,8 +122,10 @@ def complete_panel(
     if dropped:
         panel.warnings.append(
             f"Dropped {counted(len(dropped), 'response')} with a missing covariate "
-            f"({frame.index.name or 'row'} {listing(dropped)}). S is counted without them."
+            f"({frame.index.name or 'row'} {listing(dropped)}). S is counted without them. "
+            f"{advice}".strip()
         )
+    panel.notes.extend(notes)
     return panel
 
 

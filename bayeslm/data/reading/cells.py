@@ -1,4 +1,4 @@
-"""From rows of text cells to a typed frame. Text files and worksheets both come through here."""
+"""From columns of text cells to a typed frame. Text files and worksheets both come through here."""
 
 import itertools
 import re
@@ -7,30 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from bayeslm.aliases import Column
-from bayeslm.arrays import Array
-from bayeslm.data.names import loose_name
-from bayeslm.data.reading.header import NUMBERS, Row, clean, split_header
-from bayeslm.errors import InputError, name_rows, warn_all
+from bayeslm.arrays import Array, Bools
+from bayeslm.data.reading.header import Row, clean
+from bayeslm.data.reading.hints import Hints
+from bayeslm.data.reading.selection import rows_where
+from bayeslm.data.reading.values import Style, TextColumn, cleaned
+from bayeslm.data.remarks import Remarks
+from bayeslm.errors import InputError, name_rows
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 _BLOCK_ROWS = 100_000
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_WHOLE = re.compile(r"-?[1-9]\d{0,17}|0", re.ASCII)
 
 
-class Hints(NamedTuple):
-    subject: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    na_values: tuple[str, ...] = ()
+class Cells(NamedTuple):
+    names: list[str]
+    columns: list[pa.ChunkedArray]
+    lines: pd.Index
 
-    @property
-    def na_numbers(self) -> list[float]:
-        """So that -99 also matches -99.0."""
-        return pd.to_numeric(pd.Series(self.na_values), errors="coerce").dropna().tolist()
+    def take(self, rows: Bools) -> "Cells":
+        return Cells(self.names, [c.filter(pa.array(rows)) for c in self.columns], self.lines[rows])
 
 
 def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> Iterator[Row]:
@@ -45,94 +43,65 @@ def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> 
         yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
-def _as_numbers(texts: list[str], mark: str) -> Array:
-    drop = dict.fromkeys(map(ord, ".,'’ \u00a0\u202f")) | {ord(mark): ".", ord("−"): "-"}
-    plain = [text.translate(drop) for text in texts]
-    if all(text.lstrip("+-").isdigit() and len(text) < 19 for text in plain):
-        return np.array([int(text) for text in plain], np.int64)
-    return np.array([float(text) for text in plain])
+def gather(names: list[str], rows: Iterable[Row], hints: Hints) -> Cells:
+    """Rows of any length, as columns."""
+    short, lines, blocks = list[int](), list[Array](), []
+    body = _regular(rows, len(names), hints.source, short)
+    while block := list(itertools.islice(body, _BLOCK_ROWS)):
+        lines.append(np.array([line for line, _ in block]))
+        blocks.append([pa.array([row[i] for _, row in block]) for i in range(len(names))])
+    if not blocks:
+        raise InputError(f"{hints.source} has a header but no rows.")
+    if short:
+        hints.remarks.announce(
+            f"There are fewer fields than column names in {name_rows(pd.Index(short, name='line'))} "
+            f"of {hints.source}. The last are read as empty."
+        )
+    columns = [pa.chunked_array(chunks) for chunks in zip(*blocks, strict=True)]
+    return Cells(names, columns, pd.Index(np.concatenate(lines), name="line"))
 
 
-class _Column:
-    """A column as codes into its distinct cleaned values, so that each is examined once."""
-
-    def __init__(self, name: str, cells: pd.Series, hints: Hints) -> None:
-        raw_codes, raw = pd.factorize(cells)
-        cleaned = pd.Series([clean(cell) for cell in raw.tolist()], dtype=object)
-        codes, texts = pd.factorize(cleaned.mask(cleaned.isin([*MISSING, *hints.na_values])))
-        self.name, self.codes, self.texts = name, codes[raw_codes], texts.tolist()
-        self.marks = {
-            mark for mark, form in NUMBERS.items() if all(map(form.fullmatch, self.texts))
-        }
-        if hints.subject is None:
-            digits = all(text.isdigit() for text in self.texts)
-            is_label = digits and not all(map(_WHOLE.fullmatch, self.texts))
-        else:
-            is_label = loose_name(name) == loose_name(hints.subject) and not all(
-                map(_WHOLE.fullmatch, self.texts)
-            )
-        if is_label:  # As numbers, 007 and 7, or 1.1 and 1.10, would be one subject.
-            self.marks = set()
-
-    def typed(self, file_mark: str | None, na_numbers: list[float]) -> Column:
-        marks = self.marks
-        if len(marks) == 2:
-            signs = {sign for text in self.texts for sign in ".," if sign in text}
-            marks = (
-                {file_mark}
-                if file_mark in (".", ",")
-                else {"."}
-                if signs <= {file_mark and "."}
-                else set()
-            )
-        values = _as_numbers(self.texts, next(iter(marks))) if marks else pd.Index(self.texts).array
-        codes = self.codes
-        if marks and na_numbers:
-            codes = np.where(np.isin(codes, np.flatnonzero(np.isin(values, na_numbers))), -1, codes)
-        return pd.api.extensions.take(values, codes, allow_fill=True)
-
-
-def _refuse_total_row(text: pd.DataFrame, source: str) -> None:
-    column, label = next((i, clean(cell)) for i, cell in text.iloc[-1].items() if clean(cell))
-    if _TOTAL.fullmatch(label) and (text[column] == text[column].iloc[-1]).sum() == 1:
+def _refuse_total_row(cells: Cells, source: str) -> None:
+    column = next(column for column in cells.columns if clean(column[-1].as_py()))
+    label = clean(column[-1].as_py())
+    if _TOTAL.fullmatch(label) and pc.sum(pc.equal(column, column[-1])).as_py() == 1:
         raise InputError(
-            f"Line {text.index[-1]} of {source} begins with '{label}', so it looks like a summary "
+            f"Line {cells.lines[-1]} of {source} begins with '{label}', so it looks like a summary "
             "of the rows above, not a visit. Remove it."
         )
 
 
-def typed_frame(
-    rows: Iterable[Row], source: str, hints: Hints, point_is_usual: bool = True
-) -> pd.DataFrame:
-    """The index holds line numbers, so that later messages can point into the file."""
-    names, below = split_header(rows, source, hints.subject)
-    short, blocks = list[int](), []
-    body = _regular(below, len(names), source, short)
-    while block := list(itertools.islice(body, _BLOCK_ROWS)):
-        blocks.append(
-            pd.DataFrame([cells for _, cells in block], index=[line for line, _ in block])
-        )
-    if not blocks:
-        raise InputError(f"{source} has a header but no rows.")
-    if short:
-        where = name_rows(pd.Index(short, name="line"))
-        warn_all(
-            [
-                f"There are fewer fields than column names in {where} of {source}. The last are "
-                "read as empty."
-            ]
-        )
-    text = pd.concat(blocks)
-    _refuse_total_row(text, source)
-    columns = [_Column(name, text[i], hints) for i, name in enumerate(names)]
+def _without_empty_rows(cells: Cells) -> Cells:
+    empty = np.arange(len(cells.lines))
+    for column in cells.columns:
+        some = column if len(empty) == len(column) else column.take(empty)
+        empty = empty[np.array(pc.equal(cleaned(some), ""), bool)]
+        if not len(empty):
+            return cells
+    return cells.take(~np.isin(np.arange(len(cells.lines)), empty))
 
+
+def _typed(cells: Cells, hints: Hints, style: Style, shown: set[str]) -> pd.DataFrame:
+    """``shown`` gains the decimal marks that some column leaves no doubt about."""
+    columns = [TextColumn(*pair, hints) for pair in zip(cells.names, cells.columns, strict=True)]
     # 1.234 and 1,234 can each be read two ways. Other columns may show which mark the file uses.
-    shown = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
-    mark = hints.decimal or (
-        shown.pop() if len(shown) == 1 else "probably ." if point_is_usual and not shown else None
-    )
-    frame = pd.DataFrame(
-        {i: column.typed(mark, hints.na_numbers) for i, column in enumerate(columns)},
-        index=text.index.rename("line"),
-    )
-    return frame.set_axis([column.name for column in columns], axis=1)
+    shown |= {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
+    mark = hints.decimal or (next(iter(shown)) if len(shown) == 1 else None)
+    style = style._replace(point_is_usual=style.point_is_usual and not shown)
+    # A file that has "NA" among numbers quotes its missing values too.
+    missing = {word for column in columns if column.marks for word in column.quoted_words()}
+    values = {i: c.typed(mark, cells.lines, missing, style) for i, c in enumerate(columns)}
+    return pd.DataFrame(values, index=cells.lines, copy=False).set_axis(cells.names, axis=1)
+
+
+def typed_frame(cells: Cells, hints: Hints, style: Style) -> pd.DataFrame:
+    """The index holds line numbers, so that later messages can point into the file."""
+    hints.check_columns(cells.names)
+    cells, shown = _without_empty_rows(cells), set[str]()
+    _refuse_total_row(cells, hints.source)
+    if (
+        hints.where
+    ):  # The rows that are kept decide the types, as they would in a file of their own.
+        whole = _typed(cells, hints._replace(remarks=Remarks()), style, shown)
+        cells = cells.take(rows_where(whole, hints))
+    return _typed(cells, hints, style, shown)

@@ -1,16 +1,62 @@
 """Reading a data file as its author meant it, or saying why that is unclear."""
 
 import os
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from bayeslm.data.reading.binary import READERS
-from bayeslm.data.reading.cells import Hints, typed_frame
+from bayeslm.aliases import Label
+from bayeslm.data.reading.columnar import read_feather, read_parquet
+from bayeslm.data.reading.delimited import read_delimited
 from bayeslm.data.reading.formats import file_format
-from bayeslm.data.reading.text import text_rows
-from bayeslm.errors import InputError, as_list, check_choice, check_kind, warn_all
+from bayeslm.data.reading.hints import Hints, conditions, missing_entries
+from bayeslm.data.reading.packed import PACKED, unpack
+from bayeslm.data.reading.r import read_r
+from bayeslm.data.reading.statistical import read_statistical
+from bayeslm.data.reading.workbook import read_workbook
+from bayeslm.data.remarks import Remarks
+from bayeslm.errors import InputError, as_list, check_choice, check_kind
+
+READERS: dict[str, Callable[[Path, Hints], pd.DataFrame]] = {
+    "text": read_delimited,
+    "workbook": read_workbook,
+    "R": read_r,
+    "Parquet": read_parquet,
+    "Feather": read_feather,
+    "SPSS": partial(read_statistical, "read_sav"),
+    "Stata": partial(read_statistical, "read_dta"),
+    "SAS": partial(read_statistical, "read_sas7bdat"),
+    "SAS transport": partial(read_statistical, "read_xport"),
+}
+_MOST_WRAPPINGS = 2  # An R file, which is compressed, in a zip.
+
+
+def _read(path: Path, hints: Hints, wrappings: int = 0) -> pd.DataFrame:
+    kind = file_format(path, hints.source)
+    if hints.sheet is not None and kind not in ("workbook", "R", *PACKED):
+        hints.remarks.announce(
+            f"{hints.source} has no sheets, so sheet '{hints.sheet}' is ignored."
+        )
+    try:
+        if kind not in PACKED:
+            return READERS[kind](path, hints)
+        if wrappings == _MOST_WRAPPINGS:
+            raise InputError(f"{hints.source} is compressed several times. Unpack it first.")
+        with tempfile.TemporaryDirectory() as folder:
+            return _read(*unpack(path, kind, Path(folder), hints), wrappings + 1)
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:  # Each library has errors of its own, and none proves damage.
+        if kind == "text" or (isinstance(error, OSError) and error.errno):
+            raise
+        what = f"compressed ({kind})" if kind in PACKED else kind
+        raise InputError(
+            f"{hints.source} cannot be read as a {what} file ({error}). If it opens in another "
+            "program, save it there as CSV; if not, copy it again."
+        ) from None
 
 
 def read_data(
@@ -20,30 +66,32 @@ def read_data(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    na_values: Sequence[str | float] = (),
+    na_values: Sequence[str | float] | Mapping[str, Label] = (),
+    keep_na: str | Sequence[str] = (),
+    where: Mapping[str, Label] | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel, Stata, SAS, SPSS, R or Parquet.
+    """Read CSV, TSV, Excel, Stata, SAS, SPSS, R, Parquet or Feather, compressed or not.
 
     ``subject`` names the id column, which helps to find the header and keeps ids as written.
-    ``sheet`` picks a worksheet, or a frame in an R file. ``encoding`` and ``decimal`` settle what a
-    text file leaves open. ``na_values`` adds to the spellings of a missing value.
+    ``sheet`` picks a worksheet, a frame in an R file, or a file in a zip. ``encoding`` and
+    ``decimal`` settle what a file leaves open. ``na_values`` adds to the spellings of a missing
+    value, everywhere or by column; in the columns of ``keep_na``, NA is a word like any other.
+    ``where`` keeps the rows with a value, or one of a list, in each of some columns.
     """
-    path = Path(path)
-    kind = file_format(path)
     check_choice("decimal mark", decimal or ".", (".", ","))
     for name, value in (("sheet", sheet), ("encoding", encoding), ("subject", subject)):
         check_kind(name, value, str | None, "text")
-    hints = Hints(subject, sheet, encoding, decimal, tuple(map(str, as_list(na_values))))
-    if sheet is not None and kind not in ("workbook", "r"):
-        warn_all([f"{path} has no sheets, so sheet '{sheet}' is ignored."])
-    if kind == "text":
-        rows, delimiter = text_rows(path.read_bytes(), str(path), encoding)
-        return typed_frame(rows, str(path), hints, point_is_usual=delimiter != ";")
-    try:
-        return READERS[kind](path, hints)
-    except InputError:
-        raise
-    except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise InputError(
-            f"{path} cannot be read; it may be damaged or of another format ({error})."
-        ) from None
+    hints = Hints(
+        str(path),
+        Remarks(),
+        subject,
+        sheet,
+        encoding,
+        decimal,
+        missing_entries(na_values),
+        tuple(map(str, as_list(keep_na))),
+        conditions(where),
+    )
+    frame = _read(Path(path), hints)
+    hints.remarks.attach(frame)
+    return frame

@@ -7,9 +7,11 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from bayeslm.data.reading.header import HEAD_ROWS, Row
-from bayeslm.errors import InputError, warn_all
+from bayeslm.data.reading.header import HEAD_ROWS, NUMBERS, TYPED, Row, clean
+from bayeslm.data.remarks import Remarks
+from bayeslm.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,7 +37,10 @@ def _code_page(raw: bytes) -> str:
     return best.encoding if best else "latin-1"
 
 
-def decode(raw: bytes, source: str, encoding: str | None) -> str:
+def _as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, str | None]:
+    """The text in UTF-8, and the encoding if that had to be guessed."""
+    if encoding is None and raw.isascii() and b"\0" not in raw:
+        return raw, None
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and 4 * raw[:1000].count(0) > len(raw[:1000]):
         encoding = "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
@@ -46,7 +51,9 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None or b"\0" in raw:
             raise InputError(
-                f"{source} is not {encoding or 'a table in'} text (at byte {error.start})."
+                f"{source} is not {encoding} text (at byte {error.start}). Set encoding (--encoding)."
+                if encoding
+                else f"{source} is not a text file, nor a format that bayeslm reads."
             ) from None
         lenient = raw.decode("utf-8", errors="replace")
         if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
@@ -56,20 +63,15 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
                 "(--encoding)."
             ) from None
         encoding = _code_page(raw)
-        warn_all(
-            [
-                f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, set "
-                "encoding (--encoding)."
-            ]
-        )
-        return decode(raw, source, encoding)
+        return _as_utf8(raw, source, encoding)[0], encoding
     if "\0" in text:
         raise InputError(f"{source} is not a text file, nor a format that bayeslm reads.")
-    return text
+    return text.encode(errors="replace"), None
 
 
-def _rows(text: str, delimiter: str, source: str, strict: bool = True) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+def _rows(text: bytes, delimiter: str, source: str, strict: bool = True) -> Iterator[Row]:
+    lines = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", errors="replace")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -88,7 +90,7 @@ def _swallowed_rows(cells: list[str], delimiter: str) -> bool:
     return any(line.count(delimiter) >= max(len(cells) - 1, 2) for line in lines)
 
 
-def _delimiter(text: str) -> str:
+def _delimiter(text: bytes) -> str:
     """The one that splits the most lines into one same number of fields."""
 
     def regular_lines(delimiter: str) -> int:
@@ -100,9 +102,64 @@ def _delimiter(text: str) -> str:
     return best if 2 * counts[best] >= regular_lines(" ") else " "
 
 
-def text_rows(raw: bytes, source: str, encoding: str | None) -> tuple[Iterator[Row], str]:
-    """The rows, split as they are asked for, and the delimiter."""
-    text = decode(raw, source, encoding)
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
-    delimiter = declared[1] if declared else _delimiter(text)
-    return _rows(text[declared.end() :] if declared else text, delimiter, source), delimiter
+def _mark_quoted_words(text: bytes, delimiter: str) -> bytes:
+    """Splitting loses the quotes that tell the level "NA" from R's missing value."""
+    if b'"' not in text:
+        return text
+    edge = re.escape(delimiter.encode()) + rb"\r\n"
+    if not re.search(rb"(?<![^%b])-?[\d.]+(?![^%b])" % (edge, edge), _unquoted(text[:100_000])):
+        return text  # Even the numbers are quoted, so quotes say nothing.
+    word = rb'"(?<![^%b]")(NA|N/A|n/a|NULL|null)"(?![^%b])' % (edge, edge)
+    return re.sub(word, b'"' + TYPED.encode() + rb'\1"', text)
+
+
+def _unquoted(text: bytes) -> bytes:
+    return re.sub(rb'"[^"]*("|$)', b'""', text)
+
+
+class Text(NamedTuple):
+    content: bytes  # in UTF-8
+    source: str
+    delimiter: str
+    guessed_encoding: str | None
+
+    @classmethod
+    def of(cls, raw: bytes, source: str, encoding: str | None) -> "Text":
+        text, guess = _as_utf8(raw, source, encoding)
+        declared = re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', text)
+        delimiter = declared[1].decode() if declared else _delimiter(text)
+        text = text[declared.end() :] if declared else text
+        return cls(_mark_quoted_words(text, delimiter), source, delimiter, guess)
+
+    def start_of(self, line: int) -> int:
+        ends = itertools.islice(re.finditer(rb"\r\n?|\n", self.content), line - 1)
+        return max((end.end() for end in ends), default=0)
+
+    def _has_row_names(self, head: list[Row], remarks: Remarks) -> bool:
+        """R's write.table names every row, and gives that column no name."""
+        (_, names), *body = [row for row in head if row[1]] or [(0, [])]
+        if len(names) < 2 or {len(cells) for _, cells in body} != {len(names) + 1}:
+            return False
+        if len({cells[0] for _, cells in body}) < len(body) or not any(
+            clean(cells[-1]) for _, cells in body
+        ):
+            return False
+        if not any(NUMBERS["."].fullmatch(cell) for cell in body[0][1]):
+            return False  # A title above the header.
+        if self.content.startswith(b'"', self.start_of(body[0][0])):
+            return True
+        if self.delimiter == ",":
+            return False  # The extra field could come from a decimal comma.
+        remarks.announce(
+            f"The rows of {self.source} have one field more than its header. The first was read as "
+            "R's row names. If it is not, add the name that the header lacks."
+        )
+        return True
+
+    def rows(self, remarks: Remarks) -> Iterator[Row]:
+        """Split as they are asked for."""
+        rows = _rows(self.content, self.delimiter, self.source)
+        head = list(itertools.islice(rows, HEAD_ROWS))
+        if self._has_row_names(head, remarks):
+            next(cells for _, cells in head if cells).insert(0, "")
+        return itertools.chain(head, rows)

@@ -16,6 +16,8 @@ def encode_value(value: object) -> object:
         return {"timestamp": pd.Timestamp(value).isoformat()}
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"timedelta": pd.Timedelta(value).isoformat()}
+    if isinstance(value, pd.Period):  # As an occasion, it is matched by its text.
+        return str(value)
     if isinstance(value, np.generic):
         return value.item()
     warn_all([f"Values of type {type(value).__name__} are saved as text."])

@@ -15,13 +15,14 @@ import pandas as pd
 from bayeslm.aliases import Json
 from bayeslm.arrays import Array
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.spec import EDITION
 from bayeslm.data.writing import write_atomically
 from bayeslm.errors import InputError
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.columns import decode_column, decode_value, encode_column, encode_value
 
-FORMAT, VERSION = "bayeslm-result", 1
+FORMAT, VERSION = "bayeslm-result", 2
 
 
 class Contents(NamedTuple):
@@ -82,7 +83,8 @@ def write_result(
 def _read_arrays(path: Path) -> dict[str, Array]:
     import h5py
 
-    with h5py.File(path, "r", locking=False) as file:
+    # By path, HDF5 refuses a file that this process has open already with other settings.
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
         label = file.attrs.get("format")
         if (label.decode() if isinstance(label, bytes) else str(label)) != FORMAT:
             raise InputError(f"{path} is a NetCDF or HDF5 file, but not a result saved by bayeslm.")
@@ -116,6 +118,9 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
     try:
         arrays = _read_arrays(path)
         header = json.loads(arrays.pop("header").tobytes(), object_hook=decode_value)
+        header["model"] = {"edition": 1} | header["model"]  # Version 1 names none.
+        if header["model"]["edition"] > EDITION:
+            raise InputError(f"{path} was fitted by the rules of a newer bayeslm. Upgrade bayeslm.")
         arrays |= {name: arrays[name].astype(bool) for name in header["booleans"]}
         columns = {
             c["name"]: decode_column(c, arrays.pop(f"column_{i}"))

@@ -1,0 +1,85 @@
+"""Occasions that the data suggest were not planned, or were planned and have no rows. Both change S."""
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.panel.times import numbered_labels
+from bayeslm.errors import counted, listing, spelt
+
+
+def holes(times: Floats) -> Floats:
+    """The few times that would make sorted times evenly spaced. 0, 1, 3, 6 is a design of its own."""
+    steps = np.diff(times)
+    if len(steps) < 2 or steps.min() <= 0:
+        return times[:0]
+    positions = (times - times[0]) / steps.min()
+    lacking = round(positions[-1]) + 1 - len(times)
+    if not np.allclose(positions, positions.round()) or lacking > max(1, len(times) // 4):
+        return times[:0]
+    return times[0] + steps.min() * np.setdiff1d(np.arange(round(positions[-1])), positions.round())
+
+
+def _thin(panel: Panel, counts: Ints) -> Bools:
+    """Occasions that few of those still in the study attended, and stragglers after the end."""
+    still_in = np.bincount(panel.lengths - 1, minlength=len(counts))[::-1].cumsum()[::-1]
+    thin = counts <= 0.2 * still_in
+    regular = np.flatnonzero(~thin)
+    most_later = np.maximum.accumulate(counts[regular][::-1])[::-1][1:]
+    ends = (most_later <= 0.25 * counts[regular[:-1]]) & (most_later <= 0.1 * still_in[0])
+    if ends.any():
+        thin[regular[ends.argmax()] + 1 :] = True
+    return thin
+
+
+def _skipped(regular: pd.Index, column: pd.Series) -> list[str]:
+    """Planned times between the first and the last that no row has."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        unused = column.cat.categories.difference(column.dropna().unique(), sort=False)
+        if len(unused):
+            return list(map(spelt, unused))
+    if regular.dtype.kind == "M":
+        days = np.asarray((regular - regular[0]) / pd.Timedelta(days=1))
+        dates = (regular[0] + pd.to_timedelta(holes(days), "D")).difference(column.unique())
+        return list(dates.astype(str))
+    if regular.dtype.kind in "iuf":
+        lacking = holes(regular.to_numpy(float))
+        seen = np.asarray(column.dropna().unique(), float) if len(lacking) else lacking
+        return [spelt(float(time)) for time in lacking if not np.isclose(seen, time).any()]
+    labels = list(map(str, regular))
+    numbers = [float(digits.replace(",", ".")) for digits in numbered_labels(labels) or []]
+    last = (numbered_labels(labels[-1:]) or [""])[0]
+    names = [labels[-1].replace(last, spelt(float(time))) for time in holes(np.array(numbers))]
+    return [name for name in names if not (column == name).any()]
+
+
+def _flag_list(times: pd.Index) -> str:
+    return ",".join(map(spelt, times)) if len(times) <= 12 else "A,B,C"
+
+
+def schedule_warnings(panel: Panel, column: pd.Series) -> list[str]:
+    """For occasions that were taken from the data. ``column`` has the time of every row."""
+    occasions, time, warnings = panel.occasions, panel.time, []
+    counts = np.bincount(panel.cells.occasion[panel.observed], minlength=len(occasions))
+    thin = _thin(panel, counts)
+    if thin.any():
+        named = [
+            f"{spelt(occasions[t])} ({counted(int(counts[t]), 'response')})"
+            for t in np.flatnonzero(thin)
+        ]
+        late = ", and makes dropouts of all who lack the last" if thin[-1] else ""
+        kept = f"{time}={_flag_list(occasions[~thin])}"
+        warnings.append(
+            f"Few of the {len(panel.subjects):,} subjects have a response at {time} "
+            f"{listing(named)}, yet each counts as an occasion for everybody. That changes S{late}. "
+            f"If those visits were unscheduled, remove their rows (--where '{kept}'); if they were "
+            "planned, list all the times in occasions (--occasions)."
+        )
+    if skipped := _skipped(occasions[~thin], column):
+        warnings.append(
+            f"No row has {time} {listing(skipped)}, so that is not an occasion, and the visits on "
+            "either side of it are one step apart. If it was planned, list it with the others in "
+            "occasions (--occasions); if not, list the others alone."
+        )
+    return warnings

@@ -1,0 +1,65 @@
+"""Keeping some of a file's rows."""
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import Label
+from bayeslm.arrays import Bools
+from bayeslm.data.columns import YES_NO, find_column
+from bayeslm.data.names import loose_name
+from bayeslm.data.reading.hints import Hints, numbers_among
+from bayeslm.errors import InputError, listing, spelt
+
+
+def _is_empty(value: Label) -> bool:
+    return pd.isna(value) is True or not str(value).strip()
+
+
+def _equal(values: pd.Index, wanted: Label, labels: list[tuple[float, str]]) -> Bools:
+    """Which of a column's distinct values are the wanted one, which may have come as text."""
+    text = str(wanted).strip()
+    if values.dtype.kind == "b":
+        return np.asarray(values == YES_NO.get(text.lower()))
+    if values.dtype.kind in "iu" and text.lstrip("-").isdecimal():
+        return np.asarray(values == int(text))  # Long ids do not survive a float.
+    if values.dtype.kind in "iuf":
+        numbers = numbers_among([wanted]) or [code for code, label in labels if label == text]
+        # Stata keeps 2.1 in single precision.
+        return np.isin(values.to_numpy(float), [*numbers, *np.array(numbers, np.float32)])
+    if values.dtype.kind == "M":
+        return np.asarray(values.tz_localize(None) == pd.to_datetime(text, errors="coerce"))
+    return np.array([spelt(value).strip() in (text, spelt(wanted)) for value in values], bool)
+
+
+def _matching(column: pd.Series, wanted: list[Label], hints: Hints) -> Bools:
+    codes, found = pd.factorize(column)
+    values = pd.Index(found.tolist())
+    labels = hints.remarks.labels.get(loose_name(column.name), [])
+    empty = np.array([*map(_is_empty, values), True])  # The last is for the code of a missing cell.
+    kept = np.zeros_like(empty)
+    for entry in wanted:
+        is_list = isinstance(entry, str) and not _equal(values, entry, labels).any()
+        for value in entry.split(",") if is_list else [entry]:
+            equal = empty if _is_empty(value) else np.append(_equal(values, value, labels), False)
+            if not equal.any():
+                raise InputError(
+                    f"No row of {hints.source} has {column.name}={spelt(value)}. That column has "
+                    f"{listing([spelt(v) or 'empty cells' for v in values], 20) or 'no values'}."
+                )
+            kept |= equal
+    return kept[codes]
+
+
+def rows_where(frame: pd.DataFrame, hints: Hints) -> Bools:
+    """The rows that meet every condition."""
+    kept = np.ones(len(frame), bool)
+    for name, wanted in hints.where.items():
+        kept &= _matching(find_column(frame, name), wanted, hints)
+    said = " and ".join(
+        f"{name} is {' or '.join('empty' if _is_empty(v) else spelt(v) for v in wanted)}"
+        for name, wanted in hints.where.items()
+    )
+    if not kept.any():
+        raise InputError(f"{hints.source} has no row in which {said}.")
+    hints.remarks.add("note", f"Kept the {kept.sum():,} of {len(kept):,} rows in which {said}.")
+    return kept
