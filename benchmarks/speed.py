@@ -18,6 +18,7 @@ import pandas as pd
 import bayeslm as blm
 from bayeslm.paper.trial import FORMULA, skin_model
 from benchmarks import panels
+from benchmarks.reading import reading
 from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
 
 BEST_KNOWN = -2731.5885
@@ -199,7 +200,8 @@ def scale():
 
 
 SECTIONS = {
-    section.__name__: section for section in (gradients, start_up, scale, fits, sampling, cores)
+    section.__name__: section
+    for section in (gradients, start_up, reading, scale, fits, sampling, cores)
 }
 
 if __name__ == "__main__":

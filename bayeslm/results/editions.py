@@ -65,7 +65,8 @@ def _designs(structure: Structure) -> Iterator[Array]:
 
 
 def _difference(then: Structure, now: Structure) -> str | None:
-    if not all(map(np.array_equal, then.panel.cells, now.panel.cells)):
+    places = [(s.panel.rows.index, *s.panel.cells) for s in (then, now)]
+    if not all(map(np.array_equal, *places)):
         return f"the times in column '{then.spec.time}' would give other occasions"
     pairs = zip(_designs(then), _designs(now), strict=True)
     if then.n_params != now.n_params or not all(

@@ -12,6 +12,8 @@ from bayeslm.errors import counted, listing, spelt
 def holes(times: Floats) -> Floats:
     """The few times that would make sorted times evenly spaced. 0, 1, 3, 6 is a design of its own."""
     steps = np.diff(times)
+    if len(steps) > 1 and steps.min() != 1 and steps[-1] > 1.5 * steps.min():
+        return times[:0]  # So is 0, 3, 6, 12, where the last visit is a follow-up.
     if len(steps) < 2 or steps.min() <= 0:
         return times[:0]
     positions = (times - times[0]) / steps.min()

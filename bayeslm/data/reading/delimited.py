@@ -52,7 +52,7 @@ def read_delimited(path: Path, hints: Hints) -> pd.DataFrame:
     names, rows = split_header(text.rows(hints.remarks), hints.source, hints.subject, hints.remarks)
     first = list(itertools.islice(rows, 1))
     cells = _split_at_once(text, names, first[0]) if first else None
-    style = Style(text.delimiter != ";", lambda word: f'"{word}"'.encode() in text.content)
+    style = Style(text.delimiter != ";", text.is_quoted)
     frame = typed_frame(cells or gather(names, itertools.chain(first, rows), hints), hints, style)
     if text.guessed_encoding:
         remark_on_encoding(frame, text.guessed_encoding, hints)

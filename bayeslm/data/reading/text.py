@@ -102,19 +102,20 @@ def _delimiter(text: bytes) -> str:
     return best if 2 * counts[best] >= regular_lines(" ") else " "
 
 
+def _quotes_only_words(text: bytes, delimiter: str) -> bool:
+    """As R does. Where even the numbers are quoted, quotes say nothing."""
+    edge = re.escape(delimiter.encode()) + rb"\r\n"
+    unquoted = re.sub(rb'"[^"]*("|$)', b'""', text[:100_000])
+    return b'"' in text and bool(
+        re.search(rb"(?<![^%b])-?\d[\d.,]*(?![^%b])" % (edge, edge), unquoted)
+    )
+
+
 def _mark_quoted_words(text: bytes, delimiter: str) -> bytes:
     """Splitting loses the quotes that tell the level "NA" from R's missing value."""
-    if b'"' not in text:
-        return text
     edge = re.escape(delimiter.encode()) + rb"\r\n"
-    if not re.search(rb"(?<![^%b])-?[\d.]+(?![^%b])" % (edge, edge), _unquoted(text[:100_000])):
-        return text  # Even the numbers are quoted, so quotes say nothing.
     word = rb'"(?<![^%b]")(NA|N/A|n/a|NULL|null)"(?![^%b])' % (edge, edge)
     return re.sub(word, b'"' + TYPED.encode() + rb'\1"', text)
-
-
-def _unquoted(text: bytes) -> bytes:
-    return re.sub(rb'"[^"]*("|$)', b'""', text)
 
 
 class Text(NamedTuple):
@@ -122,6 +123,7 @@ class Text(NamedTuple):
     source: str
     delimiter: str
     guessed_encoding: str | None
+    quotes_only_words: bool
 
     @classmethod
     def of(cls, raw: bytes, source: str, encoding: str | None) -> "Text":
@@ -129,7 +131,12 @@ class Text(NamedTuple):
         declared = re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', text)
         delimiter = declared[1].decode() if declared else _delimiter(text)
         text = text[declared.end() :] if declared else text
-        return cls(_mark_quoted_words(text, delimiter), source, delimiter, guess)
+        telling = _quotes_only_words(text, delimiter)
+        text = _mark_quoted_words(text, delimiter) if telling else text
+        return cls(text, source, delimiter, guess, telling)
+
+    def is_quoted(self, word: str) -> bool:
+        return self.quotes_only_words and f'"{word}"'.encode() in self.content
 
     def start_of(self, line: int) -> int:
         ends = itertools.islice(re.finditer(rb"\r\n?|\n", self.content), line - 1)
