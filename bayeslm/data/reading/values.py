@@ -40,8 +40,16 @@ def _all_match(texts: pa.ChunkedArray, pattern: str) -> bool:
     )
 
 
+def _is_bare(chunk: pa.StringArray) -> bool:
+    """Whether it has no spaces, quotes, or control or foreign characters. Much faster than by cell."""
+    text = np.frombuffer(chunk.buffers()[2] or b"", np.int8)
+    return bool(text.min(initial=127) > ord('"'))
+
+
 def cleaned(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """``clean``, for a whole column."""
+    if all(map(_is_bare, cells.chunks)):
+        return cells
     if _any(pc.invert(pc.ascii_is_printable(cells))):
         cells = pc.replace_substring_regex(cells, f"[{INVISIBLE}]", "")
     cells = pc.utf8_trim_whitespace(cells)
