@@ -17,6 +17,7 @@ def wave_forms(stem: str) -> list[str]:
     return [
         rf"{stem}(?:{word})?[ _.]?{number}",
         rf"{stem}[ _.]{number}[ _.]?(?P<word>{durations})",
+        rf"{stem}{number}(?P<word>{durations})",
         rf"(?P<word>{words})[ _.]?{number}[ _.]?{stem}",
     ]
 

@@ -82,7 +82,8 @@ def _settled(
     if spec.edition == 1:
         return given, []
     times, warnings = settle_times(given, spec)
-    return given.assign(**{spec.time: times.array}), warnings
+    given[spec.time] = times.array
+    return given, warnings
 
 
 def _doubts(

@@ -20,6 +20,7 @@ _DAYS = {
     "month": (28, 365.25 / 12, 31),
     "year": (360, 365.25, 366),
 }
+_LATEST_YEAR = 2035  # So that weeks 12, 36 and 96 are not taken for years.
 
 Time = tuple[float, str]  # a number, and the word beside it
 
@@ -53,4 +54,6 @@ def across_a_century(numbers: Sequence[float]) -> list[float] | None:
     if len(known) < 2 or any(n % 1 or not 0 <= n < 100 for n in known):
         return None
     before, after = max(pairwise(known), key=lambda pair: pair[1] - pair[0])
-    return [n + (1900 if n >= after else 2000) for n in numbers] if after - before > 50 else None
+    if after - before <= 50 or before > _LATEST_YEAR % 100:
+        return None
+    return [n + (1900 if n >= after else 2000) for n in numbers]

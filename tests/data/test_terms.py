@@ -41,6 +41,8 @@ def test_terms_keep_their_names_and_words_count_as_yes_and_no():
     fits = [built(f, "y ~ C(p + q):x + I(t > 1 & q)", states=1).fit() for f in (DATA, words)]
     assert list(fits[0].coef.index) == ["I((t > 1) & q)", *(f"C(p + q)[{n}]:x" for n in range(3))]
     np.testing.assert_allclose(fits[0].coef, fits[1].coef)
+    with pytest.raises(blm.InputError, match="should hold numbers"):
+        built(words, "y ~ I((p == 'TRUE') + p * x)")
 
 
 def test_names_that_differ_in_punctuation_have_their_own_scales():

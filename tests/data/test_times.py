@@ -31,6 +31,8 @@ def factor(labels, levels=None):
         ("w1_y w2_y w3_y w10_y", [1, 2, 3, 10]),
         ("y_wk0 y_wk4 y_week8 y_wk12", [0, 4, 8, 12]),
         ("y_0 y_3mo y_6mo y_12mo", [0, 3, 6, 12]),
+        ("y0 y1m y3m y6m", [0, 1, 3, 6]),
+        ("y_12 y_24 y_36 y_96", [12, 24, 36, 96]),
         ("y.0 y.0.5 y.1 y.2", [0, 0.5, 1, 2]),
         ("y_day-7 y_day0 y_day7 y_day90", None),
         ("y_-7 y_0 y_7 y_90", [-7, 0, 7, 90]),
@@ -206,3 +208,17 @@ def test_an_unused_level_is_a_planned_visit():
 @pytest.mark.parametrize("labels", [[1, 2, 3, 4], [0, 1, 3, 6], [0, 3, 6, 12], [1, 2, 4, 6]])
 def test_ordinary_schedules_raise_no_doubt(labels):
     assert doubts(relabelled(labels)) == []
+
+
+def test_times_rounded_in_two_ways_are_named():
+    thirds = CLEAN.t / 3
+    (doubt,) = doubts(CLEAN.assign(t=thirds.round(2).where(CLEAN.arm == 1, thirds.round(3))))
+    assert "0.33 and 0.333, 0.667 and 0.67" in doubt
+
+
+def test_periods_for_new_subjects_of_a_saved_fit(tmp_path):
+    frame = relabelled(pd.period_range("2019Q3", periods=4, freq="Q"))
+    fit = built(frame, "y ~ t", states=1).fit()
+    fit.save(tmp_path / "fit.nc")
+    new = blm.predict(blm.load(tmp_path / "fit.nc"), frame[:4])
+    np.testing.assert_allclose(new.estimate, CLEAN.groupby("t").y.mean(), atol=1e-6)

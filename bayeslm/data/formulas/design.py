@@ -109,11 +109,20 @@ def _width(terms: Terms, levels: dict[str, int | None]) -> int:
     return sum(spanned.values())
 
 
-def _for_arithmetic(column: pd.Series) -> Floats:
+def _for_arithmetic(column: pd.Series, terms: Terms) -> Floats:
     """A text file has TRUE and FALSE, or yes and no, as words."""
-    if column.dtype.kind == "O" and all(
-        str(value).strip().lower() in YES_NO and str(value).strip().isalpha()
-        for value in column.dropna().unique()
+    needed_as_words = any(
+        factor.columns.count(column.name) > factor.arithmetic.count(column.name)
+        for source, factor in terms.factors.items()
+        if source != column.name
+    )
+    if (
+        column.dtype.kind == "O"
+        and not needed_as_words
+        and all(
+            str(value).strip().lower() in YES_NO and str(value).strip().isalpha()
+            for value in column.dropna().unique()
+        )
     ):
         return as_yes_no(column, "A column in arithmetic")
     return as_numbers(column)
@@ -133,7 +142,7 @@ def _check_columns(terms: Terms, frame: pd.DataFrame) -> None:
                     f"numbers, such as days since entry, or write C({name})."
                 )
             if name in expression.arithmetic:
-                _for_arithmetic(frame[name])
+                _for_arithmetic(frame[name], terms)
             elif source == name and is_text(frame[name]):
                 refuse_number_like_factor(frame[name])
                 refuse_near_duplicate_levels(frame[name])
@@ -238,7 +247,7 @@ def _typed(frame: pd.DataFrame, terms: Terms, levels: dict[str, list[Label]]) ->
     for name in terms.columns:
         column = frame[name]
         if name in arithmetic and column.dtype.kind != "b":
-            columns[name] = _for_arithmetic(column)
+            columns[name] = _for_arithmetic(column, terms)
         elif name in levels:
             columns[name] = pd.Categorical(column, categories=levels[name])
         elif column.dtype.kind == "f" and name not in terms.factors and (column % 1 == 0).all():

@@ -20,6 +20,8 @@ def _codes(column: pd.Series) -> Ints | None:
         codes, values = pd.factorize(column, use_na_sentinel=False)
     except TypeError:  # Lists cannot be compared.
         return None
+    if values.dtype.kind == "f" and (values.dropna().to_numpy(float) % 1 != 0).any():
+        return None
     return codes if 1 < len(values) <= _MOST_VALUES else None
 
 

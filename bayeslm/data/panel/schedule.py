@@ -56,6 +56,19 @@ def _skipped(regular: pd.Index, column: pd.Series) -> list[str]:
     return [name for name in names if not (column == name).any()]
 
 
+def _near_twins(panel: Panel) -> list[str]:
+    """Neighbours such as 0.33 and 0.333, far closer than any subject's visits are to each other."""
+    occasions, (subject, occasion) = panel.occasions, panel.cells
+    if occasions.dtype.kind not in "fM" or len(occasions) < 3:
+        return []
+    times = occasions.asi8 if occasions.dtype.kind == "M" else occasions.to_numpy(float)
+    if np.diff(times).min() > 0.05 * (times[-1] - times[0]):
+        return []
+    steps = np.diff(times[occasion])[np.diff(subject) == 0]
+    near = np.flatnonzero(np.diff(times) <= 0.05 * steps.min()) if len(steps) else []
+    return [f"{spelt(occasions[t])} and {spelt(occasions[t + 1])}" for t in near]
+
+
 def _flag_list(times: pd.Index) -> str:
     return ",".join(map(spelt, times)) if len(times) <= 12 else "A,B,C"
 
@@ -77,6 +90,12 @@ def schedule_warnings(panel: Panel, column: pd.Series) -> list[str]:
             f"{listing(named)}, yet each counts as an occasion for everybody. That changes S{late}. "
             f"If those visits were unscheduled, remove their rows (--where '{kept}'); if they were "
             "planned, list all the times in occasions (--occasions)."
+        )
+    if twins := _near_twins(panel):
+        warnings.append(
+            f"Column '{time}' has times that are nearly the same ({listing(twins, 4)}), and that no "
+            "subject has both of. Each counts as an occasion, which changes S. If they are one "
+            "visit, round the column; if not, list all the times in occasions (--occasions)."
         )
     if skipped := _skipped(occasions[~thin], column):
         warnings.append(

@@ -140,10 +140,10 @@ def _two_digit_years(column: pd.Series) -> list[str]:
 def settle_times(frame: pd.DataFrame, spec: Specification) -> Settled:
     """The time column in a form whose order is plain, and warnings of what that assumed."""
     column, subjects = frame[spec.time], frame[spec.subject]
-    if isinstance(spec.occasions, tuple):
-        return _snapped(column, spec.occasions) if column.dtype.kind == "f" else column, []
     if isinstance(column.dtype, pd.PeriodDtype):
         return _periods(column), []
+    if isinstance(spec.occasions, tuple):
+        return _snapped(column, spec.occasions) if column.dtype.kind == "f" else column, []
     if column.dtype.kind in "iuf":
         merges = column.dtype.kind == "f" and spec.occasions is None
         column, warnings = _merged(column, subjects) if merges else (column, [])

@@ -75,7 +75,7 @@ def _without_timeless(
     frame: pd.DataFrame, time: str, responses: list[str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row with neither a time nor a response, such as an enrolment form, is no visit."""
-    idle = frame[[time, *responses]].isna().all(axis=1).to_numpy()
+    idle = np.all([frame[name].isna() for name in (time, *responses)], axis=0)
     if not idle.any() or idle.all():
         return frame, []
     return frame[~idle], [
