@@ -65,7 +65,7 @@ def _near_twins(panel: Panel) -> list[str]:
     if np.diff(times).min() > 0.05 * (times[-1] - times[0]):
         return []
     steps = np.diff(times[occasion])[np.diff(subject) == 0]
-    near = np.flatnonzero(np.diff(times) <= 0.05 * steps.min()) if len(steps) else []
+    near = np.flatnonzero(np.diff(times) <= 0.05 * (steps.min() if len(steps) else 0))
     return [f"{spelt(occasions[t])} and {spelt(occasions[t + 1])}" for t in near]
 
 

@@ -9,14 +9,14 @@ from pathlib import Path
 import pandas as pd
 
 from bayeslm.aliases import Label
-from bayeslm.data.reading.columnar import read_feather, read_parquet
+from bayeslm.data.reading.binary.columnar import read_feather, read_parquet
+from bayeslm.data.reading.binary.packed import PACKED, unpack
+from bayeslm.data.reading.binary.r import read_r
+from bayeslm.data.reading.binary.statistical import read_statistical
+from bayeslm.data.reading.binary.workbook import read_workbook
 from bayeslm.data.reading.delimited import read_delimited
 from bayeslm.data.reading.formats import file_format
 from bayeslm.data.reading.hints import Hints, conditions, missing_entries
-from bayeslm.data.reading.packed import PACKED, unpack
-from bayeslm.data.reading.r import read_r
-from bayeslm.data.reading.statistical import read_statistical
-from bayeslm.data.reading.workbook import read_workbook
 from bayeslm.data.remarks import Remarks
 from bayeslm.errors import InputError, as_list, check_choice, check_kind
 

@@ -1,0 +1,99 @@
+"""Handing terms and columns to formulaic."""
+
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelMatrix, ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.formula import SimpleFormula
+from formulaic.transforms import TRANSFORMS
+
+from bayeslm.aliases import ColumnsByName, Label
+from bayeslm.arrays import Floats
+from bayeslm.data.columns import (
+    YES_NO,
+    as_numbers,
+    as_yes_no,
+)
+from bayeslm.data.formulas.expressions import (
+    NUMPY_FUNCTIONS,
+    plain_name,
+)
+from bayeslm.data.formulas.logic import FUNCTIONS
+from bayeslm.data.formulas.terms import Terms
+from bayeslm.errors import InputError
+
+_CONTEXT: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in NUMPY_FUNCTIONS},
+    "factor": TRANSFORMS["C"],  # type: ignore[dict-item]
+    "offset": lambda values: values,
+    **FUNCTIONS,
+}
+
+
+def in_own_words(text: str, terms: Terms) -> str:
+    """With the user's terms in place of the code that was evaluated for them."""
+    sources = {code: source for source, code in terms.codes.items() if code != source}
+    pattern = "|".join(map(re.escape, sources))
+    return re.sub(pattern, lambda match: sources[match[0]], text) if sources else text
+
+
+def materialise(
+    source: SimpleFormula | ModelSpec, frame: pd.DataFrame, terms: Terms
+) -> ModelMatrix:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            return source.get_model_matrix(
+                frame.reset_index(drop=True), context=_CONTEXT, output="numpy", na_action="ignore"
+            )
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError, KeyError) as error:
+            if isinstance(error.__cause__, MemoryError):
+                raise error.__cause__ from None
+            reason = in_own_words(str(error), terms)
+            raise InputError(f"The formula '{terms.text}' cannot be evaluated: {reason}") from None
+
+
+def for_arithmetic(column: pd.Series, terms: Terms) -> Floats:
+    """A text file has TRUE and FALSE, or yes and no, as words."""
+    needed_as_words = any(
+        factor.columns.count(column.name) > factor.arithmetic.count(column.name)
+        for source, factor in terms.factors.items()
+        if source != column.name
+    )
+    if (
+        column.dtype.kind == "O"
+        and not needed_as_words
+        and all(
+            str(value).strip().lower() in YES_NO and str(value).strip().isalpha()
+            for value in column.dropna().unique()
+        )
+    ):
+        return as_yes_no(column, "A column in arithmetic")
+    return as_numbers(column)
+
+
+def typed_columns(
+    frame: pd.DataFrame, terms: Terms, levels: dict[str, list[Label]]
+) -> pd.DataFrame:
+    """Factors with just the learnt levels, and numbers as types that cannot overflow or be NA."""
+    arithmetic = {name for factor in terms.factors.values() for name in factor.arithmetic}
+    columns: ColumnsByName = {}
+    for name in terms.columns:
+        column = frame[name]
+        if name in arithmetic and column.dtype.kind != "b":
+            columns[name] = for_arithmetic(column, terms)
+        elif name in levels:
+            columns[name] = pd.Categorical(column, categories=levels[name])
+        elif column.dtype.kind == "f" and name not in terms.factors and (column % 1 == 0).all():
+            # Empty rows turn whole numbers into floats; the names of levels must not change.
+            columns[name] = column.to_numpy(np.int64)
+        else:
+            columns[name] = column.to_numpy()
+    coded = {name for factor in terms.factors.values() if factor.code for name in factor.columns}
+    columns |= {plain_name(name): columns[name] for name in coded}
+    return pd.DataFrame(columns, index=frame.index, copy=False)
