@@ -2,7 +2,9 @@
 
 from bayeslm.aliases import Options
 from bayeslm.data.formulas.expressions import FACTORS
+from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
+from bayeslm.data.spec import Specification
 from bayeslm.errors import check_choice
 from bayeslm.model import LatentMarkov
 
@@ -33,10 +35,10 @@ def _with_dropout_term(formula: str | None, term: str) -> str:
     return " + ".join([term, *kept])
 
 
-def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> Options:
+def chain_arguments(spec: Specification, name: str, hazard: str = "1") -> Options:
     """What to change in a model to give it the named chain. Its other chain covariates stay."""
     check_choice("chain", name, CHAINS)
-    spec, terms = model.structure.spec, CHAINS[name]
+    terms = CHAINS[name]
     changes: Options = (
         {"hazard": spec.hazard or hazard, "dropout": None}
         if name == "joint"
@@ -55,6 +57,17 @@ def chain_arguments(model: LatentMarkov, name: str, hazard: str = "1") -> Option
     }
 
 
+def arm_in_chain(spec: Specification, by: str, term: str) -> Options:
+    """What to change so that every part of the chain depends on the arm."""
+    roles = ["initial", "transition", *["membership"] * (spec.classes > 1)]
+    formulas = {role: getattr(spec, role) for role in roles if getattr(spec, role) is not None}
+    return {
+        role: term if formula.strip() == "1" else f"{formula} + {term}"
+        for role, formula in formulas.items()
+        if by not in parse_terms(formula, role).columns
+    }
+
+
 def variant(model: LatentMarkov, changes: Options) -> LatentMarkov:
     """``model.replace``, keeping the custom priors of the blocks that remain."""
     changed = model.replace(**{"priors": None, **changes})
@@ -64,3 +77,10 @@ def variant(model: LatentMarkov, changes: Options) -> LatentMarkov:
         if name in changed.structure.parameters.blocks
     }
     return changed.replace(priors=kept) if kept and "priors" not in changes else changed
+
+
+def assumption_of(spec: Specification) -> str:
+    if spec.hazard is not None:
+        return "leaving depends on the unseen state"
+    conditional = "S" in parse_formulas(spec).covariates
+    return "the states depend on the dropout time" if conditional else "missing at random"

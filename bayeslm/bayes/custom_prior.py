@@ -14,7 +14,8 @@ from bayeslm.aliases import CustomPriors, Dataset
 from bayeslm.arrays import Floats
 from bayeslm.assembly.ordering import renumber
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.bayes.pymc_model import prior_model
+from bayeslm.bayes.priors import given_scale
+from bayeslm.bayes.pymc_model import prior_values
 
 
 class CustomPrior:
@@ -24,9 +25,11 @@ class CustomPrior:
 
     def __init__(self, parameters: Parameterisation, custom: CustomPriors, jacobian: bool) -> None:
         self.parameters, self.custom, self.jacobian = parameters, custom, jacobian
-        self.model, self._values_graph = prior_model(parameters, custom)
+        with pm.Model(model=None) as self.model:
+            self._values_graph = prior_values(parameters, custom)
         self.blocks = list(parameters.blocks.values())
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.model.free_RVs]
+        self._to_given = given_scale(parameters, custom)
         self._lock = threading.Lock()
         layout, start = parameters.layout, self.model.initial_point(0)
         self._start = {value.name: start[value.name] for value in self.model.value_vars}
@@ -81,10 +84,13 @@ class CustomPrior:
             )
         return pytensor.function([values], pt.concatenate(parts), mode="FAST_COMPILE")
 
+    def _as_given(self, values: Floats) -> Floats:
+        return values if self._to_given is None else self._to_given @ values
+
     def point(self, values: Floats) -> Floats:
         """Coordinates of ``values``; of PyMC's starting point wherever they are outside the prior's range."""
         with self._lock, np.errstate(all="ignore"):
-            joined = self._forward(values)
+            joined = self._forward(self._as_given(values))
         start = np.concatenate([part.ravel() for part in self._start.values()])
         return np.where(np.isfinite(joined), joined, start) / self._scale
 
@@ -100,7 +106,9 @@ class CustomPrior:
 
     @cached_property
     def exchangeable(self) -> bool:
-        space, draws = self.parameters.space, self.draw(3, np.random.default_rng(0))
+        space, rng = self.parameters.space, np.random.default_rng(0)
+        centre = self.point(np.full(self.parameters.layout.size, np.nan))
+        draws = [self.values(centre + rng.normal(size=self.size)) for _ in range(3)]
         J, G = np.arange(space.n_states), np.arange(space.n_classes)
         # A rotation and a swap generate every renumbering.
         orders = [np.array([n, np.roll(n, 1), np.append(n[1::-1], n[2:])]) for n in (J, G)]
@@ -115,6 +123,7 @@ class CustomPrior:
 
     def random_variables(self, values: Floats) -> dict[str, Floats]:
         """``values`` as the model's random variables, which is what ``initvals`` takes."""
+        values = self._as_given(values)
         standard = self.parameters.layout.standardise(values)
         return {
             rv.name: (

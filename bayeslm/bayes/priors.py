@@ -1,6 +1,6 @@
 """The priors: data-scaled normal defaults, any block of which a PyMC distribution can replace."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -28,14 +28,30 @@ def _check_distribution(block: Block, dist: Tensor) -> None:
             f"The prior for {block.name} must be a continuous PyMC distribution made with .dist(), "
             f"such as pm.Normal.dist(0, 1), not {dist!r}."
         )
-    shape = tuple(1 if size is None else size for size in dist.type.shape)
+    check_shape(block, tuple(1 if size is None else size for size in dist.type.shape), "The prior")
+    from pymc import logp
+    from pymc.pytensorf import rvs_in_graph
+
+    if rvs_in_graph(logp(dist, dist.type(), warn_rvs=False)):
+        raise InputError(
+            f"The prior for {block.name} has a random variable among its parameters, which priors "
+            "does not take. For a hierarchical prior, build it in a pm.Model of your own, and call "
+            f"model.observe({block.name}=...) there."
+        )
+
+
+def check_shape(block: Block, shape: tuple[int, ...], what: str) -> None:
     try:
         np.broadcast_to(np.empty(shape), block.positions.shape)
     except ValueError:
         raise InputError(
-            f"The prior for {block.name} has shape {shape}, but the block has shape "
+            f"{what} for {block.name} has shape {tuple(map(int, shape))}, but the block has shape "
             f"{block.positions.shape}: {', '.join(block.coords) or 'a scalar'}."
         ) from None
+
+
+def is_flat(dist: Tensor) -> bool:
+    return dist.owner.op.name in ("flat", "half_flat")
 
 
 class Priors:
@@ -55,9 +71,37 @@ class Priors:
         """The distributions that replace defaults, by block."""
         return dict(self._custom)
 
+    def refuse_flat(self, everywhere: bool) -> None:
+        """Nothing can be drawn from a flat prior, and on the states it leaves the posterior improper."""
+        parameters = self._parameters
+        for name, dist in self._custom.items():
+            by_state = parameters.blocks[name].coords.keys() & {"state", "class", "to_state"}
+            if is_flat(dist) and (everywhere or (by_state and parameters.space.n_states > 1)):
+                why = (
+                    "has no draws"
+                    if everywhere
+                    else "gives no proper posterior, since a state can be empty"
+                )
+                raise InputError(
+                    f"The flat prior for {name} {why}. Use a wide normal, or fit('map')."
+                )
+
+    def applicable_to(self, other: Parameterisation) -> dict[str, Tensor]:
+        """The custom priors of the blocks that another model has too, with the same elements."""
+        return {
+            name: dist
+            for name, dist in self._custom.items()
+            if name in other.blocks
+            and other.blocks[name].labels == self._parameters.blocks[name].labels
+        }
+
     def to_frame(self) -> pd.DataFrame:
         """One row for each block and term. Every state has the same prior."""
-        layout, rows = self._parameters.layout, []
+        parameters, rows = self._parameters, []
+        layout = parameters.layout
+        sds = np.linalg.norm(
+            parameters.with_own_slopes(np.diag(layout.scale * default_sd(parameters))), axis=0
+        )
         for name, block in self._parameters.blocks.items():
             if name in self._custom:
                 rows.append((name, "all", _describe(self._custom[name])))
@@ -65,7 +109,7 @@ class Priors:
             by_term = [dim for dim in block.coords if dim not in ("state", "class")]
             terms = block.coords[by_term[-1]] if by_term else [name]
             for term, position in zip(terms, block.positions.ravel(), strict=False):
-                mean, sd = layout.shift[position], layout.scale[position] * DEFAULT_SD[block.kind]
+                mean, sd = layout.shift[position], sds[position]
                 kind = "LogNormal" if block.kind == "extra" else "Normal"
                 rows.append((name, term, f"{kind}({mean:.4g}, {sd:.4g})"))
         return pd.DataFrame(rows, columns=["block", "term", "prior"])
@@ -89,3 +133,11 @@ def _describe(dist: Tensor) -> str:
         for parameter in op.dist_params(dist.owner)
     ]
     return f"{name}({', '.join(map(str, shown))})"
+
+
+def given_scale(parameters: Parameterisation, blocks: Collection[str]) -> Floats | None:
+    """The matrix that gives those blocks of ``values`` the user's slopes. None if they have them."""
+    identity = np.eye(parameters.layout.size)
+    own = np.isin(parameters.block_of, list(blocks))[:, None]
+    matrix = np.where(own, parameters.with_own_slopes(identity).T, identity)
+    return None if np.array_equal(matrix, identity) else matrix

@@ -1,6 +1,6 @@
 """A specification and a user's frame, as parsed formulas and one finished panel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ from bayeslm.data.formulas.model_formulas import (
     parse_formulas,
     with_explicit_formulas,
 )
-from bayeslm.data.names import loose_name
+from bayeslm.data.names import loose_name, without_wave
 from bayeslm.data.panel.constant import spread
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.repeats import RepeatedVisit, advice_on_repeats
@@ -155,6 +155,38 @@ class Prepared:
     frame: pd.DataFrame  # all of the user's columns
     used: pd.DataFrame  # those of the model, in the long layout
     panel: Panel
+
+    @property
+    def other_columns(self) -> list[str]:
+        """Those that the model does not use, in any wave. A name that two share is left out."""
+        used, labels = set(map(loose_name, (*self.used, *self.spec.wide))), self.frame.columns
+        stacked = len(self.used) > len(self.frame)
+        return [
+            label
+            for label in labels[~labels.duplicated(keep=False)]
+            if loose_name(label) not in used
+            and not (stacked and loose_name(without_wave(label)) in used)
+        ]
+
+    def given(self, names: list[str]) -> pd.DataFrame:
+        """Any of the user's columns, on the rows of ``used``."""
+        extra = blank_as_missing(
+            select_columns(self.frame, [n for n in names if n not in self.used])
+        )
+        # Wide data are stacked one whole wave after another.
+        extra = extra.iloc[np.arange(len(self.used)) % len(self.frame)].set_axis(self.used.index)
+        return pd.concat([self.used, extra], axis=1)[names]
+
+    def with_columns(self, names: Iterable[str]) -> Panel:
+        """The panel, with more of the user's columns."""
+        panel, keys = self.panel, [self.spec.subject, self.spec.time]
+        if not (extra := [name for name in names if name not in panel.rows]):
+            return panel
+        timed = np.flatnonzero(self.used[self.spec.time].notna())  # The others can repeat.
+        visits = pd.MultiIndex.from_frame(self.used[keys].iloc[timed])
+        rows = timed[visits.get_indexer(pd.MultiIndex.from_frame(panel.rows[keys]))]
+        added = self.given(extra).iloc[rows].set_axis(panel.rows.index)
+        return replace(panel, rows=pd.concat([panel.rows, added], axis=1))
 
     def _for_new_data(self, occasions: pd.Index) -> Specification:
         needed = set(

@@ -13,6 +13,7 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.columns import as_numbers
 from bayeslm.errors import InputError, listing, name_rows
+from bayeslm.families.sample import Sampled
 
 
 class Density(NamedTuple):
@@ -79,14 +80,14 @@ class Family(ABC):
             )
 
     @abstractmethod
-    def centre(self, y: Floats, trials: Floats, offset: Floats) -> Floats:
+    def centre(self, sample: Sampled) -> Floats:
         """(M,) the linear predictors of an average response: link(mean y)."""
 
-    def unit(self, y: Floats) -> float:
+    def unit(self, sample: Sampled) -> float:
         """The size of a large change in the linear predictor."""
         return 1.0
 
-    def extra_centre(self, y: Floats) -> Floats:
+    def extra_centre(self, sample: Sampled) -> Floats:
         """(A,) typical extras. The search starts there, and the default prior is centred there."""
         return np.zeros(len(self.extra_labels))
 
@@ -130,6 +131,19 @@ class Family(ABC):
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats: ...
+
+    def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        """The least response whose ``cdf`` reaches ``u``. A continuous family has its own."""
+        low, high = np.full(u.shape, -1.0), np.ones(u.shape)
+        while (short := self.cdf(high, eta, extra, trials) < np.minimum(u, 1 - 1e-12)).any():
+            if high.max() > 1e15:
+                raise InputError("These parameters give counts that are too large to draw.")
+            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+        while (high - low > 1).any():
+            middle = np.ceil((low + high) / 2)
+            short = self.cdf(middle, eta, extra, trials) < np.minimum(u, 1 - 1e-12)
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return high
 
     def tile_kernel(self) -> Callable[..., None] | None:
         """An optional compiled stand-in for ``density``; see ``likelihood.fused.buffers``."""

@@ -10,6 +10,9 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.families.base import Density
 from bayeslm.families.poisson import LogLinear
+from bayeslm.families.sample import Sampled
+
+_TINY = np.finfo(float).tiny  # A small shape can underflow to 0.
 
 
 class Gamma(LogLinear):
@@ -23,8 +26,8 @@ class Gamma(LogLinear):
         self.refuse(column, y <= 0, "greater than 0")
         return y
 
-    def extra_centre(self, y: Floats) -> Floats:
-        return -np.log([np.var(y / y.mean()) or 1.0])
+    def extra_centre(self, sample: Sampled) -> Floats:
+        return -2 * np.log([sample.sd(sample.y) / sample.mean(sample.y) or 1.0])
 
     def residual_scale(self, extra: Floats) -> float:
         return min(float(np.exp(self.log_spread(extra))), 1.0)
@@ -49,8 +52,13 @@ class Gamma(LogLinear):
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.gammainc(np.exp(extra[0]), y * np.exp(extra[0] - eta[0]))
 
+    def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        return np.maximum(
+            special.gammaincinv(np.exp(extra[0]), u) * np.exp(eta[0] - extra[0]), _TINY
+        )
+
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:
         draws = rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0]))
-        return np.maximum(draws, np.finfo(float).tiny)  # A small shape can underflow to 0.
+        return np.maximum(draws, _TINY)

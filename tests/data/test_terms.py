@@ -96,3 +96,8 @@ def test_knots_count_towards_the_size_of_a_spline():
     knots = np.linspace(-1, 1, 98).round(3).tolist()
     with pytest.raises(blm.InputError, match="has 101 columns; the limit is 100"):
         built(DATA, f"y ~ bs(x, knots={knots})", states=1)
+
+
+def test_a_rewritten_term_still_knows_its_columns():
+    encoder = built(DATA, "y ~ C(arm):exp(x)", states=1).structure.designs[0].encoder
+    assert encoder.variables == [frozenset(), {"arm", "x"}, {"arm", "x"}]

@@ -6,8 +6,6 @@ from typing import Annotated
 
 from cyclopts import Group, Parameter
 
-from bayeslm.aliases import Seed
-
 Source = Annotated[Path, Parameter(help="A data file, or a TOML model file.")]
 SourceOrResult = Annotated[
     Path, Parameter(help="A saved result (.nc); or a data file or TOML model file, to fit first.")
@@ -17,14 +15,11 @@ AsJson = Annotated[bool, Parameter(help="Print one JSON object and nothing else.
 States = Annotated[int | None, Parameter(help="The number of hidden states.")]
 TableOut = Annotated[Path | None, Parameter(help="Also write the table to this CSV file.")]
 Plot = Annotated[Path | None, Parameter(help="Write a plot to this PNG, PDF or SVG file.")]
-By = Annotated[str, Parameter(help="The column of arms, such as treatment.")]
 OptionalBy = Annotated[str | None, Parameter(help="The column of arms, such as treatment.")]
-Contrast = Annotated[str, Parameter(help="difference (default) or ratio.")]
 OptionalContrast = Annotated[
     str | None, Parameter(help="difference or ratio, in place of the means.")
 ]
 Reference = Annotated[str | None, Parameter(help="The arm to compare with. Default: the first.")]
-Occasion = Annotated[str | None, Parameter(help="The time of the comparison. Default: the last.")]
 Times = Annotated[str | None, Parameter(help="Later times to forecast, with commas between them.")]
 At = Annotated[
     list[str] | None,
@@ -92,7 +87,7 @@ class RunOptions:
     "ml (default), map, em or nuts."
     starts: int | None = None
     "The number of random starts."
-    seed: Seed = None
+    seed: int | None = None
     "Makes the result repeatable."
     engine: str | None = None
     "fused (default) or scan."

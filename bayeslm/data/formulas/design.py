@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -88,6 +87,23 @@ class Encoder:
         names = self.model_spec.column_names
         return [in_own_words(names[i], self.terms) for i in self._columns_of(self.terms.terms)]
 
+    @property
+    def variables(self) -> list[frozenset[str]]:
+        """For each column, the columns of the data that it is made from."""
+        factors, indices = self.terms.factors, self.model_spec.term_indices
+        written = dict(zip(self.terms.evaluated(self.terms.terms), self.terms.terms, strict=True))
+        return [
+            frozenset(
+                name
+                for f in written[term].factors
+                if f.expr in factors
+                for name in factors[f.expr].columns
+            )
+            for term in indices
+            if term in written
+            for _ in indices[term]
+        ]
+
     def belongs_to(self, terms: Terms) -> list[bool]:
         """For each column, whether it comes from one of these terms."""
         theirs = set(self._columns_of(terms.terms))
@@ -115,31 +131,3 @@ def _refuse_unseen(column: pd.Series, levels: list[Label]) -> None:
             f"{name_rows(column.index[unseen].unique())}, but the model was fitted to the levels "
             f"{listing(levels)} only."
         )
-
-
-class Moments(NamedTuple):
-    centre: Floats
-    scale: Floats
-    identified: list[int]
-
-
-def column_moments(matrix: Floats, weights: Floats, intercept: bool, order: list[int]) -> Moments:
-    """Each column's mean and sd, and those in ``order`` that the earlier ones do not determine.
-
-    Without an intercept to absorb it, no mean is taken out.
-    """
-    shares = weights / weights.sum()
-    centre = shares @ matrix if intercept else np.zeros(matrix.shape[1])
-    gram = np.zeros((len(centre), len(centre)))
-    for start in range(0, len(matrix), _BLOCK_ROWS):
-        block = matrix[start : start + _BLOCK_ROWS] - centre
-        gram += block.T @ (block * shares[start : start + _BLOCK_ROWS, None])
-    variance = gram.diagonal().copy()
-    constant = np.ptp(matrix, axis=0) <= 1e-13 * np.abs(centre)
-    identified = []
-    for column in order:
-        if (intercept and constant[column]) or gram[column, column] <= 1e-11 * variance[column]:
-            continue
-        identified.append(column)
-        gram -= np.outer(gram[column], gram[column] / gram[column, column])
-    return Moments(centre, np.sqrt(variance), sorted(identified))
