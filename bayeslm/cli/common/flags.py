@@ -6,8 +6,6 @@ from typing import Annotated
 
 from cyclopts import Group, Parameter
 
-from bayeslm.aliases import Seed
-
 Source = Annotated[Path, Parameter(help="A data file, or a TOML model file.")]
 SourceOrResult = Annotated[
     Path, Parameter(help="A saved result (.nc); or a data file or TOML model file, to fit first.")
@@ -76,6 +74,10 @@ class ModelOptions:
     "Moves that cannot happen, such as 2-1,3-1."
     absorbing: str | None = None
     "States that cannot be left, such as 3."
+    wide: list[str] | None = None
+    "The response's columns in time order, with commas between them, for wide data."
+    constant: list[str] | None = None
+    "Columns whose value is given once for each subject, with commas between them."
 
 
 @Parameter(name="*", group=Group("Estimation", sort_key=2))
@@ -85,7 +87,7 @@ class RunOptions:
     "ml (default), map, em or nuts."
     starts: int | None = None
     "The number of random starts."
-    seed: Seed = None
+    seed: int | None = None
     "Makes the result repeatable."
     engine: str | None = None
     "fused (default) or scan."
@@ -113,13 +115,17 @@ class FileOptions:
     data: Path | None = None
     "The data file, in place of the one that a TOML file names."
     sheet: str | None = None
-    "The worksheet, or the frame in an R file."
+    "The worksheet, the frame in an R file, or the file in a zip."
     encoding: str | None = None
-    "The encoding of a text file, such as cp1252."
+    "The encoding of the file's text, such as cp1252."
     decimal: str | None = None
     "The decimal mark of a text file: . or ,"
     na_values: list[str] | None = None
-    "Another spelling of a missing value, such as -99. May be repeated."
+    "Another spelling of a missing value, such as -99, or COLUMN=-99. May be repeated."
+    keep_na: list[str] | None = None
+    "A column in which NA is a level, and only an empty cell is missing. May be repeated."
+    where: list[str] | None = None
+    "COLUMN=VALUE, or COLUMN=A,B, keeps only those rows. May be repeated."
 
 
 @Parameter(name="*", group=Group("Outcome", sort_key=0))
