@@ -12,6 +12,8 @@ from bayeslm.aliases import Label, Options, Seed
 from bayeslm.analysis.dropout_models import chain_arguments, variant
 from bayeslm.analysis.estimating import estimate_with, warnings_kept_on_results
 from bayeslm.analysis.selection.nested_starts import nested_starts
+from bayeslm.arrays import Floats
+from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, as_list, check_choice, check_count, check_kind, warn_all
 from bayeslm.model import LatentMarkov
@@ -31,11 +33,17 @@ def _check_comparable(structures: Sequence[Structure]) -> None:
             "conclusions instead, with sensitivity."
         )
 
+    def seen(design: ResponseDesign, y: Floats) -> bytes:
+        """Numbered categories are held as 0, 1, ..., and counts as they are."""
+        levels = np.array(getattr(design.family, "levels", ()))
+        numbered = levels.size and levels.dtype.kind in "iuf"
+        return np.sort(levels.astype(float)[y.astype(int)] if numbered else y).tobytes()
+
     def data_of(structure: Structure) -> list[Label]:
         pairs = zip(structure.designs, structure.problem.responses, strict=True)
         return [
             structure.weights.sum(),
-            *sorted((d.name, d.family.discrete, np.sort(r.y).tobytes()) for d, r in pairs),
+            *sorted((d.name, d.family.discrete, seen(d, r.y)) for d, r in pairs),
         ]
 
     if any(data_of(structure) != data_of(structures[0]) for structure in structures[1:]):
@@ -172,7 +180,7 @@ def select(
             )
             nested = {}
             if smaller is not None and method != "nuts":
-                nested["start"] = nested_starts(smaller, candidate.structure)
+                nested["start"] = nested_starts(smaller, candidate.structure) or None
             fit = fits[key] = estimate_with(candidate, method, **common, **nested, **options)
             found, row = list(fit.warnings), {"chain": key[0]} | _row(fit)
             if (

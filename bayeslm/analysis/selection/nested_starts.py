@@ -42,6 +42,9 @@ def split_states(smaller: Result, larger: Structure, state: int, apart: float) -
 
 def nested_starts(smaller: Result, larger: Structure) -> list[Floats]:
     """The smaller fit itself, then each of its states split narrowly and widely."""
+    pairs = zip(smaller.structure.designs, larger.designs, strict=True)
+    if any(was.varying.names != now.varying.names for was, now in pairs):
+        return []  # Under 0 +, one state has no intercept and several do.
     states = range(smaller.structure.spec.states)
     splits = [(0, 0.0), *((state, apart) for state in states for apart in (0.3, 1.5))]
     return [split_states(smaller, larger, *split) for split in splits]
