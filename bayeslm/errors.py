@@ -3,7 +3,8 @@
 import difflib
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from types import UnionType
 from typing import TYPE_CHECKING
@@ -51,6 +52,7 @@ def counted(number: int, noun: str) -> str:
 
 def name_rows(index: "pd.Index") -> str:
     """Name rows as the user knows them: by line in a text file, otherwise by index label."""
+    index = index.sort_values() if index.dtype.kind in "iu" else index
     noun = "line" if index.name == "line" else "row"
     return f"{noun}{'' if len(index) == 1 else 's'} {listing(index)}"
 
@@ -85,3 +87,11 @@ def check_kind(name: str, value: object, kind: type | UnionType, expected: str) 
 def as_list(value: object) -> list[Label]:
     """One value, or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+@contextmanager
+def warnings_held() -> Iterator[None]:
+    """For a caller that reports the warnings itself, from the result that keeps them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield

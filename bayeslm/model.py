@@ -1,6 +1,6 @@
 """The front door: a model bound to its data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -93,6 +93,10 @@ class LatentMarkov:
         The response's columns in time order, where a wide frame's names do not give it.
     constant
         Columns whose value is given once for each subject, and holds in all their rows.
+    sampling_weights
+        A column of survey weights for subjects. Standard errors are then sandwich ones.
+    fixed
+        Values at which to hold parameters, by their names in ``estimates()``.
     priors
         PyMC distributions by block, such as ``{"coef": pm.Normal.dist(0, 1)}``.
     """
@@ -125,6 +129,8 @@ class LatentMarkov:
         absorbing: Sequence[int] = (),
         wide: Sequence[str] = (),
         constant: Sequence[str] = (),
+        sampling_weights: str | None = None,
+        fixed: Mapping[str, float] | None = None,
         priors: CustomPriors | None = None,
     ) -> None:
         settings = {name: value for name, value in locals().items() if name in SETTINGS}
@@ -282,6 +288,8 @@ class LatentMarkov:
         engine: str = "fused",
         finish: bool = True,
         tolerance: float | None = None,
+        se: str | None = None,
+        fixed: Mapping[str, float] | None = None,
         workers: Workers = None,
         progress: bool = True,
     ) -> Fit:
@@ -290,8 +298,19 @@ class LatentMarkov:
         ``method`` is ``"ml"`` (flat priors), ``"map"`` (under ``priors``) or ``"em"`` (the paper's
         algorithm; ``finish=False`` stops it at ``tolerance``, by default the paper's). ``start`` is
         a point of your own, or a list of them, tried as well; with ``starts=0``, alone.
+        ``se="robust"`` gives sandwich errors by subject. ``fixed`` adds to the model's own.
         ``workers`` is a number of processes or a Dask client.
         """
+        if fixed:
+            options = {
+                name: value for name, value in locals().items() if name not in ("self", "fixed")
+            }
+            return self.replace(fixed=dict(self._structure.spec.fixed) | dict(fixed)).fit(**options)
+        spec = self._structure.spec
+        se = se or ("robust" if spec.sampling_weights else "model")
+        check_choice("se", se, ("robust",) if spec.sampling_weights else ("model", "robust"))
+        if spec.fixed and method == "em":
+            raise InputError("fixed is not supported with method 'em'. Use 'ml'.")
         if method == "nuts":
             raise InputError("fit() finds a point estimate. For NUTS, call sample().")
         check_choice("method", method, METHODS)
@@ -313,7 +332,7 @@ class LatentMarkov:
             progress,
             tolerance or LONG_TOLERANCE,
         )
-        found = estimate(self._structure, self._priors.custom, engine, settings)
+        found = estimate(self._structure, self._priors.custom, engine, settings, se == "robust")
         if self._priors.custom and method != "map":
             found.warnings.append(
                 f"method='{method}' ignores the priors. Try method='map' or sample()."
@@ -323,7 +342,7 @@ class LatentMarkov:
         provenance = self._provenance(
             method,
             settings.seed,
-            {"starts": settings.starts, "engine": engine, "finish": finish}
+            {"starts": settings.starts, "engine": engine, "finish": finish, "se": se}
             | ({"tolerance": settings.tolerance} if method == "em" else {}),
         )
         return Fit(self._structure, provenance, found, self._priors.custom)
@@ -356,6 +375,11 @@ class LatentMarkov:
         )
         settings.check(self.n_params)
         self._priors.refuse_flat(everywhere=False)
+        if self._structure.spec.sampling_weights:
+            raise InputError(
+                "sample is not supported with sampling_weights: a weighted likelihood gives no "
+                "posterior. Use fit()."
+            )
         self._structure.check_estimable()
         sample = sample_posterior(self._structure, self._priors.custom, engine, settings, starts)
         recorded = {

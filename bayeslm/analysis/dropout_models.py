@@ -1,5 +1,7 @@
 """The ways of handling dropout that are compared, by name."""
 
+from dataclasses import replace
+
 from bayeslm.aliases import Options
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.model_formulas import parse_formulas
@@ -84,3 +86,14 @@ def assumption_of(spec: Specification) -> str:
         return "leaving depends on the unseen state"
     conditional = "S" in parse_formulas(spec).covariates
     return "the states depend on the dropout time" if conditional else "missing at random"
+
+
+def is_chain(spec: Specification, name: str) -> bool:
+    """Whether the model has the named chain already."""
+
+    def terms(spec: Specification) -> list[object]:
+        chain = parse_formulas(spec).chain.values()
+        return [spec.hazard, spec.dropout, spec.order, spec.classes, *({*t.terms} for t in chain)]
+
+    several = replace(spec, states=max(spec.states, 2))
+    return terms(replace(several, **chain_arguments(several, name))) == terms(several)

@@ -1,13 +1,10 @@
 """Estimating a model by a method's name."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from inspect import signature
 from typing import Any
 
 from bayeslm.aliases import Options
-from bayeslm.errors import FitWarning, check_choice
+from bayeslm.errors import check_choice
 from bayeslm.inference.maximum.estimation import METHODS
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
@@ -16,14 +13,6 @@ from bayeslm.results.base import Result
 def estimate_with(model: LatentMarkov, method: str, **options: Any) -> Result:
     check_choice("method", method, (*METHODS, "nuts"))
     return model.sample(**options) if method == "nuts" else model.fit(method, **options)
-
-
-@contextmanager
-def warnings_kept_on_results() -> Iterator[None]:
-    """For a caller that reports each result's warnings itself, under that result's name."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        yield
 
 
 def check_options(function: str, method: str | None, options: Options) -> None:

@@ -1,5 +1,8 @@
 """The chain's probabilities for each dropout time."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -7,17 +10,21 @@ from scipy import sparse
 from bayeslm.aliases import Label
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.panel.panel import Panel
+from bayeslm.families.sample import quantile
 
 _MOST_GROUPS = 30
 
 
-def dropout_groups(dropout_time: Array) -> tuple[Ints, Array]:
+def dropout_groups(panel: Panel) -> tuple[Ints, Array]:
     """Each subject's group, and its S. Many distinct values become fifths, named by their medians."""
+    dropout_time = panel.dropout_time
     labels, groups = np.unique(dropout_time, return_inverse=True)
     if len(labels) > _MOST_GROUPS:
-        edges = np.quantile(dropout_time, [0.2, 0.4, 0.6, 0.8])
+        edges = [quantile(dropout_time, panel.weights, share) for share in (0.2, 0.4, 0.6, 0.8)]
         groups = np.unique(np.searchsorted(edges, dropout_time), return_inverse=True)[1]
-        labels = pd.Series(dropout_time).groupby(groups).median().to_numpy()
+        members = (groups == group for group in range(groups.max() + 1))
+        labels = np.array([quantile(dropout_time[own], panel.weights[own], 0.5) for own in members])
     return groups, labels
 
 
@@ -36,10 +43,18 @@ def _averager(
 class ChainByDropout:
     """With covariates in the chain, these are averages over the subjects who share an S."""
 
-    def __init__(self, structure: Structure) -> None:
-        self.problem = problem = structure.problem
+    def __init__(self, structure: Structure, at: Mapping[str, Label] | None = None) -> None:
+        problem = structure.problem
+        if at:
+            chain, starts, later = structure.chain.arrays(structure.panel, problem.lengths, at)
+            problem = replace(
+                problem, chain=chain, initial_pattern=starts, transition_pattern=later
+            )
+        self.problem = problem
         self.parameters = structure.parameters
-        groups, labels = dropout_groups(structure.panel.dropout_time)
+        groups, labels = dropout_groups(structure.panel)
+        if at and "S" in at:
+            groups, labels = 0 * groups, np.array([at["S"]])
         n_starts, n_moves = len(problem.chain.initial.design), len(problem.chain.transition.design)
         self._starts, present = _averager(
             groups, problem.initial_pattern, problem.weights, n_starts

@@ -1,18 +1,20 @@
 """The designs of the chain's logits, reduced to their distinct rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates
+from bayeslm.aliases import Label
+from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts, is_stateful
 from bayeslm.data.formulas.design import Encoder
-from bayeslm.data.formulas.expressions import FACTORS, STATEFUL
+from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.terms import Terms, parse_terms
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.chain import Chain, Logits
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.limits import check_limit
@@ -37,6 +39,7 @@ class LogitDesign:
     encoder: Encoder
     columns: Columns
     aliases: Aliases | None
+    folds: list[tuple[Bools, Floats]]  # under order 2; see _second_order_folds
 
     @property
     def covariates(self) -> list[str]:
@@ -48,15 +51,34 @@ class LogitDesign:
         return self.columns.of(self.encoder.apply(frame)[0])
 
 
+def _second_order_folds(
+    encoder: Encoder, frame: pd.DataFrame, cells: Cells, columns: Columns
+) -> list[tuple[Bools, Floats]]:
+    """For the first move, and for the later ones: the terms that they cannot identify, and how to
+    move those terms' coefficients onto the others.
+    """
+    folds, kept = [], columns.positions
+    for own in (cells.occasion == 1, cells.occasion > 1):
+        matrix = encoder.apply(distinct_rows(frame[own])[0])[0]
+        order = [column in kept for column in range(matrix.shape[1])]
+        lost = ~np.isin(
+            kept, Coordinates(encoder, matrix, Counts(np.ones(len(matrix))), order).kept
+        )
+        fold, matrix = np.diag(1.0 * ~lost), matrix[:, kept]
+        fold[np.ix_(lost, ~lost)] = np.linalg.lstsq(matrix[:, ~lost], matrix[:, lost])[0].T
+        folds.append((lost, fold.astype(float)))
+    return folds
+
+
 def _learn(
-    role: str, terms: Terms, panel: Panel, cells: Cells, weights: Floats
+    role: str, terms: Terms, panel: Panel, cells: Cells, counts: Counts, order: int
 ) -> tuple[LogitDesign, list[str]]:
-    frame = panel.frame_at(terms.columns, cells)
-    if not any(call in STATEFUL for factor in terms.factors.values() for call in factor.calls):
+    every = frame = panel.frame_at(terms.columns, cells)
+    if not is_stateful(terms):
         frame, pattern = distinct_rows(frame)
-        weights = np.bincount(pattern, weights).astype(float)
-    encoder, matrix, _ = Encoder.learn(terms, frame)
-    coordinates = Coordinates(encoder, matrix, weights)
+        counts = counts._replace(weights=np.bincount(pattern, counts.weights).astype(float))
+    encoder, matrix, _ = counts.learn(terms, frame)
+    coordinates = Coordinates(encoder, matrix, counts)
     columns = coordinates.columns()
     if "S" in columns.names and columns.has_intercept:
         # S is standardised over all subjects, so that it means the same in every formula.
@@ -66,7 +88,15 @@ def _learn(
             columns.scale[at] = np.sqrt(
                 np.average((S - columns.centre[at]) ** 2, weights=panel.weights)
             )
-    return LogitDesign(role, encoder, columns, coordinates.aliases), coordinates.warnings(role)
+    folds, warnings = [], coordinates.warnings(role)
+    if role == "transition" and order == 2 and counts.edition > 1 and terms.columns:
+        folds = _second_order_folds(encoder, every, cells, columns)
+    for (lost, _), moves in zip(folds, ("the first move", "the second-order moves"), strict=False):
+        warnings += [
+            f"The data cannot identify {listing(np.array(columns.names)[lost])} in {moves}: constant "
+            "there, or collinear with the other terms. Left out, and not counted among the parameters."
+        ] * bool(lost.any())
+    return LogitDesign(role, encoder, columns, coordinates.aliases, folds), warnings
 
 
 def state_space(spec: Specification, anyone_moves: bool) -> StateSpace:
@@ -108,12 +138,20 @@ class ChainDesign:
         )
         return Logits(part.matrix(frame), allowed)
 
-    def arrays(self, panel: Panel, lengths: Ints) -> tuple[Chain, Ints, Ints]:
+    def arrays(
+        self, panel: Panel, lengths: Ints, at: Mapping[str, Label] | None = None
+    ) -> tuple[Chain, Ints, Ints]:
         """The chain of these subjects over ``lengths`` occasions, and its two pattern indices."""
+
+        def patterns(names: list[str], cells: Cells) -> tuple[pd.DataFrame, Ints]:
+            given = {name: value for name, value in (at or {}).items() if name in names}
+            frame = panel.frame_at([name for name in names if name not in given], cells)
+            return distinct_rows(frame.assign(**given))
+
         first, later = _first_and_later_cells(lengths)
         covariates = list(dict.fromkeys(self.membership.covariates + self.initial.covariates))
-        starts, initial_pattern = distinct_rows(panel.frame_at(covariates, first))
-        moves, move_pattern = distinct_rows(panel.frame_at(self.transition.covariates, later))
+        starts, initial_pattern = patterns(covariates, first)
+        moves, move_pattern = patterns(self.transition.covariates, later)
         if self.least_s is not None:
             moves = moves.assign(S=np.maximum(moves["S"], self.least_s))
         transition_pattern = np.insert(move_pattern, np.cumsum(lengths - 1) - (lengths - 1), 0)
@@ -123,11 +161,11 @@ class ChainDesign:
 
 
 def design_chain(
-    spec: Specification, formulas: dict[str, Terms], panel: Panel, span: Ints, weights: Floats
+    spec: Specification, formulas: dict[str, Terms], panel: Panel, span: Ints, copies: Floats
 ) -> tuple[ChainDesign, list[str], list[str]]:
     """The design, warnings about it, and notes."""
     first, later = _first_and_later_cells(span)
-    longest, warnings, notes = panel.lengths.max(), [], []
+    longest, warnings, notes, weights = panel.lengths.max(), [], [], panel.weights
     if longest <= spec.order and (spec.order > 1 or spec.classes > 1):
         raise InputError(
             "order=2 and classes need longer sequences: nobody is seen at occasion "
@@ -152,7 +190,8 @@ def design_chain(
                 "Every subject is seen once, so the data cannot identify any transition term. The "
                 "model is a finite mixture, as with transition=None."
             )
-        part, lost = _learn(role, terms, panel, cells, shares)
+        counts = Counts(shares, copies[cells.subject] if (copies > 1).any() else None, spec.edition)
+        part, lost = _learn(role, terms, panel, cells, counts, spec.order)
         parts.append(part)
         warnings += lost
     return (

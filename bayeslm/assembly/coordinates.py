@@ -9,16 +9,41 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from bayeslm.arrays import Bools, Floats
 from bayeslm.data.formulas.design import Encoder
+from bayeslm.data.formulas.expressions import STATEFUL
+from bayeslm.data.formulas.terms import Terms
+from bayeslm.data.spec import EDITION
 from bayeslm.errors import listing
 
-_BLOCK_ROWS = 200_000
+_BLOCK_ROWS, _MOST_COPIED_ROWS = 200_000, 5_000_000
 # Shares of a column's variance: below one it is not identified, and below the other it is all but
 # a copy of the others, as an interaction made by hand can be.
 _UNIDENTIFIED, _NEARLY_COLLINEAR = 1e-11, 1e-3
+
+
+class Counts(NamedTuple):
+    """How much each row of a frame counts."""
+
+    weights: Floats
+    copies: Floats | None = None  # for transforms that learn from rows, such as a spline's knots
+    edition: int = EDITION
+
+    def learn(self, terms: Terms, frame: pd.DataFrame) -> tuple[Encoder, Floats, Floats]:
+        """``Encoder.learn``, as if each row stood there that many times."""
+        if self.copies is None or not is_stateful(terms):
+            return Encoder.learn(terms, frame)
+        shrink = min(_MOST_COPIED_ROWS / self.copies.sum(), 1.0)
+        rows = np.arange(len(frame)).repeat(np.ceil(self.copies * shrink).astype(np.int64))
+        encoder = Encoder.learn(terms, frame.iloc[rows])[0]
+        return encoder, *encoder.apply(frame)
+
+
+def is_stateful(terms: Terms) -> bool:
+    return any(call in STATEFUL for factor in terms.factors.values() for call in factor.calls)
 
 
 class Columns(NamedTuple):
@@ -84,11 +109,11 @@ class Coordinates:
     """``first`` marks the columns that keep their place if others duplicate them."""
 
     def __init__(
-        self, encoder: Encoder, matrix: Floats, weights: Floats, first: Sequence[bool] = ()
+        self, encoder: Encoder, matrix: Floats, counts: Counts, first: Sequence[bool] = ()
     ) -> None:
         self.names, self._variables = encoder.names, encoder.variables
         self._intercept = [i for i, used in enumerate(self._variables) if not used]
-        shares = weights / weights.sum()
+        shares, self._edition = counts.weights / counts.weights.sum(), counts.edition
         self._mean = shares @ matrix if self._intercept else np.zeros(len(self.names))
         self._short = _triangular_factor(matrix, self._mean, shares)
         self._first = list(first) or [False] * len(self.names)
@@ -113,7 +138,8 @@ class Coordinates:
                     self._short[:, contained], column
                 )
                 rounding = 1e-24 * (column @ column + self._mean[i] ** 2)
-                if rest @ rest <= max(_UNIDENTIFIED * (own @ own), rounding):
+                yardstick = column if self._edition == 1 else own
+                if rest @ rest <= max(_UNIDENTIFIED * (yardstick @ yardstick), rounding):
                     continue
                 if rest @ rest < _NEARLY_COLLINEAR * (own @ own):
                     self._crowded.add(i)

@@ -5,6 +5,7 @@ and dispersions in logs. It is a linear function of ``values``.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.chain_design import ChainDesign, LogitDesign
 from bayeslm.assembly.coordinates import Columns
 from bayeslm.assembly.response_design import ResponseDesign
+from bayeslm.errors import InputError, check_choice
 from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
 from bayeslm.limits import check_limit
 
@@ -65,7 +67,9 @@ def _intercepts(response: ResponseDesign, params: ResponseParameters) -> Floats:
 
 
 class Parameterisation:
-    def __init__(self, responses: list[ResponseDesign], chain: ChainDesign) -> None:
+    def __init__(
+        self, responses: list[ResponseDesign], chain: ChainDesign, fixed: Mapping[str, float]
+    ) -> None:
         self.responses, self.chain, self.space = responses, chain, chain.space
         self.layout = build_layout(responses, chain)
         self.states = list(range(1, self.space.n_states + 1))
@@ -78,6 +82,38 @@ class Parameterisation:
             labels[block.positions.ravel()] = block.labels
             self.block_of[block.positions.ravel()] = block.name
         self.labels: list[str] = labels[self.free].tolist()
+        self.fixed = dict(self.held_at(*pair) for pair in fixed.items())
+
+    def kind_of(self, index: int) -> str:
+        """Of an element of ``theta``."""
+        return self.blocks[self.block_of[self.free[index]]].kind
+
+    def is_by_state(self, index: int) -> bool:
+        """Whether an element of ``theta`` belongs to one state or class."""
+        return (
+            not self.blocks[self.block_of[self.free[index]]]
+            .coords.keys()
+            .isdisjoint(("state", "class", "to_state"))
+        )
+
+    def held_at(self, name: str, value: float) -> tuple[int, float]:
+        """A reported value as an element of ``theta``: its position, and its value there."""
+        check_choice("parameter", name, self.labels)
+        index = self.labels.index(name)
+        if self.block_of[self.free[index]].endswith("cutpoint"):
+            raise InputError(f"A cutpoint ('{name}') cannot be fixed or profiled.")
+        if self.kind_of(index) != "extra":
+            return index, value
+        if value <= 0:
+            raise InputError(f"{name} must be positive, not {value}.")
+        return index, math.log(value)
+
+    @cached_property
+    def _folded_rows(self) -> list[tuple[slice, Bools, Floats]]:
+        """Under order 2, the first move's rows of the chain come before the others."""
+        halves = slice(self.space.n_states), slice(self.space.n_states, None)
+        pairs = zip(halves, self.chain.transition.folds, strict=False)
+        return [(rows, lost, fold) for rows, (lost, fold) in pairs if lost.any()]
 
     @cached_property
     def histories(self) -> list[Label]:
@@ -186,6 +222,8 @@ class Parameterisation:
         ):
             logits[~allowed] = False
             logits[np.arange(len(reference)), reference] = False
+        for rows, lost, _ in self._folded_rows:
+            blocks.transition[rows, :, lost] = False
         return free
 
     def _recentre(self, params: Parameters, sign: float) -> None:
@@ -248,6 +286,8 @@ class Parameterisation:
             logits *= allowed[..., None]
         self._recentre(params, -1.0)
         self._mix(params, undo=False)
+        for rows, _, fold in self._folded_rows:
+            params.transition[..., rows, :, :] = params.transition[..., rows, :, :] @ fold
         return flat
 
     def theta(self, values: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates
+from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.model_formulas import ResponseFormula
@@ -82,22 +82,22 @@ def family_of(formula: ResponseFormula) -> Family:
 
 
 def design_response(
-    formula: ResponseFormula, frame: pd.DataFrame, cells: Ints, weights: Floats
+    formula: ResponseFormula, frame: pd.DataFrame, cells: Ints, counts: Counts
 ) -> tuple[ResponseDesign, Response, list[str]]:
     """Learn the design from the rows where the response is observed."""
     family, trials = family_of(formula).learn(frame[formula.name]), _trials(formula, frame)
     y = family.encode(frame[formula.name], trials)
     terms = formula.shared.joined(formula.varying)
-    encoder, matrix, offset = Encoder.learn(terms, frame)
+    encoder, matrix, offset = counts.learn(terms, frame)
     del frame  # In a large panel, this copy would set the peak of memory.
     if len(y) > 500_000:
         gc.collect()  # Formulaic holds it in a reference cycle.
     names, varies = encoder.names, encoder.belongs_to(formula.varying)
     if names.count("Intercept") > terms.has_intercept:
         raise InputError("A column called 'Intercept' cannot be a covariate. Rename it.")
-    coordinates = Coordinates(encoder, matrix, weights, varies)
+    coordinates = Coordinates(encoder, matrix, counts, varies)
     shared, varying = coordinates.columns(), coordinates.columns(first=True)
-    sample = Sampled(y, trials, offset, weights)
+    sample = Sampled(y, trials, offset, counts.weights)
     typical = family.centre(sample), family.unit(sample), family.extra_centre(sample)
     design = ResponseDesign(
         formula, family, encoder, shared, varying, *typical, coordinates.aliases

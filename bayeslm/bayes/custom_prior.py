@@ -14,7 +14,7 @@ from bayeslm.aliases import CustomPriors, Dataset
 from bayeslm.arrays import Floats
 from bayeslm.assembly.ordering import renumber
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.bayes.priors import given_scale
+from bayeslm.bayes.priors import DEFAULT_SD, GivenScale
 from bayeslm.bayes.pymc_model import prior_values
 
 
@@ -29,7 +29,7 @@ class CustomPrior:
             self._values_graph = prior_values(parameters, custom)
         self.blocks = list(parameters.blocks.values())
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.model.free_RVs]
-        self._to_given = given_scale(parameters, custom)
+        self._as_given = GivenScale.of(parameters, custom)
         self._lock = threading.Lock()
         layout, start = parameters.layout, self.model.initial_point(0)
         self._start = {value.name: start[value.name] for value in self.model.value_vars}
@@ -43,6 +43,10 @@ class CustomPrior:
         ]
         self._scale = np.concatenate([scale.ravel() for scale in scales])
         self.size = len(self._scale)
+        precisions = [
+            (block.name not in custom) / DEFAULT_SD[block.kind] ** 2 for block in self.blocks
+        ]
+        self.precision = np.repeat(precisions, [scale.size for scale in scales])
 
     def __reduce__(self) -> tuple[object, ...]:
         return CustomPrior, (self.parameters, self.custom, self.jacobian)
@@ -83,9 +87,6 @@ class CustomPrior:
                 (part if transform is None else transform.forward(part, *rv.owner.inputs)).ravel()
             )
         return pytensor.function([values], pt.concatenate(parts), mode="FAST_COMPILE")
-
-    def _as_given(self, values: Floats) -> Floats:
-        return values if self._to_given is None else self._to_given @ values
 
     def point(self, values: Floats) -> Floats:
         """Coordinates of ``values``; of PyMC's starting point wherever they are outside the prior's range."""

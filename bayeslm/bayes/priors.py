@@ -1,6 +1,7 @@
 """The priors: data-scaled normal defaults, any block of which a PyMC distribution can replace."""
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -135,9 +136,39 @@ def _describe(dist: Tensor) -> str:
     return f"{name}({', '.join(map(str, shown))})"
 
 
-def given_scale(parameters: Parameterisation, blocks: Collection[str]) -> Floats | None:
-    """The matrix that gives those blocks of ``values`` the user's slopes. None if they have them."""
-    identity = np.eye(parameters.layout.size)
-    own = np.isin(parameters.block_of, list(blocks))[:, None]
-    matrix = np.where(own, parameters.with_own_slopes(identity).T, identity)
-    return None if np.array_equal(matrix, identity) else matrix
+class GivenScale(NamedTuple):
+    """From ``values`` to the scale on which each block's prior is given.
+
+    A user's prior is on their own slopes. The default one of a categorical response is on contrasts
+    that treat the categories alike, so that it does not matter which is the reference.
+    """
+
+    shift: Floats
+    matrix: Floats | None  # None where the two scales are one
+
+    @classmethod
+    def of(cls, parameters: Parameterisation, custom: Collection[str]) -> "GivenScale":
+        layout = parameters.layout
+        if not custom and all(len(response.centre) == 1 for response in parameters.responses):
+            return cls(layout.shift, None)
+        identity, contrasts = np.eye(layout.size), np.eye(layout.size)
+        for own in layout.split(contrasts).responses:
+            M = own.coef.shape[-2]
+            for block in (own.coef, own.state_coef, own.class_coef[..., None]) if M > 1 else ():
+                block[...] = np.sqrt(2) * (
+                    block + ((M + 1) ** -0.5 - 1) * block.mean(axis=-2, keepdims=True)
+                )
+        theirs = np.isin(parameters.block_of, list(custom))
+        matrix = np.where(theirs, parameters.with_own_slopes(identity), contrasts).T
+        return cls(layout.shift, None if np.array_equal(matrix, identity) else matrix)
+
+    def __call__(self, values: Floats) -> Floats:
+        return values if self.matrix is None else self.shift + self.matrix @ (values - self.shift)
+
+    @property
+    def inverse(self) -> Floats:
+        return (
+            np.eye(len(self.shift))
+            if self.matrix is None
+            else np.linalg.inv(self.matrix).astype(float)
+        )

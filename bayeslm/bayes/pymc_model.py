@@ -12,7 +12,7 @@ from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
 from bayeslm.bayes.observed import observe_responses
-from bayeslm.bayes.priors import DEFAULT_SD, check_shape, given_scale
+from bayeslm.bayes.priors import DEFAULT_SD, GivenScale, check_shape
 from bayeslm.bayes.starting import start_within, starting_at, states_apart
 from bayeslm.errors import InputError
 
@@ -45,9 +45,9 @@ def prior_values(
     model.add_coords(
         {dim: labels for b in parameters.blocks.values() for dim, labels in b.coords.items()}
     )
-    to_given = given_scale(parameters, [*custom, *expressions])
+    to_given = GivenScale.of(parameters, [*custom, *expressions])
     wanted = states_apart(parameters) if start is None else start
-    wanted, parts = wanted if to_given is None else to_given @ wanted, []
+    wanted, parts = to_given(wanted), []
     for name, block in parameters.blocks.items():
         at, dims, in_logs = block.positions, tuple(block.coords), block.kind == "extra"
         if name in expressions:
@@ -72,7 +72,9 @@ def prior_values(
             continue
         parts.append(pt.log(part) if in_logs else part)
     values = _joined(parameters, parts)
-    return values if to_given is None else pt.dot(np.linalg.inv(to_given), values)
+    if to_given.matrix is None:
+        return values
+    return layout.shift + pt.dot(to_given.inverse, values - layout.shift)
 
 
 def _through_user_scale(parameters: Parameterisation, values: Tensor) -> Tensor:
@@ -103,6 +105,9 @@ def add_to_model(
     """Adds everything to the current model, and returns the observed variable."""
     if pm.Model.get_context(error_if_none=False) is None:
         raise InputError("observe must be called inside 'with pm.Model():'. Or use to_pymc().")
+    for option, advice in (("fixed", "Use pm.do."), ("sampling_weights", "Use fit().")):
+        if getattr(structure.spec, option):
+            raise InputError(f"The PyMC model is not supported with {option}. {advice}")
     parameters = structure.parameters
     values = _through_user_scale(
         parameters, prior_values(parameters, custom, expressions, flat, start)

@@ -47,7 +47,7 @@ def impute(
     """
     check_outputs(out, inputs=input_files(source, given))
     shift, limits = _deltas(delta or ["0"]), parse_bounds(bounds)
-    result = result_from(source, given)
+    result = result_from(source, given, also=("workers",))
 
     from bayeslm.analysis.imputation.completed_data import impute as complete
 

@@ -13,6 +13,7 @@ def predict(
     new: Path | None = None,
     times: flags.Times = None,
     at: flags.At = None,
+    interval: str = "expectation",
     out: flags.CsvOut = None,
     outcome: flags.OutcomeOptions = flags.NO_OUTCOME,
     given: flags.FitOptions = flags.NO_FIT,
@@ -23,6 +24,9 @@ def predict(
     ----------
     new
         A data file of other subjects, with or without responses.
+    interval
+        For the expectation (default), for the subject's own mean in an uncertain state (state),
+        or for a new response (response).
     """
     check_outputs(out, inputs=(*input_files(source, given), new))
     result = result_from(source, given, reads_data=new is not None)
@@ -38,7 +42,13 @@ def predict(
     data = None if new is None else read_data(new, subject=result.structure.spec.subject, **reading)
     deliver(
         expected(
-            result, data, times=split_list(times), at=covariate_values(at, result), **vars(outcome)
+            result,
+            data,
+            times=split_list(times),
+            at=covariate_values(at, result),
+            interval=interval,
+            seed=given.run.seed,
+            **vars(outcome),
         ),
         out,
     )

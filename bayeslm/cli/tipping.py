@@ -45,7 +45,7 @@ def tipping(
     """
     check_outputs(out, plot=plot, inputs=input_files(source, given))
     shifts = numbers("deltas", split_list(deltas)) or None
-    result = result_from(source, given)
+    result = result_from(source, given, also=("starts", "workers"))
 
     from bayeslm.analysis.trial.tipping import tipping_point
 

@@ -9,7 +9,7 @@ from bayeslm.cli.common.effect_flags import EffectOptions, Rows, parse_rows
 from bayeslm.cli.common.job import connect
 from bayeslm.cli.common.output import check_outputs, note, show_table, use_files_for_plots
 from bayeslm.cli.common.parsing import split_list
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, warnings_held
 
 
 def trial(
@@ -28,6 +28,7 @@ def trial(
     trials: str | None = None,
     occasions: str | None = None,
     censored: str | None = None,
+    wide: str | None = None,
     level: float = 0.95,
     starts: int | None = None,
     seed: int | None = None,
@@ -54,7 +55,7 @@ def trial(
     category
         Compare the probability of this category of an ordinal or categorical response.
     link
-        As for fit, and so are --trials, --occasions, --censored, --starts and the rest.
+        As for fit, and so are --trials, --occasions, --censored, --wide, --starts and the rest.
     out
         Write the report to this HTML file.
     """
@@ -65,13 +66,13 @@ def trial(
     check_outputs(out, inputs=(source,))
     planned = occasions if occasions in (None, "sequence") else split_list(occasions)
     settings: Options = {"link": link, "trials": trials, "occasions": planned, "censored": censored}
-    settings |= effect.arguments() | parse_rows(models)
+    settings |= {"wide": split_list(wide)} | effect.arguments() | parse_rows(models)
 
     from bayeslm.data.reading.files import read_data
 
-    data = read_data(
-        source, subject=subject, **{k: v for k, v in vars(file).items() if v is not None}
-    )
+    reading = {name: value for name, value in vars(file).items() if value is not None}
+    with warnings_held():  # The analysis gives those that are about its columns.
+        data = read_data(source, subject=subject, **reading)
 
     from bayeslm.analysis.trial.whole_trial import analyse_trial
 

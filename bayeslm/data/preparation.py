@@ -16,13 +16,19 @@ from bayeslm.data.formulas.model_formulas import (
     parse_formulas,
     with_explicit_formulas,
 )
-from bayeslm.data.names import loose_name, without_wave
+from bayeslm.data.names import loose_name, quoted, without_wave
 from bayeslm.data.panel.constant import spread
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.repeats import RepeatedVisit, advice_on_repeats
 from bayeslm.data.panel.schedule import schedule_warnings
 from bayeslm.data.panel.time_column import settle_times
-from bayeslm.data.panel.validation import Need, complete_panel, open_panel, with_subject_columns
+from bayeslm.data.panel.validation import (
+    Need,
+    complete_panel,
+    is_marked,
+    open_panel,
+    with_subject_columns,
+)
 from bayeslm.data.panel.wide import Long, check_layout, lengthen
 from bayeslm.data.remarks import Remarks
 from bayeslm.data.spec import Specification
@@ -31,7 +37,9 @@ from bayeslm.errors import InputError, listing, warn_all
 
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:
     covariates = [name for name in formulas.covariates if name != "S"]
-    named = [name for name in (spec.dropout, spec.weights, spec.censored) if name]
+    named = [
+        name for name in (spec.dropout, spec.weights, spec.sampling_weights, spec.censored) if name
+    ]
     names = list(
         dict.fromkeys([spec.subject, spec.time, *formulas.response_names, *covariates, *named])
     )
@@ -188,16 +196,44 @@ class Prepared:
         added = self.given(extra).iloc[rows].set_axis(panel.rows.index)
         return replace(panel, rows=pd.concat([panel.rows, added], axis=1))
 
+    def doubts_about(self, terms: str) -> list[str]:
+        """What was assumed of the columns of further terms, beyond what the panel says already."""
+        formula = f"{quoted(self.formulas.response_names[0])} ~ {terms}"
+        spec = Specification(formula, self.spec.subject, self.spec.time, 1)
+        formulas, remarks = parse_formulas(spec), Remarks.of(self.frame)
+        panel = self.with_columns(formulas.covariates)
+        found = remarks.about("warning", formulas.covariates)
+        found += _doubts(spec, formulas, Long(self.frame, {}), panel, remarks)
+        return [warning for warning in found if warning not in self.panel.warnings]
+
     def _for_new_data(self, occasions: pd.Index) -> Specification:
         needed = set(
             map(
                 loose_name,
-                used_columns(replace(self.spec, constant=(), weights=None), self.formulas),
+                used_columns(
+                    replace(self.spec, constant=(), weights=None, sampling_weights=None),
+                    self.formulas,
+                ),
             )
         )
         constant = tuple(name for name in self.spec.constant if loose_name(name) in needed)
         listed = "sequence" if self.panel.in_sequence else tuple(occasions)
-        return replace(self.spec, occasions=listed, weights=None, constant=constant)
+        return replace(
+            self.spec, occasions=listed, weights=None, sampling_weights=None, constant=constant
+        )
+
+    def _censoring_mark(self, frame: pd.DataFrame) -> str | None:
+        """The column of new data that says who is still in the study, even if nobody fitted was."""
+        if self.spec.censored or not has_column(frame, "censored") or "censored" in self.used:
+            return self.spec.censored
+        if has_column(self.frame, "censored"):
+            doubt = (
+                "The column 'censored' is ignored here, as it was in fitting. To use it, fit a "
+                "joint model with censored='censored'."
+            )
+            warn_all([doubt])
+            return None
+        return "censored"
 
     def _as_new(self, panel: Panel, spec: Specification, occasions: pd.Index) -> Panel:
         panel = with_subject_columns(panel, spec, len(self.panel.occasions))
@@ -206,8 +242,11 @@ class Prepared:
 
     def other_subjects(self, data: Frame) -> Panel:
         """Other subjects' responses, on the fitted occasions."""
+        frame = as_frame(data)
         spec = self._for_new_data(self.panel.occasions)
-        with _explained_by_reading(frame := as_frame(data)):
+        if spec.hazard is not None:
+            spec = replace(spec, censored=self._censoring_mark(frame))
+        with _explained_by_reading(frame):
             panel = _load(spec, self.formulas, frame, self.spec)[1]
         warn_all(panel.warnings)
         return self._as_new(panel, spec, self.panel.occasions)
@@ -221,11 +260,19 @@ class Prepared:
         needed = [spec.subject, *(name for name in self.formulas.covariates if name != "S")]
         frame = lengthen(frame, self.spec, responses, [*needed, spec.dropout or spec.subject]).frame
         dropout = (spec.dropout or ("S" if "S" in frame.columns else None)) if uses_s else None
-        optional = [n for n in (*responses, spec.censored) if n and has_column(frame, n)]
+        mark = self._censoring_mark(frame) if spec.hazard or (uses_s and not dropout) else None
+        optional = [n for n in (*responses, mark) if n and has_column(frame, n)]
         names = [*needed, spec.time, *filter(None, [dropout]), *optional]
         frame = _settled(frame, spec, list(dict.fromkeys(names)))[0]
         frame = frame.assign(**{name: np.nan for name in responses if name not in frame})
         panel = open_panel(frame, replace(spec, dropout=dropout), responses)
+        if spec.hazard is not None:
+            spec = replace(spec, censored=mark)
+        elif mark:  # Someone who is still in the study is taken to complete it.
+            still_in = is_marked(panel, mark)
+            S = np.where(still_in, len(self.panel.occasions), panel.lengths)
+            panel = replace(panel, rows=panel.rows.assign(S=S[panel.cells.subject]), dropout="S")
+            dropout = "S" if S.all() else None
         if dropout and not spec.dropout:
             _check_dropout_times(panel, len(self.panel.occasions))
         if uses_s and dropout is None and not panel.lengths.all():

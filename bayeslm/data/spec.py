@@ -1,7 +1,8 @@
 """A model's specification: plain values that a TOML file or a saved result can hold."""
 
+import math
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ ON_DROPOUT_TIME = Default("S")
 # The rules by which a specification and its data are read. A saved result keeps those that it was
 # fitted under, so a change of meaning takes a new edition, and applies only from that one on.
 #   1  the first release
-#   2  R's logic inside terms, 0 + in a formula, rounding error in times, a factor's own order
+#   2  R's logic inside terms, 0 + in a formula, rounding error in times, a factor's own order,
+#      weights in knots, and which terms are identified
 EDITION = 2
 CHAIN_FORMULAS = ("membership", "initial", "transition")
 
@@ -66,6 +68,8 @@ class Specification:
     absorbing: tuple[int, ...] = ()
     wide: tuple[str, ...] = ()
     constant: tuple[str, ...] = ()
+    sampling_weights: str | None = None
+    fixed: tuple[tuple[str, float], ...] = ()
     edition: int = EDITION
     lenders: tuple[str, ...] = ()  # in edition 1: terms whose centre and scale others took
 
@@ -73,6 +77,7 @@ class Specification:
         for field in fields(self):
             object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
         self._check_types()
+        self._check_fixed()
         self._resolve_defaults()
         self._check_chain()
         self._check_combinations()
@@ -112,7 +117,7 @@ class Specification:
     def _check_types(self) -> None:
         for name in ("subject", "time", "initial", "membership"):
             _check_text(name, getattr(self, name))
-        for name in ("transition", "dropout", "weights", "hazard", "censored"):
+        for name in ("transition", "dropout", "weights", "sampling_weights", "hazard", "censored"):
             _check_text(name, getattr(self, name), optional=True)
         for name in ("states", "classes", "order", "edition"):
             check_count(name, getattr(self, name))
@@ -130,6 +135,19 @@ class Specification:
             raise InputError(f"occasions must be 'sequence' or a list, not {self.occasions!r}.")
         if self.subject == self.time:
             raise InputError(f"subject and time are both '{self.time}'; they must differ.")
+
+    def _check_fixed(self) -> None:
+        given: object = self.fixed or ()
+        pairs = _frozen(given.items() if isinstance(given, Mapping) else given)
+        for pair in pairs if isinstance(pairs, tuple) else [pairs]:
+            match pair:
+                case (str(), int() | float() as value) if math.isfinite(value):
+                    pass
+                case _:
+                    raise InputError(
+                        f"fixed must be a dict from parameters' names to numbers, not {given!r}."
+                    )
+        object.__setattr__(self, "fixed", pairs)
 
     def _resolve_defaults(self) -> None:
         for name in CHAIN_FORMULAS:
@@ -171,6 +189,8 @@ class Specification:
             if used and (self.transition is None or self.states == 1):
                 other = "states=1" if self.states == 1 else "transition=None"
                 raise InputError(f"{option} is not supported with {other}: nobody changes state.")
+        if self.weights is not None and self.sampling_weights is not None:
+            raise InputError("weights is not supported with sampling_weights. Give one of them.")
         if self.hazard is not None and self.dropout is not None:
             raise InputError("hazard is not supported with dropout: the hazard is by occasion.")
         if self.censored is not None and self.hazard is None:

@@ -10,7 +10,7 @@ from scipy import special
 
 from bayeslm.aliases import Label, Tensor
 from bayeslm.arrays import Array, Floats
-from bayeslm.data.columns import sorted_levels
+from bayeslm.data.columns import is_ordered, sorted_levels
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family
 from bayeslm.families.sample import Sampled
@@ -68,9 +68,14 @@ def _log_probs(eta: Floats) -> Floats:
     return special.log_softmax(np.concatenate([np.zeros_like(eta[:1]), eta]), axis=0)
 
 
+@dataclass(frozen=True)
 class Categorical(Categories):
+    has_order: bool = False  # which the model ignores, but by which its states are shown
     name = "categorical"
     links = ("logit",)
+
+    def learn(self, column: pd.Series) -> Self:
+        return replace(super().learn(column), has_order=is_ordered(column))
 
     @property
     def predictor_labels(self) -> tuple[str, ...]:

@@ -7,6 +7,16 @@ import numpy as np
 from bayeslm.arrays import Floats
 
 
+def quantile(values: Floats, weights: Floats, share: float) -> float:
+    """What ``np.quantile`` gives for the copies."""
+    order = np.argsort(values)
+    ends = np.cumsum(weights[order] / min(weights.min(), 1.0))
+    rank = share * (ends[-1] - 1)
+    nearest = np.searchsorted(ends, [np.floor(rank), np.ceil(rank)], side="right")
+    low, high = values[order[np.minimum(nearest, len(order) - 1)]]
+    return float(low + (high - low) * (rank % 1))
+
+
 class Sampled(NamedTuple):
     y: Floats
     trials: Floats
@@ -20,10 +30,4 @@ class Sampled(NamedTuple):
         return self.mean((values - self.mean(values)) ** 2) ** 0.5
 
     def quantile(self, values: Floats, share: float) -> float:
-        """What ``np.quantile`` gives for the copies."""
-        order = np.argsort(values)
-        ends = np.cumsum(self.weights[order] / min(self.weights.min(), 1.0))
-        rank = share * (ends[-1] - 1)
-        nearest = np.searchsorted(ends, [np.floor(rank), np.ceil(rank)], side="right")
-        low, high = values[order[np.minimum(nearest, len(order) - 1)]]
-        return float(low + (high - low) * (rank % 1))
+        return quantile(values, self.weights, share)

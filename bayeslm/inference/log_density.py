@@ -1,6 +1,6 @@
 """The function that is maximised or sampled: a likelihood engine plus a prior, in unit-scale coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from bayeslm.aliases import CustomPriors
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.bayes.priors import default_sd
-from bayeslm.errors import check_choice
+from bayeslm.bayes.priors import GivenScale, default_sd
+from bayeslm.errors import InputError, check_choice
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.layout import Layout
 from bayeslm.likelihood.problem import Problem
@@ -28,6 +28,9 @@ class Prior(Protocol):
 
     size: int
     is_cheap_to_copy: bool  # to another process
+    precision: (
+        Floats  # of each coordinate's default prior, about 0; none under a flat or a custom one
+    )
 
     @property
     def exchangeable(self) -> bool:
@@ -55,6 +58,9 @@ class NormalPrior:
 
     def __init__(self, layout: Layout, sd: Floats | float = np.inf) -> None:
         self.layout, self.size = layout, layout.size
+        self.coordinates: Ints = np.arange(
+            layout.size
+        )  # the element of ``values`` that each stands for
         self.precision = np.ones(layout.size) / np.square(sd)
 
     def values(self, point: Floats) -> Floats:
@@ -71,18 +77,79 @@ class NormalPrior:
         return -0.5 * float(self.precision @ point**2)
 
     def bounds(self) -> Floats | None:
-        limit = np.full(self.size, np.inf)
+        limit = np.full(self.layout.size, np.inf)
         for response in self.layout.split(limit).responses:
             response.extra[...] = EXTRA_RANGE
+        limit = limit[self.coordinates]
         return np.column_stack([-limit, limit]) if np.isfinite(limit).any() else None
 
     def draw(self, draws: int, rng: np.random.Generator) -> Floats:
         return self.values(rng.normal(size=(draws, self.size)) / np.sqrt(self.precision))
 
 
+class MappedPrior(NormalPrior):
+    """The normals are on ``GivenScale``, and the coordinates that fixed parameters decide are left out."""
+
+    def __init__(
+        self, parameters: Parameterisation, sd: Floats | float, fixed: Mapping[int, float]
+    ) -> None:
+        layout, self._given = parameters.layout, GivenScale.of(parameters, ())
+        super().__init__(layout, sd)
+        to_values, held = self._given.inverse * layout.scale, parameters.free[list(fixed)]
+        self.coordinates = np.setdiff1d(self.coordinates, held)
+        # The full standardised point is _start + _spread @ point.
+        slopes = parameters.theta(to_values.T)[:, list(fixed)].T
+        self._start, self._spread = np.zeros(layout.size), np.eye(layout.size)[:, self.coordinates]
+        gaps = np.array(list(fixed.values())) - parameters.theta(layout.shift)[list(fixed)]
+        self._start[held] = np.linalg.solve(slopes[:, held], gaps)
+        self._spread[held] = -np.linalg.solve(slopes[:, held], slopes[:, self.coordinates])
+        self._origin, self._matrix = (
+            layout.shift + to_values @ self._start,
+            to_values @ self._spread,
+        )
+        self._full_precision, self.precision = self.precision, self.precision[self.coordinates]
+        self.size = len(self.coordinates)
+        self.exchangeable = not any(parameters.is_by_state(index) for index in fixed)
+
+    def values(self, point: Floats) -> Floats:
+        return self._origin + point @ self._matrix.T
+
+    def point(self, values: Floats) -> Floats:
+        return self.layout.standardise(self._given(values))[self.coordinates]
+
+    def add(self, point: Floats, loglik: float, gradient: Floats) -> tuple[float, Floats]:
+        full = self._start + self._spread @ point
+        pull = self._full_precision * full
+        return loglik - 0.5 * float(pull @ full), gradient @ self._matrix - pull @ self._spread
+
+    def log_density(self, point: Floats) -> float:
+        return self.add(point, 0.0, np.zeros(self.layout.size))[0]
+
+    def draw(self, draws: int, rng: np.random.Generator) -> Floats:
+        weighted = self._spread.T * self._full_precision
+        covariance = np.linalg.inv(weighted @ self._spread)
+        return self.values(
+            rng.multivariate_normal(-covariance @ weighted @ self._start, covariance, draws)
+        )
+
+
+def normal_prior(
+    parameters: Parameterisation,
+    sd: Floats | float = np.inf,
+    fixed: Mapping[int, float] | None = None,
+) -> NormalPrior:
+    """Flat by default. ``fixed`` holds more elements of ``theta`` than the model does."""
+    fixed = parameters.fixed | dict(fixed or {})
+    if fixed or GivenScale.of(parameters, ()).matrix is not None:
+        return MappedPrior(parameters, sd, fixed)
+    return NormalPrior(parameters.layout, sd)
+
+
 def make_prior(parameters: Parameterisation, custom: CustomPriors, jacobian: bool = False) -> Prior:
     if not custom:
-        return NormalPrior(parameters.layout, default_sd(parameters))
+        return normal_prior(parameters, default_sd(parameters))
+    if parameters.fixed:
+        raise InputError("fixed is not supported with priors. Use a very tight prior instead.")
     from bayeslm.bayes.custom_prior import CustomPrior
 
     return CustomPrior(parameters, custom, jacobian)

@@ -1,10 +1,12 @@
-"""Matching the states of two sets of parameters by how they classify the data."""
+"""Matching the states, and the classes, of sets of parameters by how they classify the data."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.ordering import class_order, keeps_moves, renumber
+from bayeslm.assembly.ordering import keeps_moves, renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
@@ -12,34 +14,59 @@ from bayeslm.likelihood.problem import Problem
 _CLASSIFIED_CELLS = 1000
 
 
-def classification(problem: Problem, draws: Floats) -> Floats:
-    """(draws, J, cells) smoothed probabilities for evenly spaced subjects."""
-    n = len(problem.lengths)
+def _telling_subjects(problem: Problem, values: Floats) -> Ints:
+    """Evenly spaced subjects, and those most surely in each state and class, however rare it is."""
+    n, space = len(problem.lengths), problem.space
     count = int(np.clip(n * _CLASSIFIED_CELLS // problem.n_cells, 1, n))
-    subjects = np.linspace(0, n - 1, count).astype(np.int64)
-    likelihood = FusedLikelihood(
-        problem.take(subjects, np.minimum(problem.lengths[subjects], _CLASSIFIED_CELLS))
-    )
-    by_state = problem.space.by_state
-    return np.array(
-        [by_state(likelihood.expectations(v).smoothed.T).T.astype(np.float32) for v in draws]
-    )
+    if count == n:
+        return np.arange(n)
+    chosen = [np.linspace(0, n - 1, count // 2 + 1).astype(np.int64)]
+    smoothed = FusedLikelihood(replace(problem, weights=np.ones(n))).expectations(values).smoothed
+    totals = np.add.reduceat(smoothed.T, problem.starts[:-1])
+    columns = [
+        *space.by_state(totals).T,
+        *space.by_class(totals).T[: space.n_classes * (space.n_classes > 1)],
+    ]
+    chosen += [
+        np.argsort(-column, kind="stable")[: count // (2 * len(columns)) + 1] for column in columns
+    ]
+    return np.unique(np.concatenate(chosen))
+
+
+def classification(problem: Problem, draws: Floats) -> tuple[Floats, Floats]:
+    """Smoothed probabilities for some subjects: (draws, J, cells) and (draws, classes, cells)."""
+    subjects, space = _telling_subjects(problem, draws[-1]), problem.space
+    part = problem.take(subjects, np.minimum(problem.lengths[subjects], _CLASSIFIED_CELLS))
+    likelihood = FusedLikelihood(replace(part, weights=np.ones(len(subjects))))
+    states = np.empty((len(draws), space.n_states, part.n_cells), np.float32)
+    classes = np.empty((len(draws), space.n_classes, part.n_cells), np.float32)
+    for number, values in enumerate(draws):
+        smoothed = likelihood.expectations(values).smoothed.T
+        states[number], classes[number] = space.by_state(smoothed).T, space.by_class(smoothed).T
+    return states, classes  # type: ignore[return-value]
 
 
 def closest_orders(
-    parameters: Parameterisation, probs: Floats, pivot: Floats, fallback: Ints
+    probs: Floats, pivot: Floats, parameters: Parameterisation | None = None
 ) -> Ints:
-    """For each draw, the order of its states that is nearest the pivot in Kullback-Leibler divergence."""
+    """For each draw, the order nearest the pivot in Kullback-Leibler divergence.
+
+    With ``parameters``, they are orders of states, and must keep the forbidden moves.
+    """
     agreement = np.log(np.maximum(pivot, 1e-30)) @ probs.transpose(0, 2, 1)
     orders = np.array([linear_sum_assignment(table, maximize=True)[1] for table in agreement])
-    return np.where(keeps_moves(parameters, orders)[:, None], orders, fallback)
+    if parameters is not None:
+        orders[~keeps_moves(parameters, orders)] = np.arange(orders.shape[1])
+    return orders
 
 
 def align(
     parameters: Parameterisation, problem: Problem, values: Floats, reference: Floats
 ) -> Floats:
-    """``values`` with its states numbered as those of ``reference``."""
-    probs = classification(problem, np.array([values, reference]))
-    identity = np.arange(parameters.space.n_states)[None]
-    orders = closest_orders(parameters, probs[:1], probs[1], identity)
-    return renumber(parameters, values[None], orders, class_order(parameters, values[None]))[0]
+    """``values`` with its states and classes numbered as those of ``reference``."""
+    states, classes = classification(problem, np.array([values, reference]))
+    orders = (
+        closest_orders(states[:1], states[1], parameters),
+        closest_orders(classes[:1], classes[1]),
+    )
+    return renumber(parameters, values[None], *orders)[0]

@@ -41,10 +41,11 @@ class Response:
         kept = self.cells[rows] if cells is None else cells
         return Response(self.family, kept, *(_rows_of(array, rows) for array in arrays))
 
-    def average(self) -> "Response":
+    def average(self, weights: Floats) -> "Response":
         """One row, at the mean covariates."""
         offset, shared, slopes = (
-            array.mean(axis=0, keepdims=True) for array in (self.offset, self.shared, self.slopes)
+            np.average(array, 0, weights, keepdims=True)
+            for array in (self.offset, self.shared, self.slopes)
         )
         return replace(
             self.take(np.zeros(1, np.int64)), offset=offset, shared=shared, slopes=slopes

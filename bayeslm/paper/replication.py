@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayeslm.analysis.estimating import warnings_kept_on_results
 from bayeslm.data.writing import write_atomically, write_csv
+from bayeslm.errors import warnings_held
 from bayeslm.paper import descriptives, model_tables
 from bayeslm.paper.comparison import Comparison
 from bayeslm.paper.figures import figures
@@ -113,7 +113,7 @@ def replicate(
     if data is not None:
         fits = SkinFits(data, quick, seed, workers)
         keep(descriptives.table_3(data), descriptives.table_4(data))
-        with warnings_kept_on_results():
+        with warnings_held():
             keep(model_tables.table_5(fits), model_tables.table_6(fits))
             keep(*model_tables.stopped_em(fits), *model_tables.tables_7(fits))
             keep(

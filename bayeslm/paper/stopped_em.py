@@ -10,9 +10,9 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.estimating import warnings_kept_on_results
 from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
+from bayeslm.errors import warnings_held
 from bayeslm.inference.maximum import em
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.model import LatentMarkov
@@ -48,7 +48,7 @@ def stopped_fit(
         model.structure,
         {"seed": seed, "workers": 1, "progress": False, "finish": False},
     )
-    with warnings_kept_on_results(), np.errstate(all="ignore"):
+    with warnings_held(), np.errstate(all="ignore"):
         values = model.fit("em", starts=starts, **run).values  # type: ignore[arg-type]
         path, iterations = em.iterate(FusedLikelihood(structure.problem), values, tolerance), 0
         for loglik, point in islice(path, _MOST_ITERATIONS):

@@ -11,9 +11,8 @@ import pandas as pd
 
 from bayeslm.aliases import Json
 from bayeslm.analysis.dropout_models import CHAINS
-from bayeslm.analysis.estimating import warnings_kept_on_results
 from bayeslm.data.writing import write_atomically
-from bayeslm.errors import InputError, check_choice, check_count
+from bayeslm.errors import InputError, check_choice, check_count, warnings_held
 from bayeslm.inference.log_density import Target
 from bayeslm.inference.maximum.estimation import prior_for
 from bayeslm.inference.maximum.search import Settings, search
@@ -78,7 +77,7 @@ def run_replicate(task: Replicate) -> list[Json]:
     seed = int(rng.integers(2**31))
     data, rows = SCHEMES[task.scheme](task.n, task.T, seed), []
     for chain in ("M1", "M2"):
-        with warnings_kept_on_results():
+        with warnings_held():
             model = LatentMarkov(
                 "y ~ x", data, subject="id", time="time", states=2, **CHAINS[chain]
             )

@@ -7,16 +7,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Floats
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError, check_count
 from bayeslm.likelihood import logspace, recursions
-from bayeslm.likelihood.problem import Response
 from bayeslm.model import LatentMarkov
 from bayeslm.report import style
 from bayeslm.results.base import Result, check_result
+from bayeslm.results.profiles import StateProfiles
 
 
 def outcomes_of(structure: Structure) -> list[Outcome]:
@@ -43,7 +42,7 @@ def dropout(model_or_result: LatentMarkov | Result) -> Figure:
     response = structure.problem.responses[outcome.index]
     cells = Cells.up_to(structure.problem.lengths).take(response.cells)
     y = outcome.of_responses(response.y, response.trials)
-    (groups, labels), weights = dropout_groups(panel.dropout_time), structure.weights[cells.subject]
+    (groups, labels), weights = dropout_groups(panel), structure.weights[cells.subject]
     sums = (
         pd.DataFrame({"y": y * weights, "n": weights})
         .groupby([groups[cells.subject], cells.occasion])
@@ -69,38 +68,15 @@ def coefficients(result: Result) -> Figure:
 
 
 def state_profiles(result: Result) -> Figure:
-    """The expected response in each state, at mean covariates, with 95% intervals."""
+    """Each state's response probabilities, or mean, at mean covariates, with 95% intervals."""
     check_result(result)
-    structure = result.structure
-    problem, outcomes = structure.problem, outcomes_of(structure)
-    figure, grid = style.panels(
-        len(outcomes), width=5.0, height=1.4 + 0.4 * structure.spec.states * structure.spec.classes
-    )
-    space = problem.space
-    shown = np.flatnonzero(np.arange(space.size) % space.n_histories < space.n_states)
-    names = [
-        f"state {space.state_of[k] + 1}"
-        + f", class {space.class_of[k] + 1}" * (space.n_classes > 1)
-        for k in shown
-    ]
-    for axes, outcome in zip(grid, outcomes, strict=True):
-        average = problem.responses[outcome.index].average()
-
-        def expected(
-            values: Floats, outcome: Outcome = outcome, average: Response = average
-        ) -> Floats:
-            own = problem.layout.split(values).responses[outcome.index]
-            return (
-                outcome.scores @ average.family.mean(*average.predictors(space, own))[:, shown, 0]
-            )
-
-        style.whiskers(
-            axes,
-            names,
-            pd.DataFrame(result.interval(expected, 0.95, outcome.scale, costly=True)._asdict()),
-            None,
-        )
-        style.label(axes, outcome.label, title="At mean covariates")
+    table = result.probabilities("response")
+    titles = StateProfiles(result.structure).wide(table["estimate"].to_numpy())
+    names = list(titles.columns[1:])
+    figure, grid = style.panels(len(titles), width=4.0, height=1.4 + 0.4 * len(names))
+    for k, (axes, title) in enumerate(zip(grid, titles["of"], strict=True)):
+        style.whiskers(axes, names, table[k * len(names) : (k + 1) * len(names)], None)
+        style.label(axes, title, title="At mean covariates")
     return figure
 
 

@@ -24,15 +24,17 @@ _CELLS_TO_REPLICATE = 20_000_000  # Sampled paths and replicates are fewer for v
 
 def _data_section(result: Result) -> Section:
     panel = result.structure.panel
-    groups, labels = dropout_groups(panel.dropout_time)
+    groups, labels = dropout_groups(panel)
     gaps = np.bincount(panel.cells.subject, panel.observed) < panel.lengths
-    counts = np.bincount(groups)
+    counts, with_gaps = (np.bincount(groups, panel.weights * own) for own in (1, gaps))
+    if (panel.weights % 1 == 0).all():
+        counts, with_gaps = counts.astype(int), with_gaps.astype(int)
     table = pd.DataFrame(
         {
             "S": labels,
             "subjects": counts,
             "share": counts / counts.sum(),
-            "with gaps": np.bincount(groups, gaps).astype(int),
+            "with gaps": with_gaps,
         }
     )
     section = Section("Data and dropout", tables=[Table("Subjects by dropout time S", table, 3)])
@@ -48,7 +50,7 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
     at_exit = Table("State at the last visit", result.state_at_attrition(draws), 3)
     given = "" if isinstance(result, Posterior) else ", at the estimate"
     return [
-        Section("State profiles").plot(
+        Section("State profiles", tables=result.response_tables()).plot(
             model_plots.state_profiles(result),
             "The expected response in each state, with 95% intervals.",
         ),

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Frame, Json, Scale, Seed
+from bayeslm.aliases import Dataset, Frame, Json, Label, Scale, Seed
 from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.panel.validation import check_settable
 from bayeslm.errors import check_choice, check_count, check_kind, check_level
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.parallel import Workers
 from bayeslm.results import decoding
 from bayeslm.results.criteria import classification_index, information_criteria
 from bayeslm.results.describe import model_lines, model_title
+from bayeslm.results.profiles import StateProfiles
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.netcdf import write_result
 from bayeslm.results.summary import Summary, Table, number
@@ -73,7 +75,14 @@ class Result(ABC):
         """What a file holds besides the model and its data: plain values, and arrays."""
 
     @abstractmethod
+    def _covariance(self) -> Floats: ...
+
+    @abstractmethod
     def _method_line(self) -> str: ...
+
+    def stored_groups(self) -> dict[str, Dataset]:
+        """What a file holds for ArviZ."""
+        return {}
 
     def search_tables(self) -> list[Table]:
         return []
@@ -88,7 +97,7 @@ class Result(ABC):
 
     @property
     def n_params(self) -> int:
-        return self.structure.n_params
+        return self.structure.n_estimated
 
     @property
     def n_subjects(self) -> int:
@@ -146,6 +155,24 @@ class Result(ABC):
             index=pd.Index(parameters.labels, name="parameter"),
         )
 
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of ``estimates``. NaN for a parameter that has no standard error."""
+        labels = pd.Index(self.structure.parameters.labels, name="parameter")
+        return pd.DataFrame(self._covariance(), labels, labels)
+
+    def score(self, data: Frame) -> pd.Series:
+        """The log-likelihood of each subject in ``data``, under the fitted centres, knots and levels.
+
+        A posterior averages the likelihood over its draws. Weights play no part.
+        """
+        panel, draws = self.structure.prepared.other_subjects(data), self.decoding_values()
+        likelihood, total = FusedLikelihood(self.structure.problem_on(panel)), np.array(-np.inf)
+        for values in draws:
+            total = np.logaddexp(total, likelihood.subject_loglik(values))
+        return pd.Series(
+            total - np.log(len(draws)), panel.subjects.rename(panel.subject), name="loglik"
+        )
+
     @cached_property
     def _estimates(self) -> pd.DataFrame:
         return self.estimates()
@@ -185,12 +212,22 @@ class Result(ABC):
     def by_dropout(self) -> ChainByDropout:
         return ChainByDropout(self.structure)
 
-    def probabilities(self, which: str = "initial", level: float = 0.95) -> pd.DataFrame:
-        """The 'initial', 'transition' or 'membership' probabilities for each S, with intervals."""
+    def probabilities(
+        self, which: str = "initial", level: float = 0.95, *, at: Mapping[str, Label] | None = None
+    ) -> pd.DataFrame:
+        """With intervals: the 'initial', 'transition' or 'membership' probabilities for each S, or
+        each state's 'response' probabilities or mean. ``at`` sets covariates.
+        """
         check_level(level)
-        chain, name = self.by_dropout, f"{which}_probs"
-        check_choice(
-            "set of probabilities", which, [key.removesuffix("_probs") for key in chain.coords]
+        choices = ["response", *(key.removesuffix("_probs") for key in self.by_dropout.coords)]
+        check_choice("set of probabilities", which, choices)
+        check_settable(at or {}, self.structure.formulas.covariates)
+        if which == "response":
+            profiles = StateProfiles(self.structure, at)
+            return profiles.keys.assign(**self.interval(profiles, level, profiles.scales)._asdict())
+        chain, name = (
+            ChainByDropout(self.structure, at) if at else self.by_dropout,
+            f"{which}_probs",
         )
         found = self.interval(lambda values: chain.probs(name, values).ravel(), level, "logit")
         return pd.DataFrame(found._asdict(), index=chain.index(name)).reset_index()
@@ -258,7 +295,7 @@ class Result(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which includes the columns of the data that the model uses."""
-        write_result(path, self.structure, self.provenance, *self.stored())
+        write_result(path, self.structure, self.provenance, *self.stored(), self.stored_groups())
 
     def _parameter_table(self, rows: pd.DataFrame) -> pd.DataFrame:
         return (
@@ -279,6 +316,13 @@ class Result(ABC):
             Table(title, self._parameter_table(rows)) for title, rows in groups.items() if len(rows)
         ]
 
+    def response_tables(self) -> list[Table]:
+        if self.structure.spec.states == 1:
+            return []
+        profiles = StateProfiles(self.structure)
+        means = np.mean([profiles(values) for values in self.decoding_values()], axis=0)
+        return [Table("Responses by state, at mean covariates", profiles.wide(means), 3)]
+
     def chain_tables(self) -> list[Table]:
         tables = []
         for name in self.by_dropout.coords:
@@ -295,6 +339,9 @@ class Result(ABC):
         criteria = "  ".join(f"{name} {number(value, 2)}" for name, value in self.criteria.items())
         sharpness = "" if math.isnan(self.H) else f"; H = {self.H:.3f}"
         where = " at the posterior mean" * (self.method == "nuts")
+        criteria += "  (only a guide, with sampling weights)" * bool(
+            self.structure.spec.sampling_weights
+        )
         return [
             self._method_line(),
             f"Log-likelihood{where} {self.loglik:.4f}; {self.n_params} parameters{sharpness}",
@@ -303,7 +350,12 @@ class Result(ABC):
 
     def summary(self) -> Summary:
         """Print it, or leave it as the last line of a notebook cell."""
-        tables = [*self.estimate_tables(), *self.chain_tables(), *self.search_tables()]
+        tables = [
+            *self.estimate_tables(),
+            *self.response_tables(),
+            *self.chain_tables(),
+            *self.search_tables(),
+        ]
         return Summary(
             model_title(self.structure),
             model_lines(self.structure) + self.fit_lines(),

@@ -120,7 +120,7 @@ def state_shares(
     lengths = panel.lengths[origin]
     if at_attrition:
         cells, weights = problem.starts[:-1] + lengths - 1, problem.weights
-        (groups, labels), name = dropout_groups(panel.dropout_time), "S"
+        (groups, labels), name = dropout_groups(panel), "S"
         groups = groups[origin]
     else:
         cells, weights = ranges(problem.starts[:-1], lengths), np.repeat(problem.weights, lengths)

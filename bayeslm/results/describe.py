@@ -51,6 +51,8 @@ def model_lines(structure: Structure) -> list[str]:
         lines.append(
             f"Subjects count {spec.weights} times each: {structure.weights.sum():,.6g} in all."
         )
+    if spec.sampling_weights is not None:
+        lines.append(f"Sampling weights: {spec.sampling_weights}, scaled to a mean of 1.")
     return lines + structure.notes
 
 

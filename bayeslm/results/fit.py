@@ -11,12 +11,13 @@ from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_choice, check_count, counted, warn_all
+from bayeslm.errors import InputError, check_choice, check_count, check_level, counted, warn_all
 from bayeslm.inference.log_density import make_prior
 from bayeslm.inference.maximum.bootstrap import Refit
 from bayeslm.inference.maximum.em import LONG_TOLERANCE
 from bayeslm.inference.maximum.estimation import Estimate, prior_for
 from bayeslm.inference.maximum.information import Information
+from bayeslm.inference.maximum.profile import profile_interval
 from bayeslm.inference.maximum.reweighting import Reweighting
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.parallel import Workers, run_all
@@ -92,15 +93,19 @@ class Fit(Result):
     def _priors_are_lost(self) -> bool:
         return self._custom is None and bool(self.provenance.settings.get("custom_priors"))
 
+    @property
+    def _sound_optima(self) -> tuple[Floats, Floats]:
+        """The ``values`` and heights of the maxima that could have been the estimate."""
+        optima = self._estimate.optima
+        sound = np.array(optima["note"]) == optima["note"][0]
+        values = self.structure.parameters.values(self._estimate.optima_theta[sound])
+        return values, np.array(optima["objective"])[sound]
+
     @cached_property
     def reweighting(self) -> Reweighting:
-        parameters, optima = self.structure.parameters, self._estimate.optima
-        prior = make_prior(
-            parameters, self._custom if self.method == "map" and self._custom else {}
-        )
-        sound = np.array([note == optima["note"][0] for note in optima["note"]])
-        values = parameters.values(self._estimate.optima_theta[sound])
-        return Reweighting.near(self.structure, prior, values, np.array(optima["objective"])[sound])
+        custom = self._custom if self.method == "map" and self._custom else {}
+        prior = make_prior(self.structure.parameters, custom)
+        return Reweighting.near(self.structure, prior, *self._sound_optima)
 
     def plausible_values(self, draws: int, seed: int, workers: Workers = None) -> Floats:
         if self._priors_are_lost:  # They kept the estimate inside, where its curvature will do.
@@ -119,6 +124,33 @@ class Fit(Result):
         if self.method == "map":
             columns = {"log_posterior": objective} | columns
         return coefficient_table(self.structure, self._estimate.optima_theta, columns)
+
+    def profile(self, name: str, level: float = 0.95) -> pd.Series:
+        """A parameter's profile-likelihood interval. An end is infinite if the data set no limit."""
+        check_level(level)
+        parameters, settings = self.structure.parameters, self.provenance.settings
+        index = parameters.held_at(name, 1.0)[0]
+        if self.method == "map" or settings.get("se") == "robust" or index in parameters.fixed:
+            raise InputError(
+                "profile needs a parameter that was estimated by maximum likelihood, without "
+                "priors, sampling weights or se='robust'."
+            )
+        se = self._estimate.information.standard_errors(lambda theta: theta[[index]], self.theta)[0]
+        ends, gain = profile_interval(self.structure, index, self._sound_optima[0], se, level)
+        if gain > 0.01:
+            warn_all(
+                [f"The profile found a log-likelihood {gain:.2f} higher. Fit with more starts."]
+            )
+        figures = np.array([self.theta[index], *ends])
+        figures = np.exp(figures) if parameters.kind_of(index) == "extra" else figures
+        return pd.Series(figures, ["estimate", "lower", "upper"], name=name)
+
+    def _covariance(self) -> Floats:
+        parameters = self.structure.parameters
+        rows, known = self._estimate.information.spread(
+            lambda theta: parameters.reported(parameters.values(theta))[parameters.free], self.theta
+        )
+        return np.where(np.outer(known, known), rows.T @ rows, np.nan)
 
     @property
     def trace(self) -> pd.Series:
@@ -144,6 +176,10 @@ class Fit(Result):
         """Refit data simulated from the estimate, from the estimate and from ``starts`` random points."""
         check_count("replicates", replicates, least=2)
         check_count("starts", starts, least=0)
+        if self.structure.spec.sampling_weights:
+            raise InputError(
+                "bootstrap is not supported with sampling_weights. The sandwich allows for them."
+            )
         if self._priors_are_lost:
             raise InputError(
                 "A file does not hold custom priors. Fit the model again to bootstrap it."
@@ -181,6 +217,7 @@ class Fit(Result):
         )
         return (
             f"{_METHODS[self.method]}: {search}; {'' if self.converged else 'NOT '}converged; "
+            f"{'sandwich errors by subject; ' * (self._estimate.information.scores is not None)}"
             f"seed {self.seed}"
         )
 
@@ -203,6 +240,8 @@ class Fit(Result):
             "information_basis": estimate.information.basis,
             "optima_theta": estimate.optima_theta,
         }
+        if estimate.information.scores is not None:
+            arrays["information_scores"] = estimate.information.scores
         return {
             "kind": "fit",
             "converged": self.converged,
@@ -219,7 +258,9 @@ class Fit(Result):
         plain: Json,
         arrays: dict[str, Array],
     ) -> "Fit":
-        information = Information(arrays["information"], arrays["information_basis"])
+        information = Information(
+            arrays["information"], arrays["information_basis"], arrays.get("information_scores")
+        )
         estimate = Estimate(
             arrays["theta"],
             information,

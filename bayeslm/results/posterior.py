@@ -29,6 +29,7 @@ from bayeslm.seeds import stream
 DECODING_DRAWS = 1000
 # Draws times subjects, or times responses. Beyond this, a group of ``idata`` is computed only on request.
 EAGER_CELLS = 50_000_000
+SAVED_CELLS = 10_000_000  # the same for a saved file
 
 
 class Posterior(Result):
@@ -58,6 +59,10 @@ class Posterior(Result):
         draws = np.array([quantity(values) for values in points])
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper)
+
+    def _covariance(self) -> Floats:
+        parameters = self.structure.parameters
+        return np.atleast_2d(np.cov(parameters.reported(self.draws)[:, parameters.free].T))
 
     def decoding_values(self, draws: int | None = None) -> Floats:
         count = draws or min(len(self.draws), DECODING_DRAWS)
@@ -164,6 +169,7 @@ class Posterior(Result):
         """R-hat and bulk and tail effective sample sizes, for parameters and chain probabilities."""
         parameters = self.structure.parameters
         parts = [parameters.reported(self.chain_values)[..., parameters.free]]
+        parts[0][..., list(parameters.fixed)] = 0.0  # Rounding would make them seem to vary.
         names = list(parameters.labels)
         for name in self.by_dropout.coords:
             draws = self._parameter_group[name].to_numpy()
@@ -220,7 +226,7 @@ class Posterior(Result):
                 "A state collapsed onto tied values: its spread is next to 0. Try "
                 "dispersion='shared', fewer states, or a prior that keeps it away from 0."
             )
-        if not ascending(parameters, self.values[None])[1][0]:
+        if not ascending(parameters, self.values[None])[1][0] and not self.sample.doubts:
             found.append(
                 "The states are not in ascending order of intercept, which is how forbidden and "
                 "absorbing number them. Check that they name the states you mean."
@@ -262,6 +268,9 @@ class Posterior(Result):
         figures = {"max_rhat": self.max_rhat, "min_ess": self.min_ess}
         finite = {name: value if np.isfinite(value) else None for name, value in figures.items()}
         return super().to_dict() | finite | {"divergences": self.divergences}
+
+    def stored_groups(self) -> dict[str, Dataset]:
+        return self.groups_within(SAVED_CELLS)
 
     def stored(self) -> tuple[Json, dict[str, Array]]:
         sample = self.sample

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 import bayeslm as blm
 from bayeslm.analysis.trial.assumptions import LABELS, grouped
 from benchmarks import trials
+from tests.files import ADAM_FLAGS, write_adam
 from tests.panels import model
 from tests.trial.conftest import QUICK, analyse
 
@@ -212,3 +213,21 @@ def test_doubtful_rows_say_so(normal_trial):
     fixed = normal_trial.assign(y=normal_trial.y.mask(normal_trial.visit == 1, normal_trial.base))
     with pytest.raises(blm.InputError, match=r"without the rows of visit 1 \("):
         analyse(fixed, models=["MMRM"])
+
+
+def test_an_adam_file_needs_no_preparation(cli, tmp_path):
+    rows = write_adam(tmp_path / "adqs.xpt")
+    flags = "--response CHG --subject USUBJID --time AVISITN --by TRTP --reference Placebo --adjust BASE"
+    flags += " --states 2 --starts 2 --imputations 3 --seed 1 --json"
+    result = json.loads(cli("trial", tmp_path / "adqs.xpt", *flags.split(), *ADAM_FLAGS)[1])
+    columns = {"response": "CHG", "subject": "USUBJID", "time": "AVISITN", "by": "TRTP"}
+    clean = analyse(rows, **columns, reference="Placebo", adjust=["BASE"], m=3)
+    np.testing.assert_allclose(
+        [row["estimate"] for row in result["table"]], clean.table.estimate, atol=1e-6
+    )
+
+
+def test_what_was_assumed_of_the_arm_is_kept(normal_trial):
+    data = normal_trial.assign(arm=normal_trial.arm.map({0: "Placebo", 1: "Drug"}))
+    with pytest.raises(blm.InputError, match="Placebo."):
+        analyse(data.assign(arm=data.arm.mask(data.id == 0, "Placebo.")), models=["MMRM"])

@@ -36,7 +36,8 @@ def prior_sensitivity(posterior: Result) -> pd.DataFrame:
         raise InputError("prior_sensitivity needs posterior draws. Call sample() first.")
     parameters = posterior.structure.parameters
     likelihood = FusedLikelihood(posterior.structure.problem)
-    draws = parameters.reported(posterior.draws)[:, parameters.free]
+    estimated = np.delete(np.arange(len(parameters.free)), list(parameters.fixed))
+    draws = parameters.reported(posterior.draws)[:, parameters.free[estimated]]
     log_prior = posterior.sample.log_prior.ravel()
     if np.isnan(log_prior).any():
         raise InputError(
@@ -67,4 +68,6 @@ def prior_sensitivity(posterior: Result) -> pd.DataFrame:
         "sensitive": flagged,
         "diagnosis": diagnosis,
     }
-    return pd.DataFrame(columns, index=pd.Index(parameters.labels, name="parameter"))
+    return pd.DataFrame(
+        columns, index=pd.Index(np.array(parameters.labels)[estimated], name="parameter")
+    )

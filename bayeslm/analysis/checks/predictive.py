@@ -13,6 +13,7 @@ from bayeslm.assembly.replicas import Replicator, last_visits
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import check_count, check_level
+from bayeslm.families.sample import quantile
 from bayeslm.likelihood.problem import Problem
 from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import stream
@@ -38,9 +39,11 @@ class _Statistics:
         )
         self.discrete = design.family.discrete
         y = self.values(real)
-        self.median = np.median(y)
+        self.median = quantile(
+            y, np.repeat(real.weights, real.lengths)[real.responses[index].cells], 0.5
+        )
         self.by_length = panel.dropout is None
-        self.groups, self.labels = dropout_groups(panel.dropout_time)
+        self.groups, self.labels = dropout_groups(panel)
         # A joint model's replicates have dropout times of their own.
         self.first_of_group = pd.Series(panel.lengths).groupby(self.groups).min().to_numpy()
         self.binary = self.discrete and y.max() <= 1 and len(panel.occasions) <= _MOST_TOTALS

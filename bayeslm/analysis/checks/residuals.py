@@ -7,8 +7,10 @@ from scipy.special import ndtri
 from bayeslm.aliases import Seed
 from bayeslm.arrays import Floats
 from bayeslm.data.panel.panel import Cells
+from bayeslm.errors import warn_all
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.problem import Problem
+from bayeslm.limits import check_limit
 from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import stream
 
@@ -34,7 +36,8 @@ def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Fl
 def pseudo_residuals(result: Result, seed: Seed = None) -> pd.DataFrame:
     """Each response's normal quantile in its forecast distribution, randomised if discrete.
 
-    A response too extreme for double precision gets an infinite residual.
+    A response too extreme for double precision gets an infinite residual. A subject of weight w has
+    w rows for each.
     """
     check_result(result)
     structure, rng = result.structure, stream(result.seed if seed is None else seed, 8)
@@ -50,15 +53,20 @@ def pseudo_residuals(result: Result, seed: Seed = None) -> pd.DataFrame:
                 for each in zip(*(_forecast_cdfs(part, v, len(names)) for v in draws), strict=True)
             ]
         )
+    copies = problem.weights.astype(np.int64)
+    if structure.spec.sampling_weights or (copies != problem.weights).any():
+        warn_all(
+            ["The weights are not numbers of copies, so each subject's residuals are given once."]
+        )
+        copies = np.ones_like(copies)
+    check_limit("array cells", 4 * int(copies @ problem.lengths), "The frame of residuals")
     cells, frames = Cells.up_to(problem.lengths), []
     for name, response, parts in zip(
         names, problem.responses, zip(*pieces, strict=True), strict=False
     ):
-        low, high = np.concatenate(parts, axis=1)
+        rows = np.arange(len(response.y)).repeat(copies[cells.subject[response.cells]])
+        low, high = np.concatenate(parts, axis=1)[:, rows]
         uniform = np.minimum(low + rng.random(len(low)) * (high - low), 1.0)
-        frames.append(
-            structure.panel.tidy(
-                cells.take(response.cells), {"response": name, "residual": ndtri(uniform)}
-            )
-        )
+        columns = {"response": name, "residual": ndtri(uniform)}
+        frames.append(structure.panel.tidy(cells.take(response.cells[rows]), columns))
     return pd.concat(frames, ignore_index=True)

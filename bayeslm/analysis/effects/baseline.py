@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeslm.analysis.effects.arms import Arms
 from bayeslm.arrays import Bools, Floats
-from bayeslm.assembly.coordinates import Coordinates
+from bayeslm.assembly.coordinates import Coordinates, Counts
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import has_column
 from bayeslm.data.formulas.design import Encoder
@@ -73,7 +73,7 @@ class Baseline:
         panel = prepared.panel
         frame = pd.DataFrame({name: subject_values(prepared, name) for name in terms.columns})
         encoder, matrix, _ = Encoder.learn(terms, frame.set_axis(panel.subjects))
-        coordinates = Coordinates(encoder, matrix, panel.weights)
+        coordinates = Coordinates(encoder, matrix, Counts(panel.weights))
         warn_all(coordinates.warnings("adjust"))
         columns = coordinates.columns()
         skip = int(columns.has_intercept)

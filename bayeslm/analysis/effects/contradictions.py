@@ -65,7 +65,9 @@ def _p_lasting_differences(result: Result, outcome: Outcome) -> float:
     )
     earlier = pd.Series(left).groupby(subject).cumsum().to_numpy() - left
     scores = np.bincount(subject, surprise * earlier, len(problem.weights))
-    spread = np.sqrt(problem.weights @ scores**2)
+    spread = np.sqrt(
+        problem.weights ** (2 if result.structure.spec.sampling_weights else 1) @ scores**2
+    )
     return float(special.ndtr(-(problem.weights @ scores) / spread)) if spread else 1.0
 
 
@@ -87,7 +89,11 @@ def _one_chain_for_all_arms(population: Population) -> list[str]:
     changes = arm_in_chain(spec, str(arms.name), arm_term(result.structure.panel, arms))
     if not changes and spec.states > 1:
         return _same_effect_within_states(population)
-    if spec.states > 1 and (p := _p_arms_differ(result, changes)) < _ALARM:
+    if (
+        spec.states > 1
+        and not spec.sampling_weights
+        and (p := _p_arms_differ(result, changes)) < _ALARM
+    ):
         finding = "The arms differ in their states"
     elif (p := _p_lasting_differences(result, population.outcome)) < _ONE_SIDED_ALARM:
         finding = "Subjects differ in more than their states"

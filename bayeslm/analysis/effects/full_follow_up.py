@@ -15,7 +15,8 @@ from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.panel.times import place_times, rank_times
-from bayeslm.errors import InputError, as_list, check_choice, listing
+from bayeslm.data.panel.validation import check_settable
+from bayeslm.errors import InputError, as_list, listing
 from bayeslm.likelihood.problem import Problem
 from bayeslm.limits import check_limit
 
@@ -56,10 +57,7 @@ def extended_occasions(structure: Structure, times: Sequence[Label]) -> pd.Index
 def with_values(structure: Structure, panel: Panel, values: Mapping[str, Label]) -> Panel:
     """The panel with some covariates set to one value for everybody."""
     settable = [name for name in structure.formulas.covariates if name not in (panel.time, "S")]
-    for name in values:
-        check_choice("covariate to set", name, settable)
-        if np.ndim(values[name]):
-            raise InputError(f"at takes one value for '{name}'. Call again for each other one.")
+    check_settable(values, settable)
     return panel.with_values(values)
 
 

@@ -106,14 +106,15 @@ class Population:
 
     def sampling_variance(self, combine: Combine, parts: Floats) -> Floats:
         weights = self.grid.panel.weights
-        means, sizes = self.means(parts, weights), weights @ self.arms.indicators
+        counts = np.ones(len(weights)) if self.grid.structure.spec.sampling_weights else weights
+        means, sizes = self.means(parts, weights), counts @ self.arms.indicators
         with np.errstate(all="ignore"):
             pairs = zip(self._regressions(parts, weights), means, sizes / (sizes - 1), strict=True)
             influence = np.array(
                 [(f - mean) / weights.sum() + e * np.sqrt(bessel) for (f, e), mean, bessel in pairs]
             )
             steps = np.eye(len(means))[:, :, None] * (1e-6 * np.abs(means) + 1e-12)
-            covariance = np.einsum("ant,bnt,n->abt", influence, influence, weights)
+            covariance = np.einsum("ant,bnt,n->abt", influence, influence, weights**2 / counts)
             slopes = np.array(
                 [(combine(means + s) - combine(means - s)) / (2 * s.sum(0)) for s in steps]
             )

@@ -9,13 +9,21 @@ import pandas as pd
 
 from bayeslm import compat
 from bayeslm.aliases import Label, Options, Seed
-from bayeslm.analysis.dropout_models import chain_arguments, variant
-from bayeslm.analysis.estimating import estimate_with, warnings_kept_on_results
+from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, is_chain, variant
+from bayeslm.analysis.estimating import estimate_with
 from bayeslm.analysis.selection.nested_starts import nested_starts
 from bayeslm.arrays import Floats
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
-from bayeslm.errors import InputError, as_list, check_choice, check_count, check_kind, warn_all
+from bayeslm.errors import (
+    InputError,
+    as_list,
+    check_choice,
+    check_count,
+    check_kind,
+    warn_all,
+    warnings_held,
+)
 from bayeslm.model import LatentMarkov
 from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
@@ -131,7 +139,11 @@ def _candidates(
             "select is not supported with forbidden or absorbing, which name particular states."
         )
     if chains is None:
-        chains = {"joint": {}} if spec.hazard else ("M2", "M1")
+        chains = (
+            {"joint": {}} if spec.hazard else {n: chain_arguments(spec, n) for n in ("M2", "M1")}
+        )
+        own = [name for name in CHAINS if is_chain(spec, name)]
+        chains |= {} if spec.hazard or chains.keys() & set(own) else {(own or ["as given"])[0]: {}}
     if not isinstance(chains, Mapping):
         chains = {name: chain_arguments(spec, name) for name in as_list(chains)}
     if not chains:
@@ -163,7 +175,8 @@ def select(
     """Fit each chain with each number of states, and tabulate the criteria (the paper's Table 5).
 
     ``chains`` names some of 'ignorable', 'M2', 'M1', 'appendix' and 'joint', or maps your own names
-    to changes of the model. Each fit also starts from the one before with a state split in two.
+    to changes of the model. By default they are M2, M1 and the model's own.
+    Each fit also starts from the one before with a state split in two.
     ``loo`` samples every model too; a dict gives the arguments of ``sample``. ``options`` go to
     ``fit``.
     """
@@ -173,7 +186,7 @@ def select(
     posteriors = dict[tuple[str, int], Posterior]()
     rows = []
     doubts = _few_subjects(model.structure)
-    with warnings_kept_on_results():
+    with warnings_held():
         for key, candidate in _candidates(model, states, chains).items():
             smaller = next(
                 (fit for (name, _), fit in reversed(fits.items()) if name == key[0]), None

@@ -18,6 +18,7 @@ from bayeslm.analysis.trial.imputation_model import (
 )
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError, as_list, check_choice, listing
+from bayeslm.inference.maximum.doubts import PRIOR_PULL, RIVAL
 from bayeslm.results.base import Result
 
 LABELS = {
@@ -61,8 +62,9 @@ def grouped(doubts: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def own_warnings(result: Result) -> list[str]:
-    """Those about the estimate. The others are about the data, or about terms added twice."""
-    return [warning for warning in result.warnings if warning not in result.structure.warnings]
+    """Without those about the data, terms added twice, or coefficients that nobody reads."""
+    own = [warning for warning in result.warnings if warning not in result.structure.warnings]
+    return [warning for warning in own if not warning.startswith((PRIOR_PULL, RIVAL))]
 
 
 def tabulate(

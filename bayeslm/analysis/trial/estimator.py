@@ -104,9 +104,11 @@ class Estimator:
         if self.variance == "jackknife":
             return np.vstack([own, 1 - np.eye(len(own))])
         rng, counts = stream(self.seed, 13), np.zeros((self.m, len(own)))
+        copies = np.ones(len(own)) if self.estimand.structure.spec.sampling_weights else own
         for arm in self.estimand.arms.indicators.T:
-            counts[:, arm] = rng.multinomial(
-                round(own[arm].sum()), own[arm] / own[arm].sum(), self.m
+            size = copies[arm].sum()
+            counts[:, arm] = (
+                rng.multinomial(round(size), copies[arm] / size, self.m) * (own / copies)[arm]
             )
         return np.vstack([own, counts])
 
@@ -261,6 +263,8 @@ class Estimator:
 
     def mmrm_row(self) -> tuple[pd.DataFrame, list[str]]:
         estimand, fit, t = self.estimand, self.mmrm, self.estimand.occasion
+        if estimand.structure.spec.sampling_weights:
+            raise InputError("The MMRM's standard error is not supported with sampling_weights.")
         n_arms, picks = len(estimand.arms.levels), np.eye(fit.design.shape[1])
         means, covariance = (
             fit.coef[None, t, :n_arms],

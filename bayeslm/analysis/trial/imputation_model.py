@@ -13,7 +13,7 @@ from bayeslm.aliases import Label, Options
 from bayeslm.analysis.dropout_models import arm_in_chain, chain_arguments
 from bayeslm.analysis.effects.arms import Arms, arm_term, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline, subject_values
-from bayeslm.analysis.estimating import estimate_with, warnings_kept_on_results
+from bayeslm.analysis.estimating import estimate_with
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
@@ -22,7 +22,7 @@ from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
-from bayeslm.errors import InputError, counted
+from bayeslm.errors import InputError, counted, warnings_held
 from bayeslm.likelihood.problem import ranges
 from bayeslm.limits import check_limit
 from bayeslm.model import LatentMarkov
@@ -59,7 +59,14 @@ class ImputationModels:
         baseline = Baseline.of(prepared, adjust, arms)
         panel, spec = prepared.with_columns([by, *baseline.columns]), prepared.spec
         self.by, self.arm, self.adjust = by, arm_term(panel, arms), baseline.terms
-        self._priors, self.doubts = priors, list[str]()
+        self._priors, self.doubts = (
+            priors,
+            prepared.doubts_about(" + ".join([self.arm, *self.adjust])),
+        )
+        if spec.fixed:
+            self.doubts.append(
+                "The imputation model fixes no parameter. estimator='model' keeps yours."
+            )
         frame = panel.rows.assign(
             **{
                 n: subject_values(prepared, n).array[panel.cells.subject]
@@ -89,6 +96,8 @@ class ImputationModels:
             formula=tuple(f"{r.formula} + {terms}".replace("~ 1 + ", "~ ") for r in spec.responses),
             occasions="sequence" if panel.in_sequence else tuple(panel.occasions[self._held]),
             weights=None if whole else spec.weights,
+            wide=(),
+            fixed=(),
         )
         self._varying = tuple(response.varying + drift for response in spec.responses)
 
@@ -115,7 +124,7 @@ class ImputationModels:
         if spec.hazard is not None and self.by not in parse_terms(spec.hazard, "hazard").columns:
             changes["hazard"] = f"{spec.hazard} + {self.arm}"
         spec = replace(spec, **changes, varying=self._varying if spec.states > 1 else spec.varying)
-        with warnings_kept_on_results():
+        with warnings_held():
             model = LatentMarkov.from_prepared(spec.to_mapping(), prepare(spec, self._frame))
             if not (custom := self._priors.custom if self._priors else {}):
                 return model
@@ -133,7 +142,7 @@ def fit_for_imputation(model: LatentMarkov, method: str | None, options: Options
     """Fewer starts than a fit's own default: rival maxima impute much alike."""
     states = model.structure.spec.states
     starts = options.get("starts") or (_STARTS_PER_STATE * states if states > 1 else 1)
-    with warnings_kept_on_results():
+    with warnings_held():
         return estimate_with(model, method or "map", **options | {"starts": starts})
 
 

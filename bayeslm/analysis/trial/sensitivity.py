@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
-from bayeslm.analysis.estimating import check_options, estimate_with, warnings_kept_on_results
+from bayeslm.analysis.estimating import check_options, estimate_with
 from bayeslm.analysis.imputation.after_dropout import reference_doubts
 from bayeslm.analysis.imputation.unseen import Bounds
 from bayeslm.analysis.trial.assumptions import (
@@ -27,7 +27,7 @@ from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
 from bayeslm.analysis.trial.model_based import CAVEAT, model_based_row
 from bayeslm.data.names import quoted
-from bayeslm.errors import InputError, check_choice, check_kind, warn_all
+from bayeslm.errors import InputError, check_choice, check_kind, warn_all, warnings_held
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
 from bayeslm.results.summary import Summarised, Summary, Table, number
@@ -83,7 +83,7 @@ def results_behind(rows: ImputedRows, names: Collection[str]) -> dict[str, Resul
         seen = panel.rows[
             (panel.cells.occasion == estimand.occasion) & panel.rows[own.name].notna()
         ]
-        with suppress(InputError), warnings_kept_on_results():  # The row itself does without it.
+        with suppress(InputError), warnings_held():  # The row itself does without it.
             results["complete cases"] = LatentMarkov(
                 f"{quoted(own.name)} ~ {terms}", seen, subject=panel.subject, time=panel.time,
                 states=1, family=own.spec.family, link=own.spec.link, trials=own.spec.trials,
@@ -148,7 +148,7 @@ def sensitivity(
             raise InputError("It needs estimator='imputation'.")
         if name not in CHAINS:
             return rows(name)
-        with warnings_kept_on_results():
+        with warnings_held():
             changed = variant(model, chain_arguments(structure.spec, name, f"1 + {quoted(by)}"))
             result = rows.fits[name] = estimate_with(changed, method or "ml", **options)
         table, doubts = model_based_row(result, estimand, at)

@@ -35,7 +35,7 @@ from bayeslm.seeds import resolve_seed
 
 _FEWEST_TRIED, _MOST_STATES = 4, 6
 _BY_STATES = ("ignorable", "M1", "joint")
-_SETTINGS = ("link", "trials", "occasions", "censored")
+_SETTINGS = ("link", "trials", "occasions", "censored", "wide", "constant")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -234,6 +234,7 @@ def analyse_trial(
     estimand = candidates.estimand(
         kind, occasion, reference=reference, category=category, level=level
     )
+    doubts += candidates.doubts
     own_family = estimand.structure.designs[0].family
     directed = len(own_family.predictor_labels) == 1
     unsuited = ["MMRM"] * own_family.discrete + ["jump to reference", "copy increments"] * (

@@ -58,6 +58,10 @@ class ModelOptions:
     "A column to use as S."
     weights: str | None = None
     "A column of frequency weights for subjects."
+    sampling_weights: str | None = None
+    "A column of survey weights for subjects."
+    fixed: list[str] | None = None
+    "NAME=VALUE holds a parameter at a value. May be repeated."
     missing: str | None = None
     "drop treats a visit with a missing covariate as unobserved. Default: error."
     hazard: str | None = None
@@ -93,6 +97,10 @@ class RunOptions:
     "fused (default) or scan."
     finish: Annotated[bool | None, Parameter(negative="--no-finish")] = None
     "Whether EM ends with Newton steps. By default it does."
+    tolerance: float | None = None
+    "EM: the relative change at which it stops. Default: 1e-5."
+    se: str | None = None
+    "model, or robust for sandwich errors by subject."
     draws: int | None = None
     "NUTS: draws for each chain. Default: 1000."
     tune: int | None = None

@@ -2,8 +2,7 @@
 
 import os
 import tomllib
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -11,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from bayeslm.aliases import Options
 from bayeslm.cli.common.flags import FileOptions, FitOptions, RunOptions
-from bayeslm.cli.common.parsing import split_list, whole_numbers
+from bayeslm.cli.common.parsing import numbers, split_list, whole_numbers
 from bayeslm.data.spec import Specification
-from bayeslm.errors import FitWarning, InputError, check_choice
+from bayeslm.errors import InputError, check_choice, warnings_held
 
 if TYPE_CHECKING:
     from bayeslm.model import LatentMarkov
@@ -42,6 +41,9 @@ def _flag_value(name: str, value: Any) -> Any:
         return [column for entry in value for column in split_list(entry)]
     if name == "forbidden":
         return [whole_numbers(name, pair) for pair in value.split(",")]
+    if name == "fixed":  # A parameter's name may hold an equals sign.
+        pairs = [entry.rpartition("=") for entry in value]
+        return {label.strip(): numbers(name, [text])[0] for label, _, text in pairs}
     if name == "absorbing":
         return whole_numbers(name, value)
     return value[0] if isinstance(value, list) and len(value) == 1 else value
@@ -58,13 +60,6 @@ def _find_data(name: object, model_file: Path) -> Path:
         f"{model_file} needs the data file {name}, which is not beside it or in the folder that "
         "BAYESLM_DATA names. Set that variable, or pass --data."
     )
-
-
-@contextmanager
-def _warnings_held() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        yield
 
 
 @contextmanager
@@ -123,7 +118,7 @@ class Job:
             for name in _NUTS_ONLY
             if name in run_settings and samples_too and not nuts
         }
-        for name in ("finish",) if nuts else _NUTS_ONLY:
+        for name in ("finish", "tolerance", "se") if nuts else _NUTS_ONLY:
             if name in run_settings:
                 raise InputError(
                     f"{name} is not supported with method {run_settings.get('method', 'ml')}."
@@ -145,7 +140,7 @@ class Job:
 
         from bayeslm.data.reading.files import read_data
 
-        with _warnings_held():  # The model gives those that are about its columns.
+        with warnings_held():  # The model gives those that are about its columns.
             data = read_data(path, subject=spec.subject, **reading)
 
         from bayeslm.data.preparation import prepare
@@ -185,8 +180,10 @@ def is_saved_result(source: Path) -> bool:
     return source.suffix.lower() == ".nc"
 
 
-def result_from(source: Path, options: FitOptions, reads_data: bool = False) -> "Result":
-    """Open a saved result, or else fit the model."""
+def result_from(
+    source: Path, options: FitOptions, reads_data: bool = False, also: Sequence[str] = ()
+) -> "Result":
+    """Open a saved result, or else fit the model. ``also`` names flags that the caller uses."""
     if not is_saved_result(source):
         return Job.of(source, options).result()
     given = _by_name(options)
@@ -195,14 +192,16 @@ def result_from(source: Path, options: FitOptions, reads_data: bool = False) -> 
             name: given[name] for name in given if name == "data" or name not in vars(options.file)
         }
     if unused := [
-        f"--{name}" for name, value in given.items() if value is not None and name != "seed"
+        f"--{name}"
+        for name, value in given.items()
+        if value is not None and name not in ("seed", *also)
     ]:
         raise InputError(f"{source} is a finished result, so {', '.join(unused)} cannot change it.")
 
     from bayeslm.errors import warn_all
     from bayeslm.results.loading import load
 
-    with _warnings_held():
+    with warnings_held():
         result = load(source)
     warn_all(result.warnings)
     return result

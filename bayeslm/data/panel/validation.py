@@ -1,19 +1,21 @@
 """From the columns that a model uses to a panel with nothing left to check."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeslm.aliases import Label
 from bayeslm.arrays import Bools, Ints
 from bayeslm.data.columns import as_yes_no
 from bayeslm.data.panel.building import build_panel
 from bayeslm.data.panel.constant import is_given_once
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, counted, listing, name_rows
+from bayeslm.errors import InputError, check_choice, check_kind, counted, listing, name_rows
 
 
 class Need(NamedTuple):
@@ -42,21 +44,28 @@ def _lacking(panel: Panel, needs: list[Need]) -> dict[str, Bools]:
     return lacking
 
 
+def is_marked(panel: Panel, name: str) -> Bools:
+    """The flag may be set on all of a subject's rows, or on the last alone."""
+    return (
+        np.bincount(panel.cells.subject, as_yes_no(panel.rows[name], "The censored column") == 1)
+        > 0
+    )
+
+
 def with_subject_columns(panel: Panel, spec: Specification, planned: int) -> Panel:
     """With each subject's weight, and the end of their follow-up out of ``planned`` occasions."""
     weights, follow_up = panel.weights, np.full(len(panel.subjects), planned)
-    if spec.weights in panel.rows:
-        weights = panel.per_subject(str(spec.weights), "weights")
+    if (name := spec.weights or spec.sampling_weights) in panel.rows:
+        weights = panel.per_subject(str(name), "weights")
         if (weights <= 0).any():
             raise InputError(
-                f"The weights in column '{spec.weights}' must be positive, but are not for "
+                f"The weights in column '{name}' must be positive, but are not for "
                 f"subject {listing(panel.subjects[weights <= 0])}. Remove those subjects."
             )
+        if spec.sampling_weights:  # Their scale says nothing about the amount of data.
+            weights = weights / (math.fsum(weights) / len(weights))
     if spec.censored in panel.rows:
-        flags = as_yes_no(panel.rows[spec.censored], "The censored column")
-        # The flag may be set on all of a subject's rows, or on the last alone.
-        censored = np.bincount(panel.cells.subject, flags == 1) > 0
-        follow_up = np.where(censored, panel.lengths, follow_up)
+        follow_up = np.where(is_marked(panel, str(spec.censored)), panel.lengths, follow_up)
     return replace(panel, weights=weights, follow_up=follow_up)
 
 
@@ -150,3 +159,11 @@ def open_panel(frame: pd.DataFrame, spec: Specification, responses: list[str]) -
         panel = build(panel.rows[observed | (panel.cells.occasion >= lengths[panel.cells.subject])])
         observed, lengths = _responded(panel, responses)
     return replace(panel, observed=observed, lengths=lengths)
+
+
+def check_settable(at: Mapping[str, Label], covariates: Collection[str]) -> None:
+    check_kind("at", at, Mapping, "a dict from covariates to values")
+    for name, value in at.items():
+        check_choice("covariate to set", name, covariates)
+        if np.ndim(value):
+            raise InputError(f"at takes one value for '{name}'. Call again for each other one.")

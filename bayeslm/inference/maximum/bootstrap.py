@@ -39,4 +39,6 @@ class Refit:
             return lost, str(error)
         if best.flaw == "collapsed" or not best.converged:
             return lost, best.flaw or "not converged"
+        if not self.prior.exchangeable:
+            return best.values, ""
         return align(self.parameters, problem, best.values, self.values), ""

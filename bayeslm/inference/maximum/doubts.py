@@ -5,10 +5,14 @@ import numpy as np
 from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import counted, listing
+from bayeslm.inference.log_density import Target
+from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.search import NEARLY_EMPTY, Optimum
 from bayeslm.likelihood.problem import Problem
 
 BOUNDARY_PROBABILITY = 1e-5
+PRIOR_PULL, RIVAL = "The default priors move", "Another maximum"  # how two warnings begin
+_Z = 1.959964
 _EXTREME = 8.0  # on the standardised scale
 
 
@@ -74,6 +78,63 @@ def empty_states(parameters: Parameterisation, shares: Floats) -> list[str]:
     ]
 
 
+def order_doubts(optima: list[Optimum]) -> list[str]:
+    best = optima[0]
+    gap = max((o.height for o in optima if o.flaw == "out of order"), default=-np.inf) - best.height
+    if best.flaw != "out of order" and gap < 2:
+        return []
+    finding = f"is {gap:.1f} higher" if best.flaw != "out of order" else "has a maximum only"
+    return [
+        f"forbidden and absorbing number the states from low to high, but the log-likelihood "
+        f"{finding} with the states in another order. Fit the model without them, see in "
+        "transition_probs which moves do not occur, and name those."
+    ]
+
+
+def rival_doubts(parameters: Parameterisation, optima: list[Optimum], se: Floats) -> list[str]:
+    """Coefficients that a maximum inside the 95% likelihood region puts outside their interval."""
+    best, shared = optima[0], np.array([parameters.kind_of(i) == "coef" for i in range(len(se))])
+    theta, worst = parameters.theta(best.values), dict[int, tuple[float, float]]()
+    for rival in optima[1:]:
+        if rival.flaw == best.flaw and best.height - rival.height < _Z**2 / 2:
+            theirs = parameters.theta(rival.values)
+            for i in np.flatnonzero(shared & (se > 0) & (np.abs(theirs - theta) > _Z * se)):
+                worst.setdefault(int(i), (theirs[i], best.height - rival.height))
+    found = [
+        f"{parameters.labels[i]} at {value:.3g}, only {drop:.2f} lower"
+        for i, (value, drop) in worst.items()
+    ]
+    return [
+        f"{RIVAL}, which the data cannot reject, lies outside a printed interval: it has "
+        f"{listing(found, 3)}. Report the interval from profile() after method='ml', or from sample()."
+    ] * bool(found)
+
+
+def prior_doubts(
+    parameters: Parameterisation, target: Target, values: Floats, se: Floats
+) -> list[str]:
+    """Coefficients that would be over half a standard error away under priors ten times as wide."""
+    precision = target.prior.precision
+
+    def widened(point: Floats) -> tuple[float, Floats]:
+        value, gradient = target(point)
+        return value + 0.495 * float(precision @ point**2), gradient + 0.99 * precision * point
+
+    now, wide = (
+        parameters.theta(v) for v in (values, climb(target, values, 1e-8, 300, widened).values)
+    )
+    moved = [
+        f"{label} from {wide[i]:.3g} to {now[i]:.3g}"
+        for i, label in enumerate(parameters.labels)
+        if parameters.kind_of(i) == "coef"
+        and abs(wide[i] - now[i]) > se[i] / 2 > 1e-12 * abs(now[i])
+    ]
+    return [
+        f"{PRIOR_PULL} the mode of {listing(moved, 3)}, compared with priors ten times as wide. "
+        "Choose priors that you can defend (priors=), or report this beside method='ml'."
+    ] * bool(moved)
+
+
 def search_doubts(optima: list[Optimum]) -> list[str]:
     best, doubts = optima[0], []
     total = sum(optimum.starts for optimum in optima)
@@ -93,13 +154,7 @@ def search_doubts(optima: list[Optimum]) -> list[str]:
             f"In {counted(collapses, 'start')} a state collapsed onto tied values, where the "
             "likelihood is unbounded. Those were set aside. Try dispersion='shared' as a check."
         )
-    if best.flaw == "out of order" or any(
-        o.flaw == "out of order" and o.height > best.height + 2 for o in optima
-    ):
-        doubts.append(
-            "forbidden and absorbing number the states by ascending intercept, but the data fit "
-            "better with the states in another order. Check that they name the states you mean."
-        )
+    doubts += order_doubts(optima)
     if best.starts == 1 and total > 1:
         doubts.append(
             f"Only one of {total} runs reached this maximum, so there may be a higher one. Try "

@@ -22,12 +22,19 @@ class Summit(NamedTuple):
     ] = ()  # under EM: the log-likelihood at the start and after each iteration
 
 
-def climb(target: Target, values: Floats, tolerance: float = 1e-10, steps: int = 2000) -> Summit:
+def climb(
+    target: Target,
+    values: Floats,
+    tolerance: float = 1e-10,
+    steps: int = 2000,
+    height: ValueAndGradient | None = None,
+) -> Summit:
+    """``height`` is climbed in place of the target, in the target's coordinates."""
     worst = -math.inf
 
     def cost(point: Floats) -> tuple[float, Floats]:
         nonlocal worst
-        value, gradient = target(point)
+        value, gradient = (height or target)(point)
         if math.isfinite(value + gradient @ gradient):
             worst = worst if math.isfinite(worst) else -value
             return -value, -gradient

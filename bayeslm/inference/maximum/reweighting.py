@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from bayeslm.aliases import Options
 from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.log_density import NormalPrior, Prior, Target
+from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.maximum.optimise import climb, curvature
 from bayeslm.inference.maximum.starts import soften_chain
 from bayeslm.likelihood.problem import Problem
@@ -29,6 +29,7 @@ class Reweighting:
     problem: Problem
     prior: Prior
     modes: list[tuple[Floats, Floats]]  # a point, and a square root of its covariance
+    sampled: bool  # whether the weights are a survey's
 
     @classmethod
     def near(
@@ -44,7 +45,12 @@ class Reweighting:
                 eigenvalues, axes = np.linalg.eigh(curvature(target, point))
                 found.append((summit.height, point, axes / np.sqrt(np.maximum(eigenvalues, 0.05))))
         ranked = sorted(found, key=lambda mode: -mode[0])
-        return cls(structure.problem, prior, [(point, root) for _, point, root in ranked])
+        return cls(
+            structure.problem,
+            prior,
+            [(point, root) for _, point, root in ranked],
+            bool(structure.spec.sampling_weights),
+        )
 
     def _refit(self, weights: Floats, tilt: Floats, precise: bool = False) -> Floats:
         target = Target(replace(self.problem, weights=weights), self.prior)
@@ -67,13 +73,16 @@ class Reweighting:
             )
         return self.prior.values(centre + root @ found.x)
 
+    def _random_weights(self, rng: np.random.Generator) -> Floats:
+        weights = self.problem.weights
+        return weights * rng.exponential(size=len(weights)) if self.sampled else rng.gamma(weights)
+
     def _draw(self, seed: int, numbers: Sequence[int]) -> list[Floats]:
         draws = []
         for rng in (stream(seed, 12, number) for number in numbers):
             # Shaking the prior's centre adds the doubt about what the data say nothing of.
-            precision = self.prior.precision if isinstance(self.prior, NormalPrior) else 0.0
-            tilt = np.sqrt(precision) * rng.normal(size=self.prior.size)
-            draws.append(self._refit(rng.gamma(self.problem.weights), tilt))
+            tilt = np.sqrt(self.prior.precision) * rng.normal(size=self.prior.size)
+            draws.append(self._refit(self._random_weights(rng), tilt))
         return draws
 
     def _resample(self, precise: bool, weights: Floats) -> list[Floats]:

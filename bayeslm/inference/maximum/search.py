@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import default_sd
@@ -45,6 +45,7 @@ class Settings:
     workers: Workers = None
     progress: bool = False
     tolerance: float = em.LONG_TOLERANCE
+    subject_order: Ints | None = None  # what a subsample is drawn from
 
 
 def collapsed(parameters: Parameterisation, values: Floats) -> bool:
@@ -188,11 +189,12 @@ def _em_search(parameters: Parameterisation, target: Target, settings: Settings)
     return distinct(parameters, [_judge(parameters, target, summit) for summit in summits])
 
 
-def subsample(problem: Problem, cells: int, seed: int) -> Problem:
+def subsample(problem: Problem, cells: int, settings: Settings) -> Problem:
     """Random subjects with about that many cells, weighted to stand for all."""
-    order = stream(seed, 2).permutation(len(problem.lengths))
+    order: Ints = stream(settings.seed, 2).permutation(len(problem.lengths))
+    order = order if settings.subject_order is None else settings.subject_order[order]
     count = max(int(np.searchsorted(np.cumsum(problem.lengths[order]), cells)), 200)
-    part = problem.take(np.sort(order[:count]))
+    part = problem.take(order[:count])
     return replace(part, weights=part.weights * problem.weights.sum() / part.weights.sum())
 
 
@@ -203,7 +205,7 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
     if problem.n_cells <= 2 * SEARCH_CELLS or target.engine == "scan":
         optima = explore(parameters, target, settings)
     else:
-        small = Target(subsample(problem, SEARCH_CELLS, settings.seed), target.prior)
+        small = Target(subsample(problem, SEARCH_CELLS, settings), target.prior)
         leaders = explore(parameters, small, settings)[:_FULL_DATA_RUNS]
         # A lead of 20 on the subsample itself is not going to be reversed.
         margin = 20 * problem.n_cells / small.problem.n_cells

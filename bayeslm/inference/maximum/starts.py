@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayeslm.arrays import Floats
+from bayeslm.assembly.ordering import has_natural_order, is_constrained
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.likelihood.layout import ResponseParameters
@@ -53,8 +54,12 @@ def _scatter_response(
 def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Generator) -> Floats:
     layout, values = parameters.layout, pilot.copy()
     params, scale = layout.split(values), layout.split(layout.scale)
+    # Constraints that name the states can want them in any order.
+    leads = has_natural_order(parameters) or not is_constrained(parameters)
     for index, design in enumerate(parameters.responses):
-        _scatter_response(design, params.responses[index], scale.responses[index], index == 0, rng)
+        _scatter_response(
+            design, params.responses[index], scale.responses[index], leads and index == 0, rng
+        )
     for logits, unit, sd in zip(
         params[1:], scale[1:], (0.5, 0.5, rng.uniform(0.2, 2)), strict=True
     ):

@@ -133,14 +133,20 @@ def separation(parameters: Parameterisation, prior: Prior, mode: Mode, other: Mo
         steps = [prior.values(point + 1e-4 * axis) - prior.values(point) for axis in one.root.T]
         return np.sum(np.square(steps), axis=0) / 1e-8
 
-    sd = np.sqrt((variance(mode) + variance(other)) / 2)
+    sd = (
+        np.sqrt((variance(mode) + variance(other)) / 2) + 1e-9 * parameters.layout.scale
+    )  # Some may be fixed.
     return float((np.abs(mode.values - other.values) / sd)[responses].max())
 
 
 def draw_shares(parameters: Parameterisation, modes: list[Mode], draws: Floats) -> Floats:
     """The share of the draws (n, size) that lies nearest each mode, in posterior sds."""
-    theta = parameters.theta(ascending(parameters, draws)[0])
-    centres = parameters.theta(np.array([mode.values for mode in modes]))
+    theta, centres = (
+        np.delete(
+            parameters.theta(ascending(parameters, values)[0]), list(parameters.fixed), axis=1
+        )
+        for values in (draws, np.array([mode.values for mode in modes]))
+    )
     whitener = np.linalg.pinv(np.atleast_2d(np.corrcoef(theta.T)), hermitian=True)
     gaps = (theta[:, None] - centres) / theta.std(axis=0)
     nearest = np.einsum("nmp,nmp->nm", gaps @ whitener, gaps).argmin(axis=1)

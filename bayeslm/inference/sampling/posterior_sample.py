@@ -10,6 +10,7 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import NormalPrior, Prior, Target, make_prior
+from bayeslm.inference.maximum.doubts import order_doubts, prior_doubts
 from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.inference.maximum.starts import default_starts
 from bayeslm.inference.sampling.folding import Folded
@@ -43,7 +44,7 @@ class Sample:
 
 
 def _log_prior(parameters: Parameterisation, prior: Prior, points: Floats) -> Floats:
-    if not isinstance(prior, NormalPrior):
+    if not isinstance(prior, NormalPrior) or parameters.fixed:
         return np.array([prior.log_density(point) for point in points])
     # The common level of a row of logits never meets the data; leaving it in would only add noise.
     centred = points.copy()
@@ -94,7 +95,7 @@ def sample_posterior(
     settings: NutsSettings,
     starts: int | None,
 ) -> Sample:
-    parameters, problem = structure.parameters, structure.problem
+    parameters, problem = structure.parameters, structure.distinct
     prior = make_prior(parameters, custom, jacobian=True)
     fused = Target(problem, prior, threads=local_cores(settings.workers))
     target = fused if engine == "fused" else Target(problem, prior, engine)
@@ -104,12 +105,17 @@ def sample_posterior(
             parameters,
             fused,
             Settings(
-                "map", n_starts, settings.seed, workers=settings.workers, progress=settings.progress
+                "map",
+                n_starts,
+                settings.seed,
+                workers=settings.workers,
+                progress=settings.progress,
+                subject_order=structure.subject_order,
             ),
         )
         modes = good_modes(fused, optima)
         orders = symmetries(parameters, prior, modes[0].values)
-        apart, doubts = basins(fused, modes, orders), list[str]()
+        apart, doubts = basins(fused, modes, orders), order_doubts(optima)
         if (
             len(apart) > 1
             and max(parameters.space.n_states, parameters.space.n_classes) <= MOST_PERMUTED
@@ -128,6 +134,9 @@ def sample_posterior(
         labelling = "The priors tell the states apart, so their labels are left as sampled."
         if prior.exchangeable:
             draws, labelling = relabel(parameters, problem, draws)
+        doubts += prior_doubts(
+            parameters, fused, modes[0].values, parameters.theta(draws).std(axis=0)
+        )
     shape = trace.points.shape[:2]
     table = {
         "log_posterior": [mode.height for mode in modes],

@@ -83,14 +83,22 @@ class _ResponsePass:
                 self.emission, self.log_scale, self.d_extra,
             )  # fmt: skip
             return
-        flat = eta.reshape(*eta.shape[:2], -1)
-        with np.errstate(all="ignore"):
-            density = self.family.density(
-                tiled.y.ravel(), flat, self.extra.T[..., None], tiled.trials.ravel()
+        y, trials, flat = tiled.y.ravel(), tiled.trials.ravel(), eta.reshape(*eta.shape[:2], -1)
+        if tiled.kinds is not None:
+            first = tiled.kinds[0]
+            y, trials, flat = (
+                y[first],
+                trials[first] if len(trials) > 1 else trials,
+                flat[..., first],
             )
-        self.emission[...] = density.log_density.reshape(self.emission.shape)
-        for out, derivative in ((eta, density.d_eta), (self.d_extra, density.d_extra)):
-            out[...] = np.where(tiled.seen, derivative.reshape(out.shape), 0.0)
+        with np.errstate(all="ignore"):
+            density = self.family.density(y, flat, self.extra.T[..., None], trials)
+        for out, part in zip((self.emission, eta, self.d_extra), density, strict=True):
+            if tiled.kinds is None:
+                out[...] = np.where(tiled.seen, part.reshape(out.shape), 0.0)
+            else:  # Kind -1 takes the zero at the end.
+                padded = np.concatenate([part, np.zeros((*part.shape[:-1], 1))], axis=-1)
+                padded.take(tiled.kinds[1], -1, out.reshape(*part.shape[:-1], tiled.y.size), "wrap")
         exponentiate(self.emission, tiled.seen, self.log_scale)
 
     def add_score(self, smoothed: Floats) -> None:

@@ -27,6 +27,8 @@ class TiledResponse(NamedTuple):
     offset: Floats  # a single row if there is no offset
     shared: Floats  # (steps, terms, WIDTH)
     slopes: Floats
+    # If few rows differ: the flat place of one of each kind, and each place's kind, or -1.
+    kinds: tuple[Ints, Ints] | None
 
 
 class Tiles(NamedTuple):
@@ -105,6 +107,26 @@ def _spread(values: Floats, places: Ints, n_steps: int, fill: float = 0.0) -> Fl
     return tiled
 
 
+def _kinds(response: Response, places: Ints, n_steps: int) -> tuple[Ints, Ints] | None:
+    kind = np.zeros(len(places), np.int64)
+    for column in (
+        response.y,
+        response.trials,
+        response.offset,
+        *response.shared.T,
+        *response.slopes.T,
+    ):
+        values, codes = np.unique(column, return_inverse=True)
+        _, first, kind = np.unique(
+            kind * len(values) + codes, return_index=True, return_inverse=True
+        )
+        if not 0 < 4 * len(first) < len(places):
+            return None
+    by_place = np.full(n_steps * WIDTH, -1)
+    by_place[places] = kind
+    return places[first], by_place
+
+
 def _tile_response(response: Response, cell_slots: Ints, n_steps: int) -> TiledResponse:
     places, family, nothing = cell_slots[response.cells], response.family, aligned(1, WIDTH)
     constant = family.tile_constant(response.y)
@@ -116,6 +138,7 @@ def _tile_response(response: Response, cell_slots: Ints, n_steps: int) -> TiledR
         _spread(response.offset, places, n_steps) if response.offset.any() else nothing,
         _spread(response.shared, places, n_steps),
         _spread(response.slopes, places, n_steps),
+        None if family.tile_kernel() else _kinds(response, places, n_steps),
     )
 
 

@@ -5,14 +5,15 @@ import io
 import json
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Json
+from bayeslm.aliases import Dataset, Json
 from bayeslm.arrays import Array
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.spec import EDITION
@@ -21,6 +22,9 @@ from bayeslm.errors import InputError
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.columns import decode_column, decode_value, encode_column, encode_value
+
+if TYPE_CHECKING:
+    import h5netcdf
 
 FORMAT, VERSION = "bayeslm-result", 2
 
@@ -39,12 +43,25 @@ def _checksum(arrays: dict[str, Array]) -> str:
     return digest.hexdigest()
 
 
+def _write_group(target: "h5netcdf.Group", group: Dataset) -> None:
+    """A copy for ArviZ. Loading never reads it."""
+    from xarray.backends import H5NetCDFStore
+
+    packed = {
+        name: {"zlib": True, "complevel": 1}
+        for name, v in group.items()
+        if v.dtype.kind in "iuf" and v.ndim
+    }
+    group.dump_to_store(H5NetCDFStore(target), encoding=packed)
+
+
 def write_result(
     path: str | os.PathLike[str],
     structure: Structure,
     provenance: Provenance,
     plain: Json,
     arrays: dict[str, Array],
+    groups: Mapping[str, Dataset] | None = None,
 ) -> None:
     import h5netcdf
 
@@ -77,6 +94,8 @@ def write_result(
             file.create_variable(
                 name, tuple(dims), data=array, compression="gzip", compression_opts=1
             )
+        for name, group in (groups or {}).items():
+            _write_group(file.create_group(name), group)
     write_atomically(path, buffer.getbuffer())
 
 
@@ -96,7 +115,11 @@ def _read_arrays(path: Path) -> dict[str, Array]:
             )
         # Links and external storage would let a file pull in others.
         own = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        variables = {name: file[name] for name in own if not file[name].is_scale}
+        variables = {
+            name: file[name]
+            for name in own
+            if isinstance(file[name], h5py.Dataset) and not file[name].is_scale
+        }
         if any(v.external or v.is_virtual or v.dtype.kind not in "iuf" for v in variables.values()):
             raise ValueError("it holds more than plain arrays")
         size = sum(math.prod(v.shape) * v.dtype.itemsize for v in variables.values())
