@@ -121,3 +121,25 @@ def test_criteria_give_table_5():
     }
     assert information_criteria(-2776.160, 9, 1683) == pytest.approx(expected, abs=1e-3)
     assert np.isnan(information_criteria(-5.0, 9, 10)["AICc"])
+
+
+def test_a_tridiagonal_chain_as_in_lmest(real):
+    options = {"family": "categorical", "initial": "1", "transition": "1"}
+    built = model("srhs ~ 1", real("srhs")[:2400], 3, forbidden=[(1, 3), (3, 1)], **options)
+    fit = built.fit(seed=0)
+    table = fit.probabilities("response")
+    health = (table.estimate * table.category.astype(float)).groupby(table.state).sum()
+    assert fit.loglik == pytest.approx(-2800.930, abs=0.01)
+    np.testing.assert_allclose(health, [0.787, 2.161, 3.331], atol=0.002)
+
+
+def test_constraints_name_the_states_of_biofam(real):
+    frame = real("biofam")
+    frame = frame.assign(y2=frame.y2 == "childless", y3=frame.y3 == "with parents")
+    built = model(
+        ["y1 ~ 1", "y2 ~ 1", "y3 ~ 1"], frame, 5, family=["categorical", "bernoulli", "bernoulli"],
+        initial="1", transition="1", forbidden=[(k, j) for k in range(1, 6) for j in range(1, k)],
+    )  # fmt: skip
+    fit = built.fit(seed=0)
+    assert fit.n_params == 34
+    assert fit.loglik > -14245.01
