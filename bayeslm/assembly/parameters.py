@@ -39,6 +39,8 @@ def build_layout(responses: list[ResponseDesign], chain: ChainDesign) -> Layout:
         M, A = len(response.centre), len(response.extra_centre)
         shapes += [(M, len(response.shared.names)), (J, M, len(response.varying.names))]
         shapes += [(G if G > 1 else 0, M), (J if response.extras_by_state else 1, A)]
+        has_sd = space.n_nodes > 1 and response is responses[0]
+        shapes += [(int(has_sd),), (M - has_sd if space.n_nodes > 1 else 0,)]
     for part, shape in zip(chain.parts, [(1, G), (1, J), (space.n_histories, J)], strict=True):
         shapes.append((*shape, len(part.columns.names)))
     size = sum(map(math.prod, shapes))

@@ -14,6 +14,9 @@ from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.columns import as_numbers
 from bayeslm.errors import InputError, listing, name_rows
 from bayeslm.families.sample import Sampled
+from bayeslm.numerics.scaling import exponentiate
+
+TileKernel = Callable[..., None]
 
 
 class Density(NamedTuple):
@@ -40,7 +43,6 @@ class Family(ABC):
     extra_block: ClassVar[str] = ""
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
-    has_tile_constant: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
     # On a logit-like scale, ignoring the states shrinks the coefficients; starts allow for that.
     attenuates: ClassVar[bool] = False
@@ -145,13 +147,35 @@ class Family(ABC):
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return high
 
-    def tile_kernel(self) -> Callable[..., None] | None:
-        """An optional compiled stand-in for ``density``; see ``likelihood.fused.buffers``."""
-        return None
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        """``density`` for the fused engine, bound to these (steps, WIDTH) responses.
 
-    def tile_constant(self, y: Floats) -> Floats:
-        """The part of the log-density that ``tile_kernel`` is handed instead of computing."""
-        return np.zeros_like(y)
+        ``kernel(seen, extra, intercepts, eta, emission, log_scale, d_extra)`` fills the last three,
+        with an emission of 1 and derivatives of 0 where nothing was seen, and overwrites ``eta``
+        with the derivative of the log-density. State k has row ``k % len(extra)`` of the extras.
+        ``intercepts`` is empty unless they are all that sets the states' ``eta`` apart.
+        This one runs in NumPy. A compiled one is ten times as fast.
+        """
+
+        def in_numpy(
+            seen: Floats,
+            extra: Floats,
+            _: Floats,
+            eta: Floats,
+            emission: Floats,
+            log_scale: Floats,
+            d_extra: Floats,
+        ) -> None:
+            by_state = extra[np.arange(len(emission)) % len(extra)].T[..., None]
+            with np.errstate(all="ignore"):
+                found = self.density(
+                    y.ravel(), eta.reshape(*eta.shape[:2], -1), by_state, trials.ravel()
+                )
+            for out, part in zip((emission, eta, d_extra), found, strict=True):
+                out[...] = np.where(seen, part.reshape(out.shape), 0.0)
+            exponentiate(emission, seen, log_scale)
+
+        return in_numpy
 
 
 def no_extras(log_density: Floats, d_eta: Floats) -> Density:

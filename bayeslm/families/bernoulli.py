@@ -1,9 +1,9 @@
 """A yes-or-no response."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ import pandas as pd
 from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import YES_NO, as_yes_no, yes_no_labels
 from bayeslm.errors import InputError
+from bayeslm.families.base import TileKernel
 from bayeslm.families.binomial import Binomial
+from bayeslm.families.links import LINK_CODES, lane_probabilities
 from bayeslm.numerics.jit import inlined, kernel
-from bayeslm.numerics.lanes import all_between, exp, load, store, where
+from bayeslm.numerics.lanes import Lanes, all_between, exp, load, store, where
 
 # Log-odds within this can be added in pairs, and the odds neither overflow nor underflow.
 _MODERATE = 300.0
@@ -21,7 +23,7 @@ _MODERATE = 300.0
 
 @inlined
 def _store_cell(
-    y: Floats, seen: Floats, odds: Any, k: int, s: int, eta: Floats, emission: Floats
+    y: Floats, seen: Floats, odds: Lanes, k: int, s: int, eta: Floats, emission: Floats
 ) -> None:
     no = 1.0 / (1.0 + odds)
     yes = where(odds - 1e300, 1.0, odds * no)
@@ -33,7 +35,6 @@ def _store_cell(
 def _logit_tiles(
     y: Floats,
     seen: Floats,
-    _constant: Floats,
     _extra: Floats,
     intercepts: Floats,
     eta: Floats,
@@ -58,6 +59,28 @@ def _logit_tiles(
     # A probability needs no rescaling, which saves a log and an exp in every cell.
     for s in range(len(y)):
         store(log_scale, s, 0.0)
+
+
+@kernel
+def _tiles(
+    link: int,
+    y: Floats,
+    seen: Floats,
+    _extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    _d_extra: Floats,
+) -> None:
+    for s in range(len(y)):
+        store(log_scale, s, 0.0)
+        for k in range(len(emission)):
+            p, q, slope = lane_probabilities(link, load(eta, (0, k, s)))
+            chance = where(load(y, s), p, q)
+            store(emission, (k, s), where(load(seen, s), chance, 1.0))
+            signed = where(load(y, s), slope, 0.0 - slope) * load(seen, s)
+            store(eta, (0, k, s), signed / (chance + 1e-300))
 
 
 def _likely_family(column: pd.Series) -> str:
@@ -93,5 +116,7 @@ class Bernoulli(Binomial):
             return codes.astype(bool)
         return np.array(self.levels, dtype=object)[codes] if self.levels else codes
 
-    def tile_kernel(self) -> Callable[..., None] | None:
-        return _logit_tiles if self.link == "logit" else None
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        if self.link == "logit":
+            return partial(_logit_tiles, y)
+        return partial(_tiles, LINK_CODES[self.link], y)

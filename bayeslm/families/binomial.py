@@ -1,5 +1,7 @@
 """Successes out of a known number of trials."""
 
+import math
+from functools import partial
 from types import ModuleType
 from typing import ClassVar
 
@@ -9,13 +11,45 @@ from scipy import special
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
-from bayeslm.families.base import Density, Family, no_extras
-from bayeslm.families.links import LINKS
+from bayeslm.families.base import Density, Family, TileKernel, no_extras
+from bayeslm.families.links import LINK_CODES, LINKS, lane_probabilities
 from bayeslm.families.sample import Sampled
+from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.numerics.lanes import Lanes, load, log, store, where
+from bayeslm.numerics.scaling import exponentiate
 
 
 def _log_choose(trials: Floats, y: Floats) -> Floats:
     return special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1)
+
+
+@inlined
+def _times_log(count: Lanes, p: Lanes) -> Lanes:
+    """NaN where p has underflowed, which sends the chunk to log space."""
+    return where(count, where(p - 1e-300, count * log(p), math.nan), 0.0)
+
+
+@kernel
+def _tiles(
+    link: int,
+    y: Floats,
+    failures: Floats,
+    constant: Floats,
+    seen: Floats,
+    _extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    _d_extra: Floats,
+) -> None:
+    for s in range(len(y)):
+        yes, no = load(y, s), load(failures, s)
+        for k in range(len(emission)):
+            p, q, slope = lane_probabilities(link, load(eta, (0, k, s)))
+            store(emission, (k, s), _times_log(yes, p) + _times_log(no, q) + load(constant, s))
+            store(eta, (0, k, s), (yes * q - no * p) * (slope / (p * q + 1e-305)))
+    exponentiate(emission, seen, log_scale)
 
 
 class Binomial(Family):
@@ -59,3 +93,6 @@ class Binomial(Family):
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:
         return rng.binomial(trials.astype(np.int64), self.mean(eta, extra)[0]).astype(float)
+
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        return partial(_tiles, LINK_CODES[self.link], y, trials - y, _log_choose(trials, y))

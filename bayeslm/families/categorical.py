@@ -1,6 +1,7 @@
 """Unordered categories: a multinomial logit against the first."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 from typing import Self
 
@@ -12,9 +13,11 @@ from bayeslm.aliases import Label, Tensor
 from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import is_ordered, sorted_levels
 from bayeslm.errors import InputError
-from bayeslm.families.base import Density, Family
+from bayeslm.families.base import Density, Family, TileKernel
 from bayeslm.families.sample import Sampled
 from bayeslm.limits import check_limit
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import exp, load, maximum, spread, store, where
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,36 @@ def _log_probs(eta: Floats) -> Floats:
     return special.log_softmax(np.concatenate([np.zeros_like(eta[:1]), eta]), axis=0)
 
 
+@kernel
+def _tiles(
+    y: Floats,
+    seen: Floats,
+    _extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    _d_extra: Floats,
+) -> None:
+    for s in range(len(y)):
+        store(log_scale, s, 0.0)
+        code, present = load(y, s), load(seen, s)
+        for k in range(len(emission)):
+            top = spread(0.0)
+            for m in range(len(eta)):
+                top = maximum(top, load(eta, (m, k, s)))
+            chosen = mass = exp(0.0 - top)
+            for m in range(len(eta)):
+                odds = exp(load(eta, (m, k, s)) - top)
+                store(eta, (m, k, s), odds)
+                chosen, mass = where(code - m, odds, chosen), mass + odds
+            inverse = present / mass
+            store(emission, (k, s), where(present, chosen * inverse, 1.0))
+            for m in range(len(eta)):
+                indicator = where(code - m, where(code - (m + 1), 0.0, 1.0), 0.0)
+                store(eta, (m, k, s), indicator - load(eta, (m, k, s)) * inverse)
+
+
 @dataclass(frozen=True)
 class Categorical(Categories):
     has_order: bool = False  # which the model ignores, but by which its states are shown
@@ -105,3 +138,6 @@ class Categorical(Categories):
 
     def mean(self, eta: Floats, extra: Floats) -> Floats:
         return np.exp(_log_probs(eta))
+
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        return partial(_tiles, y)

@@ -1,5 +1,6 @@
 """A positive response whose variance is mean^2 / shape."""
 
+import math
 from types import ModuleType
 
 import numpy as np
@@ -8,11 +9,40 @@ from scipy import special
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
-from bayeslm.families.base import Density
+from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.poisson import LogLinear
 from bayeslm.families.sample import Sampled
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import exp, load, store
+from bayeslm.numerics.scaling import exponentiate
 
 _TINY = np.finfo(float).tiny  # A small shape can underflow to 0.
+
+
+@kernel
+def _tiles(
+    log_y: Floats,
+    digamma: Floats,
+    seen: Floats,
+    extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    d_extra: Floats,
+) -> None:
+    for k in range(len(emission)):
+        log_shape, psi = extra[k % len(extra), 0], digamma[k % len(extra), 0]
+        shape = math.exp(log_shape)
+        constant = math.lgamma(shape)
+        for s in range(len(log_y)):
+            log_ratio = (load(log_y, s) - load(eta, (0, k, s))) * load(seen, s)
+            ratio = exp(log_ratio)
+            core = (log_ratio - ratio + log_shape) * shape
+            store(emission, (k, s), core - load(log_y, s) - constant)
+            store(eta, (0, k, s), (ratio - 1.0) * shape)
+            store(d_extra, (0, k, s), (core + shape * (1 - psi)) * load(seen, s))
+    exponentiate(emission, seen, log_scale)
 
 
 class Gamma(LogLinear):
@@ -62,3 +92,9 @@ class Gamma(LogLinear):
     ) -> Floats:
         draws = rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0]))
         return np.maximum(draws, _TINY)
+
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        log_y = np.log(y)
+        return lambda seen, extra, *rest: _tiles(
+            log_y, special.digamma(np.exp(extra)), seen, extra, *rest
+        )

@@ -1,7 +1,7 @@
 """A continuous response with normal errors."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
-from bayeslm.families.base import Density, Family
+from bayeslm.families.base import Density, Family, TileKernel
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import load, store, where
@@ -22,7 +22,6 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 def _gaussian_tiles(
     y: Floats,
     seen: Floats,
-    _constant: Floats,
     extra: Floats,
     _intercepts: Floats,
     eta: Floats,
@@ -92,5 +91,5 @@ class Gaussian(LocationScale):
     ) -> Floats:
         return rng.normal(eta[0], np.exp(extra[0]))
 
-    def tile_kernel(self) -> Callable[..., None]:
-        return _gaussian_tiles
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        return partial(_gaussian_tiles, y)

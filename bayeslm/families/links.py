@@ -1,5 +1,6 @@
 """Links for probabilities. Each works in logs in both tails, so extreme predictors stay exact."""
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -9,6 +10,8 @@ from scipy import special
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
+from bayeslm.numerics.jit import inlined
+from bayeslm.numerics.lanes import Lanes, exp, maximum, scaled_normal_tail, where
 
 
 class Tails(NamedTuple):
@@ -83,3 +86,28 @@ LINKS = {
         _symbolic_cloglog,
     ),
 }
+
+
+LINK_CODES = {name: code for code, name in enumerate(LINKS)}
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+@inlined
+def lane_probabilities(link: int, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """p, 1 - p and the slope of p, each to its own precision. ``link`` is one of ``LINK_CODES``."""
+    size = maximum(0.0 - eta, eta)
+    if link == 0:
+        odds = exp(0.0 - size)
+        large = 1.0 / (1.0 + odds)
+        small = odds * large
+        slope = small * large
+    elif link == 1:
+        bell = exp(-0.5 * size * size)
+        small = bell * scaled_normal_tail(size)
+        large, slope = 1.0 - small, bell * (1 / _ROOT_TWO_PI)
+    else:
+        rate = exp(where(eta - 7.0, 7.0, eta))
+        q = exp(0.0 - rate)
+        series = rate * (1.0 - rate * (0.5 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120)))))
+        return where(rate - 5e-3, 1.0 - q, series), q, rate * q
+    return where(eta, large, small), where(eta, small, large), slope

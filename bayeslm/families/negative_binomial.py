@@ -1,5 +1,6 @@
 """Overdispersed counts, with variance mean + mean^2 / size."""
 
+import math
 from types import ModuleType
 
 import numpy as np
@@ -7,10 +8,53 @@ from scipy import special
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
-from bayeslm.families.base import Density
+from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.links import LINKS
 from bayeslm.families.poisson import Counts
 from bayeslm.families.sample import Sampled
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import exp, load, maximum, store, where
+from bayeslm.numerics.scaling import exponentiate, log1p
+
+
+def _in_size(size: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The log-density's constant and its derivative. They are costly, and counts take few values."""
+    constant = -special.betaln(size, counts + 1) - np.log(size + counts)
+    return constant, special.digamma(counts + size) - special.digamma(size)
+
+
+@kernel
+def _tiles(
+    y: Floats,
+    constant: Floats,
+    d_constant: Floats,
+    seen: Floats,
+    extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    d_extra: Floats,
+) -> None:
+    for k in range(len(emission)):
+        own = k % len(extra)
+        log_size = extra[own, 0]
+        size = math.exp(log_size)
+        for s in range(len(y)):
+            logit, count = load(eta, (0, k, s)) - log_size, load(y, s)
+            odds = exp(0.0 - maximum(0.0 - logit, logit))
+            log_q, large = 0.0 - log1p(odds) - maximum(0.0, logit), load(seen, s) / (1.0 + odds)
+            d_eta = large * where(logit, count * odds - size, count - size * odds)
+            store(
+                emission, (k, s), load(constant, (own, s)) + count * (logit + log_q) + size * log_q
+            )
+            store(eta, (0, k, s), d_eta)
+            store(
+                d_extra,
+                (0, k, s),
+                (load(d_constant, (own, s)) + log_q) * size * load(seen, s) - d_eta,
+            )
+    exponentiate(emission, seen, log_scale)
 
 
 class NegativeBinomial(Counts):
@@ -24,10 +68,8 @@ class NegativeBinomial(Counts):
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         size = np.exp(extra[0])
         tails = LINKS["logit"].tails(eta[0] - extra[0])
-        # The special functions dominate the cost, and counts take few distinct values.
         counts, which = np.unique(y, return_inverse=True)
-        constant = -special.betaln(size, counts + 1) - np.log(size + counts)
-        d_constant = special.digamma(counts + size) - special.digamma(size)
+        constant, d_constant = _in_size(size, counts)
         d_eta = y * tails.d_log_p + size * tails.d_log_q
         d_extra = size * (d_constant[..., which] + tails.log_q) - d_eta
         log_density = constant[..., which] + y * tails.log_p + size * tails.log_q
@@ -49,3 +91,15 @@ class NegativeBinomial(Counts):
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:
         return self.draw_counts(rng, rng.gamma(np.exp(extra[0]), np.exp(eta[0] - extra[0])))
+
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        counts, which = np.unique(y, return_inverse=True)
+
+        def run(seen: Floats, extra: Floats, *rest: Floats) -> None:
+            with np.errstate(all="ignore"):
+                tables = _in_size(np.exp(extra), counts)
+            _tiles(
+                y, *(table.take(which, axis=1, mode="clip") for table in tables), seen, extra, *rest
+            )
+
+        return run

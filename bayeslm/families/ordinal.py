@@ -14,10 +14,46 @@ from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.data.columns import is_ordered
 from bayeslm.errors import InputError, listing
-from bayeslm.families.base import Density
+from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.categorical import Categories
-from bayeslm.families.links import LINKS
+from bayeslm.families.links import LINK_CODES, LINKS, lane_probabilities
 from bayeslm.families.sample import Sampled
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import load, maximum, spread, store, where
+
+_BEYOND = 1e100  # stands for the infinite cutpoints at either end
+
+
+@kernel
+def _tiles(
+    link: int,
+    y: Floats,
+    seen: Floats,
+    extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    d_extra: Floats,
+) -> None:
+    for s in range(len(y)):
+        store(log_scale, s, 0.0)
+        code, present, cut = load(y, s), load(seen, s), 0.0
+        lower, upper = where(code, 0.0, -_BEYOND), spread(0.0)
+        for a in range(len(d_extra)):
+            cut += extra[0, a]
+            lower, upper = where(code - (a + 1), cut, lower), where(code - a, cut, upper)
+        upper = where(code - len(d_extra), _BEYOND, upper)
+        for k in range(len(emission)):
+            p1, q1, slope1 = lane_probabilities(link, load(eta, (0, k, s)) - lower)
+            p2, q2, slope2 = lane_probabilities(link, load(eta, (0, k, s)) - upper)
+            chance = maximum(0.0, p1 * q2 - p2 * q1)  # p1 - p2, with its precision in both tails
+            inverse = present / (chance + 1e-300)
+            store(emission, (k, s), where(present, chance, 1.0))
+            store(eta, (0, k, s), (slope1 - slope2) * inverse)
+            for a in range(len(d_extra)):
+                pull = where(code - a, slope2, 0.0) - where(code - (a + 1), slope1, 0.0)
+                store(d_extra, (a, k, s), pull * inverse * extra[0, a])
 
 
 class Ordinal(Categories):
@@ -95,3 +131,7 @@ class Ordinal(Categories):
         cutpoints = [0.0, *np.cumsum(np.exp(extra), axis=0)]
         above = np.stack([LINKS[self.link].inverse(eta[0] - cut) for cut in cutpoints])
         return -np.diff(above, axis=0, prepend=1.0, append=0.0)
+
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        link = LINK_CODES[self.link]
+        return lambda seen, extra, *rest: _tiles(link, y, seen, np.exp(extra), *rest)

@@ -1,6 +1,6 @@
 """Counts whose variance equals their mean."""
 
-from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import special
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
-from bayeslm.families.base import Density, Family, no_extras
+from bayeslm.families.base import Density, Family, TileKernel, no_extras
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, store, where
@@ -20,8 +20,8 @@ from bayeslm.numerics.scaling import exponentiate
 @kernel
 def _poisson_tiles(
     y: Floats,
-    seen: Floats,
     constant: Floats,
+    seen: Floats,
     _extra: Floats,
     _intercepts: Floats,
     eta: Floats,
@@ -68,16 +68,15 @@ class Counts(LogLinear):
 
 class Poisson(Counts):
     name = "poisson"
-    has_tile_constant = True
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         rate = np.exp(eta[0])
-        return no_extras(y * eta[0] - rate + self.tile_constant(y), y - rate)
+        return no_extras(y * eta[0] - rate - special.gammaln(y + 1), y - rate)
 
     def symbolic(
         self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
     ) -> Tensor:
-        return y * eta[0] - pt.exp(eta[0]) + self.tile_constant(y)
+        return y * eta[0] - pt.exp(eta[0]) - special.gammaln(y + 1)
 
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return np.where(y < 0, 0.0, special.gammaincc(y + 1, np.exp(eta[0])))
@@ -87,8 +86,5 @@ class Poisson(Counts):
     ) -> Floats:
         return self.draw_counts(rng, np.exp(eta[0]))
 
-    def tile_kernel(self) -> Callable[..., None]:
-        return _poisson_tiles
-
-    def tile_constant(self, y: Floats) -> Floats:
-        return -special.gammaln(y + 1)
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        return partial(_poisson_tiles, y, -special.gammaln(y + 1))

@@ -1,5 +1,6 @@
 """A continuous response with heavy tails. The extras are the log scale and log degrees of freedom."""
 
+import math
 from types import ModuleType
 
 import numpy as np
@@ -7,9 +8,47 @@ from scipy import special
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
-from bayeslm.families.base import Density
+from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.gaussian import LocationScale
 from bayeslm.families.sample import Sampled
+from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import load, store
+from bayeslm.numerics.scaling import exponentiate, log1p
+
+
+def _in_df(df: Floats) -> tuple[Floats, Floats]:
+    """The log-density's constant, at a scale of 1, and the digammas in its derivative."""
+    constant = -special.betaln(df / 2, 0.5) - np.log(df) / 2
+    return constant, special.digamma((df + 1) / 2) - special.digamma(df / 2)
+
+
+@kernel
+def _tiles(
+    y: Floats,
+    constant: Floats,
+    digammas: Floats,
+    seen: Floats,
+    extra: Floats,
+    _intercepts: Floats,
+    eta: Floats,
+    emission: Floats,
+    log_scale: Floats,
+    d_extra: Floats,
+) -> None:
+    for k in range(len(emission)):
+        own = k % len(extra)
+        log_sd, df = extra[own, 0], math.exp(extra[own, 1])
+        inverse_sd, inverse_df = math.exp(-log_sd), 1 / df
+        for s in range(len(y)):
+            z = (load(y, s) - load(eta, (0, k, s))) * load(seen, s) * inverse_sd
+            log_kernel, pull = log1p(z * z * inverse_df), (df + 1) / (z * z + df)
+            d_scale = pull * z * z - load(seen, s)
+            d_df = (digammas[own] * load(seen, s) - log_kernel) * df + d_scale
+            store(emission, (k, s), constant[own] - log_sd - (df + 1) / 2 * log_kernel)
+            store(eta, (0, k, s), pull * z * inverse_sd)
+            store(d_extra, (0, k, s), d_scale)
+            store(d_extra, (1, k, s), d_df * 0.5)
+    exponentiate(emission, seen, log_scale)
 
 
 class StudentT(LocationScale):
@@ -34,10 +73,10 @@ class StudentT(LocationScale):
         scale, df = np.exp(extra)
         z = (y - eta[0]) / scale
         log_kernel, pull = np.log1p(z * z / df), (df + 1) / (df + z * z)
-        constant = -special.betaln(df / 2, 0.5) - extra[1] / 2 - extra[0]
+        constant, digammas = _in_df(df)
         d_scale = pull * z * z - 1
-        d_df = df * (special.digamma((df + 1) / 2) - special.digamma(df / 2) - log_kernel) + d_scale
-        log_density = constant - (df + 1) / 2 * log_kernel
+        d_df = df * (digammas - log_kernel) + d_scale
+        log_density = constant - extra[0] - (df + 1) / 2 * log_kernel
         return Density(log_density, (pull * z / scale)[None], np.stack([d_scale, d_df / 2]))
 
     def symbolic(
@@ -57,3 +96,8 @@ class StudentT(LocationScale):
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
     ) -> Floats:
         return eta[0] + np.exp(extra[0]) * rng.standard_t(np.exp(extra[1]), eta[0].shape)
+
+    def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
+        return lambda seen, extra, *rest: _tiles(
+            y, *_in_df(np.exp(extra[:, 1])), seen, extra, *rest
+        )

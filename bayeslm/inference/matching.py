@@ -21,7 +21,7 @@ def _telling_subjects(problem: Problem, values: Floats) -> Ints:
     if count == n:
         return np.arange(n)
     chosen = [np.linspace(0, n - 1, count // 2 + 1).astype(np.int64)]
-    smoothed = FusedLikelihood(replace(problem, weights=np.ones(n))).expectations(values).smoothed
+    smoothed = FusedLikelihood(replace(problem, weights=np.ones(n))).smoothed(values)
     totals = np.add.reduceat(smoothed.T, problem.starts[:-1])
     columns = [
         *space.by_state(totals).T,
@@ -41,7 +41,7 @@ def classification(problem: Problem, draws: Floats) -> tuple[Floats, Floats]:
     states = np.empty((len(draws), space.n_states, part.n_cells), np.float32)
     classes = np.empty((len(draws), space.n_classes, part.n_cells), np.float32)
     for number, values in enumerate(draws):
-        smoothed = likelihood.expectations(values).smoothed.T
+        smoothed = likelihood.smoothed(values).T
         states[number], classes[number] = space.by_state(smoothed).T, space.by_class(smoothed).T
     return states, classes  # type: ignore[return-value]
 

@@ -78,8 +78,12 @@ class Logits:
 
     design: Floats  # (patterns, terms)
     allowed: Bools  # (rows, choices)
+    are_rates: bool = False  # In continuous time they are log intensities, and have no reference.
 
     def probs(self, coef: Floats, in_logs: bool = False) -> Floats:
+        if self.are_rates:
+            linear = np.where(self.allowed, np.tensordot(self.design, coef, (1, 2)), -np.inf)
+            return linear if in_logs else np.exp(linear)
         probs = np.empty((len(self.design), *self.allowed.shape))
         fill_probs(self.design, coef, self.allowed, in_logs, probs)
         return probs
@@ -111,7 +115,7 @@ class Chain:
         return first + np.arange(space.n_histories)[:, None], first + space.successor
 
     def combined(self, params: Parameters, in_logs: bool = False) -> tuple[Floats, Floats]:
-        """Probabilities over combined states: (patterns, 1, K) and (patterns, K, K)."""
+        """Over combined states: (patterns, 1, K), and (patterns, K, K) probabilities or rates."""
         space = self.space
         initial = self.initial.probs(params.initial, in_logs)
         moves = self.transition.probs(params.transition, in_logs)
@@ -121,9 +125,9 @@ class Chain:
         never = -np.inf if in_logs else 0.0
         start = np.full((len(initial), space.n_classes, space.n_histories), never)
         start[..., : space.n_states] = classes + initial if in_logs else classes * initial
-        matrix = np.full((len(moves), space.size, space.size), never)
+        matrix = np.full((len(moves), space.n_combined, space.n_combined), never)
         matrix[:, *self.move_slots] = moves[:, None]
-        return start.reshape(-1, 1, space.size), matrix
+        return start.reshape(-1, 1, space.n_combined), matrix
 
     def part_counts(self, starts: Floats, moves: Floats) -> tuple[Floats, Floats, Floats]:
         """Expected counts over combined states, as counts for each of ``parts``."""
@@ -136,5 +140,7 @@ class Chain:
     ) -> None:
         counts = self.part_counts(starts, moves)
         for part, coef, count, out in zip(self.parts, params[1:], counts, score[1:], strict=True):
-            if coef.size:
+            if part.are_rates:
+                out += np.tensordot(count, part.design, (0, 0))
+            elif coef.size:
                 add_logit_score(part.design, part.probs(coef), count, out)

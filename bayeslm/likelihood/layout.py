@@ -22,6 +22,10 @@ class ResponseParameters(NamedTuple):
     state_coef: BlockArray  # (J, M, varying terms)
     class_coef: BlockArray  # (classes, M), or (0, M) without classes
     extra: BlockArray  # (J or 1, A)
+    # What one sd of the random intercept adds to each predictor. The model's very first is in logs,
+    # which fixes the intercept's sign.
+    log_sd: BlockArray  # (1,) or (0,)
+    loading: BlockArray  # the other predictors', or (0,) without a random intercept
 
 
 class Parameters(NamedTuple):
@@ -32,7 +36,8 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Sequence[BlockArray]) -> "Parameters":
-        responses = [ResponseParameters(*blocks[i : i + 4]) for i in range(0, len(blocks) - 3, 4)]
+        n = len(ResponseParameters._fields)
+        responses = [ResponseParameters(*blocks[i : i + n]) for i in range(0, len(blocks) - 3, n)]
         return cls(responses, *blocks[-3:])
 
     @property

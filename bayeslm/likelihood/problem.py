@@ -52,35 +52,56 @@ class Response:
         )
 
     def predictors(self, space: StateSpace, params: ResponseParameters) -> tuple[Floats, Floats]:
-        """eta (M, K, rows) and the extras (A, K, 1) in every combined state."""
-        state_coef, extra = expand(space, params)
-        by_predictor = state_coef.transpose(1, 0, 2)
+        """eta (M, K, rows) and the extras (A, K, 1) in every extended state."""
+        by_predictor = expand(space, params).transpose(1, 0, 2)
         eta = (params.coef @ self.shared.T + self.offset)[:, None]
         n_slopes = self.slopes.shape[1]
         if by_predictor.shape[2] > n_slopes:
             eta = eta + by_predictor[..., :1]
         if n_slopes or not by_predictor.size:
             eta = eta + by_predictor[..., by_predictor.shape[2] - n_slopes :] @ self.slopes.T
-        return eta, extra.T[..., None]
+        return eta, params.extra[space.state_of % len(params.extra)].T[..., None]
+
+    def along(
+        self, space: StateSpace, params: ResponseParameters, states: Ints
+    ) -> tuple[Floats, Floats]:
+        """eta (M, rows) and the extras (A, rows), with each row in its own extended state."""
+        own, n_slopes = expand(space, params)[states], self.slopes.shape[1]
+        eta = params.coef @ self.shared.T + self.offset
+        if own.shape[2] > n_slopes:
+            eta = eta + own[..., 0].T
+        if n_slopes:
+            eta = eta + np.einsum("rmq,rq->mr", own[..., -n_slopes:], self.slopes)
+        return eta, params.extra[states % len(params.extra)].T
+
+    def leaving(self, space: StateSpace, params: ResponseParameters) -> Floats:
+        """Of a hazard: (reasons, K, rows) the probabilities of leaving, or the intensities."""
+        return self.family.mean(*self.predictors(space, params))[-len(params.coef) :]
 
 
-def expand(space: StateSpace, params: ResponseParameters) -> tuple[Floats, Floats]:
-    """The varying coefficients (K, M, terms) and the extras (K, A) of each combined state."""
+def expand(space: StateSpace, params: ResponseParameters) -> Floats:
+    """The varying coefficients (K, M, terms) of each extended state."""
     state_coef = params.state_coef[space.state_of]
     if space.n_classes > 1:
         state_coef[..., 0] += params.class_coef[space.class_of]
-    return state_coef, params.extra[space.state_of % len(params.extra)]
+    if space.n_nodes > 1:
+        loadings = np.concatenate([np.exp(params.log_sd), params.loading])
+        state_coef[..., 0] += space.node_of[:, None] * loadings
+    return state_coef
 
 
 def add_collapsed(
-    space: StateSpace, state: Floats, extra: Floats, score: ResponseParameters
+    space: StateSpace, params: ResponseParameters, state: Floats, score: ResponseParameters
 ) -> None:
-    """The adjoint of ``expand``: add scores by combined state to those by state and class."""
-    score.state_coef[...] += space.by_state(state.T).T if state.size else 0
+    """The adjoint of ``expand``."""
+    if state.size:
+        score.state_coef[...] += state.reshape(-1, *score.state_coef.shape).sum(axis=0)
     if space.n_classes > 1:
         score.class_coef[...] += space.by_class(state[..., 0].T).T
-    if extra.size:
-        score.extra[...] += extra.reshape(-1, *score.extra.shape).sum(axis=0)
+    if space.n_nodes > 1:
+        by_predictor, first = space.node_of @ state[..., 0], len(params.log_sd)
+        score.log_sd[...] += by_predictor[:first] * np.exp(params.log_sd)
+        score.loading[...] += by_predictor[first:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +113,19 @@ class Problem:
     chain: Chain
     initial_pattern: Ints  # (subjects,)
     transition_pattern: Ints  # (cells,) of the move into the cell; unused at a first occasion
+    gaps: Floats | None = None  # (cells,) in continuous time, how long that move takes
 
     @property
     def space(self) -> StateSpace:
         return self.chain.space
+
+    @property
+    def has_exits(self) -> bool:
+        """Whether the last response is a hazard in continuous time, which competes with the moves."""
+        return self.responses[-1].family.name == "exits"
+
+    def with_nodes(self, count: int) -> "Problem":
+        return replace(self, chain=replace(self.chain, space=replace(self.space, n_nodes=count)))
 
     @cached_property
     def starts(self) -> Ints:
@@ -118,13 +148,13 @@ class Problem:
                 response.take(rows, response.cells[rows] + np.repeat(new - old, last - first))
             )
         start_ids, initial = np.unique(self.initial_pattern[subjects], return_inverse=True)
-        move_ids, moves = np.unique(
-            self.transition_pattern[ranges(old, lengths)], return_inverse=True
-        )
+        cells = ranges(old, lengths)
+        move_ids, moves = np.unique(self.transition_pattern[cells], return_inverse=True)
+        gaps = None if self.gaps is None else self.gaps[cells]
         chain = self.chain.take(start_ids, move_ids)
         patterns = initial.astype(np.int32), moves.astype(np.int32)
         return Problem(
-            self.layout, lengths, self.weights[subjects], tuple(responses), chain, *patterns
+            self.layout, lengths, self.weights[subjects], tuple(responses), chain, *patterns, gaps
         )
 
     def copies(self) -> tuple["Problem", Ints]:
@@ -145,5 +175,6 @@ class Problem:
 
     def chunks(self, cells: int = 100_000) -> list[Ints]:
         """Runs of subjects with about that many cells."""
+        cells = max(cells // self.space.n_nodes, 1)
         cuts = np.searchsorted(self.starts, np.arange(cells, self.n_cells, cells))
         return [run for run in np.split(np.arange(len(self.lengths)), cuts) if len(run)]

@@ -16,11 +16,11 @@ class Trellis(NamedTuple):
     """A model at fixed parameters. A cell is one occasion of one subject."""
 
     starts: Ints  # (subjects + 1,) first cell of each subject
-    log_initial: Floats  # (patterns, K)
+    log_initial: Floats  # (patterns, extended states)
     initial_pattern: Ints  # (subjects,)
-    log_transition: Floats  # (patterns, K, K)
+    log_transition: Floats  # (patterns, K, K), or with a row for each extended state
     transition_pattern: Ints  # (cells,) pattern of the move into the cell
-    log_emission: Floats  # (cells, K)
+    log_emission: Floats  # (cells, extended states)
 
 
 @inlined
@@ -36,6 +36,17 @@ def _log_sum_exp(terms: Floats) -> float:
     return top + math.log(mass)
 
 
+@inlined
+def _origins(earlier: Floats, log_moves: Floats, j: int, terms: Floats) -> tuple[int, int]:
+    """Fill in the ways into j, all from its own node. Gives that node's first state, and first row."""
+    K = len(terms)
+    first = j - j % K if j >= K else 0
+    row = first if len(log_moves) > K else 0
+    for k in range(K):
+        terms[k] = earlier[first + k] + log_moves[row + k, j - first]
+    return first, row
+
+
 @kernel
 def _forward(
     starts: Ints,
@@ -48,21 +59,21 @@ def _forward(
     loglik: Floats,
     terms: Floats,
 ) -> None:
-    K = len(terms)
+    E = log_emission.shape[1]
     for i in range(len(starts) - 1):
         for cell in range(starts[i], starts[i + 1]):
-            for j in range(K):
+            for j in range(E):
                 if cell == starts[i]:
                     predicted = log_initial[initial_pattern[i], j]
                 else:
-                    pattern = transition_pattern[cell]
-                    for k in range(K):
-                        terms[k] = log_filtered[cell - 1, k] + log_transition[pattern, k, j]
+                    _origins(
+                        log_filtered[cell - 1], log_transition[transition_pattern[cell]], j, terms
+                    )
                     predicted = _log_sum_exp(terms)
                 log_filtered[cell, j] = predicted + log_emission[cell, j]
             log_mass = _log_sum_exp(log_filtered[cell])
             loglik[i] += log_mass
-            for j in range(K):
+            for j in range(E):
                 log_filtered[cell, j] -= log_mass
 
 
@@ -70,18 +81,8 @@ def forward(trellis: Trellis) -> tuple[Floats, Floats]:
     """Log filtered probabilities (cells, K), and each subject's log-likelihood."""
     log_filtered = np.empty_like(trellis.log_emission)
     loglik = np.zeros(len(trellis.starts) - 1)
-    _forward(*trellis, log_filtered, loglik, np.empty(log_filtered.shape[1]))
+    _forward(*trellis, log_filtered, loglik, np.empty(trellis.log_transition.shape[2]))
     return log_filtered, loglik
-
-
-@inlined
-def _origin_probs(log_filtered: Floats, log_moves: Floats, j: int, probs: Floats) -> None:
-    """P(previous state | this state is j, responses before this occasion)."""
-    for k in range(len(probs)):
-        probs[k] = log_filtered[k] + log_moves[k, j]
-    log_mass = _log_sum_exp(probs)
-    for k in range(len(probs)):
-        probs[k] = math.exp(probs[k] - log_mass)
 
 
 @kernel
@@ -95,27 +96,45 @@ def _smooth(
     counts: Floats,
     origin: Floats,
 ) -> None:
-    K = len(origin)
+    E = smoothed.shape[1]
     for i in range(len(starts) - 1):
         last = starts[i + 1] - 1
-        for j in range(K):
+        for j in range(E):
             smoothed[last, j] = math.exp(log_filtered[last, j])
         for cell in range(last, starts[i], -1):
             pattern = transition_pattern[cell]
-            for j in range(K):
+            for j in range(E):
                 if smoothed[cell, j] > 0:
-                    _origin_probs(log_filtered[cell - 1], log_transition[pattern], j, origin)
-                    for k in range(K):
-                        smoothed[cell - 1, k] += origin[k] * smoothed[cell, j]
-                        counts[pattern, k, j] += weights[i] * origin[k] * smoothed[cell, j]
+                    first, row = _origins(
+                        log_filtered[cell - 1], log_transition[pattern], j, origin
+                    )
+                    log_mass = _log_sum_exp(origin)
+                    for k in range(len(origin)):
+                        share = math.exp(origin[k] - log_mass) * smoothed[cell, j]
+                        smoothed[cell - 1, first + k] += share
+                        counts[pattern, row + k, j - first] += weights[i] * share
 
 
 def smooth(trellis: Trellis, log_filtered: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Smoothed probabilities (cells, K), and weighted expected transitions (patterns, K, K)."""
     smoothed, counts = np.zeros_like(log_filtered), np.zeros_like(trellis.log_transition)
     chain = trellis.starts, trellis.log_transition, trellis.transition_pattern
-    _smooth(*chain, log_filtered, weights, smoothed, counts, np.empty(smoothed.shape[1]))
+    _smooth(*chain, log_filtered, weights, smoothed, counts, np.empty(counts.shape[2]))
     return smoothed, counts
+
+
+@inlined
+def _pick(log_odds: Floats, uniform: float) -> int:
+    top, mass = -math.inf, 0.0
+    for value in log_odds:
+        top = max(top, value)
+    for k in range(len(log_odds)):
+        mass += math.exp(log_odds[k] - top)
+        log_odds[k] = mass
+    state = 0
+    while state < len(log_odds) - 1 and log_odds[state] <= uniform * mass:
+        state += 1
+    return state
 
 
 @kernel
@@ -128,30 +147,22 @@ def _sample_backward(
     path: Ints,
     odds: Floats,
 ) -> None:
-    K = len(odds)
+    K = log_transition.shape[2]
     for i in range(len(starts) - 1):
         last = starts[i + 1] - 1
-        for cell in range(last, starts[i] - 1, -1):
-            top = -math.inf
-            for k in range(K):
-                odds[k] = log_filtered[cell, k]
-                if cell < last:
-                    odds[k] += log_transition[transition_pattern[cell + 1], k, path[cell + 1]]
-                top = max(top, odds[k])
-            mass = 0.0
-            for k in range(K):
-                mass += math.exp(odds[k] - top)
-                odds[k] = mass
-            state = 0
-            while state < K - 1 and odds[state] <= uniforms[cell] * mass:
-                state += 1
-            path[cell] = state
+        for k in range(len(odds)):
+            odds[k] = log_filtered[last, k]
+        path[last] = _pick(odds, uniforms[last])
+        for cell in range(last, starts[i], -1):
+            log_moves = log_transition[transition_pattern[cell]]
+            first = _origins(log_filtered[cell - 1], log_moves, path[cell], odds[:K])[0]
+            path[cell - 1] = first + _pick(odds[:K], uniforms[cell - 1])
 
 
 def sample_backward(trellis: Trellis, log_filtered: Floats, rng: np.random.Generator) -> Ints:
     """One path for each subject from the joint distribution of the states given the data."""
     n_cells, n_states = log_filtered.shape
-    path = np.empty(n_cells, np.int8)
+    path = np.empty(n_cells, np.int32)
     chain = trellis.starts, trellis.log_transition, trellis.transition_pattern
     _sample_backward(*chain, log_filtered, rng.random(n_cells), path, np.empty(n_states))
     return path
@@ -194,6 +205,7 @@ def _viterbi(
     best: Floats,
     came_from: Ints,
     path: Ints,
+    terms: Floats,
 ) -> None:
     K = best.shape[1]
     for i in range(len(starts) - 1):
@@ -202,11 +214,13 @@ def _viterbi(
             best[first, j] += log_initial[initial_pattern[i], j]
         for cell in range(first + 1, last + 1):
             for j in range(K):
+                node = _origins(best[cell - 1], log_transition[transition_pattern[cell]], j, terms)[
+                    0
+                ]
                 top = -math.inf
-                for k in range(K):
-                    score = best[cell - 1, k] + log_transition[transition_pattern[cell], k, j]
-                    if score > top:
-                        top, came_from[cell, j] = score, k
+                for k in range(len(terms)):
+                    if terms[k] > top:
+                        top, came_from[cell, j] = terms[k], node + k
                 best[cell, j] += top
         for j in range(K):
             if best[last, j] > best[last, path[last]]:
@@ -218,6 +232,6 @@ def _viterbi(
 def viterbi(trellis: Trellis) -> Ints:
     """Each subject's most probable path."""
     best = trellis.log_emission.copy()
-    path = np.zeros(len(best), np.int8)
-    _viterbi(*trellis[:-1], best, np.zeros(best.shape, np.int8), path)
+    path, terms = np.zeros(len(best), np.int32), np.empty(trellis.log_transition.shape[2])
+    _viterbi(*trellis[:-1], best, np.zeros(best.shape, np.int32), path, terms)
     return path

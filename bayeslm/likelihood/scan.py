@@ -55,11 +55,11 @@ def log_probs(logits: Logits, coef: Tensor) -> Tensor:
     linear = pt.as_tensor(np.where(logits.allowed, 0.0, _NEVER)[None].repeat(len(logits.design), 0))
     if logits.design.shape[1]:
         linear = linear + (coef[None] * logits.design[:, None, None, :]).sum(axis=-1)
-    return linear - _log_sum_exp(linear, axis=2)[:, :, None]
+    return linear if logits.are_rates else linear - _log_sum_exp(linear, axis=2)[:, :, None]
 
 
-def _log_density(response: Response, space: StateSpace, params: ResponseParameters) -> Tensor:
-    """(K, rows)."""
+def _eta(response: Response, space: StateSpace, params: ResponseParameters) -> Tensor:
+    """(M, extended states, rows)."""
     n_rows, n_slopes = response.slopes.shape
     n_predictors, n_varying = params.state_coef.type.shape[1:]
     eta = pt.as_tensor(np.zeros((n_predictors, space.size, n_rows)) + response.offset)
@@ -72,6 +72,16 @@ def _log_density(response: Response, space: StateSpace, params: ResponseParamete
         eta += pt.dot(state_coef[:, :, n_varying - n_slopes :], response.slopes.T)
     if space.n_classes > 1:
         eta += params.class_coef[space.class_of].T[:, :, None]
+    if space.n_nodes > 1:
+        parts = [
+            part for part in (pt.exp(params.log_sd), params.loading) if part.type.shape != (0,)
+        ]
+        eta += pt.concatenate(parts)[:, None, None] * space.node_of[:, None]
+    return eta
+
+
+def _log_density(response: Response, space: StateSpace, params: ResponseParameters) -> Tensor:
+    eta = _eta(response, space, params)
     extra = params.extra[space.state_of % params.extra.type.shape[0]].T[:, :, None]
     return response.family.symbolic(pt, response.y, eta, extra, response.trials)
 
@@ -82,12 +92,13 @@ def _combined_chain(problem: Problem, params: Parameters) -> tuple[Tensor, Tenso
     moves = log_probs(chain.transition, params.transition)
     if space.is_plain:
         return initial, moves
-    history = np.arange(space.size) % space.n_histories
+    K = space.n_combined
+    history, state_of = np.arange(K) % space.n_histories, space.state_of[:K]
     classes = log_probs(chain.membership, params.membership)[:, 0]
-    start = classes[:, space.class_of] + initial[:, space.state_of]
-    follows = np.full((space.size, space.size), _NEVER)
+    start = classes[:, space.class_of[:K]] + initial[:, state_of]
+    follows = np.full((K, K), _NEVER)
     follows[chain.move_slots] = 0.0
-    matrix = moves[:, history][:, :, space.state_of] + follows
+    matrix = moves[:, history][:, :, state_of] + follows
     return start + np.where(history < space.n_states, 0.0, _NEVER), matrix
 
 
@@ -99,28 +110,83 @@ def _split(layout: Layout, values: Tensor) -> Parameters:
     return Parameters.of(blocks)
 
 
+def _exponential(generator: Tensor, K: int) -> Tensor:
+    """Of (..., K, K), by the method of ``likelihood.exponential``."""
+
+    def product(a: Tensor, b: Tensor) -> Tensor:
+        return (a[..., :, :, None] * b[..., None, :, :]).sum(axis=-2)
+
+    identity = np.eye(K)
+    mu = pytensor.gradient.disconnected_grad(
+        (-generator * identity).max(axis=(-1, -2), keepdims=True)
+    )
+    squarings = pt.clip(pt.ceil(pt.log2(16 * mu.max() + 1e-300)), 1, 28)
+    small = (generator + mu * identity) * 0.5**squarings
+    power = pytensor.scan(
+        lambda n, later, a: identity + product(a, later) / n,
+        sequences=[np.arange(max(8, K + 3), 0.0, -1)],
+        outputs_info=[pt.zeros_like(small) + identity],
+        non_sequences=[small],
+        return_updates=False,
+    )[-1]
+    return pytensor.scan(
+        lambda half: product(half, half),
+        outputs_info=[power * pt.exp(-mu * 0.5**squarings)],
+        n_steps=squarings.astype("int64"),
+        return_updates=False,
+    )[-1]
+
+
+def _over_gaps(problem: Problem, params: Parameters, log_rates: Tensor) -> Tensor:
+    """(cells + 1, 1 or nodes, K, K) the log of each move's matrix, and then of the identity."""
+    assert problem.gaps is not None
+    space, hazard, K = problem.space, problem.responses[-1], problem.space.n_combined
+    rates = pt.exp(log_rates)[np.append(problem.transition_pattern, 0)][:, None]
+    out = rates.sum(axis=-1)
+    if problem.has_exits:
+        leak = pt.exp(_eta(hazard, space, params.responses[-1])).sum(axis=0).T
+        leak = pt.zeros((problem.n_cells + 1, space.size))[hazard.cells].inc(leak)
+        out = out + leak.reshape((problem.n_cells + 1, space.n_nodes, K))
+    generator = (rates - out[..., None] * np.eye(K)) * np.append(problem.gaps, 0)[
+        :, None, None, None
+    ]
+    return pt.log(_exponential(generator, K) + 1e-300)
+
+
 def subject_loglik(problem: Problem, values: Tensor) -> Tensor:
     """The graph of each subject's unweighted log-likelihood. Its size does not grow with n."""
-    n, T, K = len(problem.lengths), int(problem.lengths.max()), problem.space.size
-    check_limit("array cells", n * T * K * K, "The scan engine's grid", "Use engine='fused'.")
+    space, n, T = problem.space, len(problem.lengths), int(problem.lengths.max())
+    Q, K = space.n_nodes, space.n_combined
+    check_limit("array cells", n * T * Q * K * K, "The scan engine's grid", "Use engine='fused'.")
     params = _split(problem.layout, values)
     subject = np.repeat(np.arange(n), problem.lengths)
     slot = (np.arange(problem.n_cells) - problem.starts[subject]) * n + subject
-
-    log_emission = pt.zeros((T * n, K))
+    log_emission = pt.zeros((T * n, Q * K))
     for response, own in zip(problem.responses, params.responses, strict=True):
-        density = _log_density(response, problem.space, own)
+        density = _log_density(response, space, own)
         log_emission = log_emission[slot[response.cells]].inc(density.T)
 
-    patterns = np.tile(problem.transition_pattern[problem.starts[1:] - 1], T)
-    patterns[slot] = problem.transition_pattern
-    moves = patterns.reshape(T, n)[min(T - 1, 1) :]
+    # Each node of a subject runs as a subject of its own.
     log_initial, log_transition = _combined_chain(problem, params)
-    return forward_algorithm(
-        pt.specify_shape(log_initial[problem.initial_pattern], (n, K)),
+    if problem.gaps is None:
+        patterns = np.tile(problem.transition_pattern[problem.starts[1:] - 1], T)
+        patterns[slot] = problem.transition_pattern
+        patterns = patterns.repeat(Q)
+    else:
+        blocks = Q if problem.has_exits else 1
+        log_transition = _over_gaps(problem, params, log_transition).reshape((-1, K, K))
+        patterns = np.full(T * n, problem.n_cells)
+        patterns[slot] = np.arange(problem.n_cells)
+        patterns = patterns[:, None] * blocks + np.arange(Q) % blocks
+    moves = patterns.reshape(T, n * Q)[min(T - 1, 1) :]
+    by_node = forward_algorithm(
+        pt.specify_shape(log_initial[problem.initial_pattern.repeat(Q)], (n * Q, K)),
         log_transition[moves[0] if (moves == moves[0]).all() else moves],
-        pt.specify_shape(log_emission.reshape((T, n, K)), (T, n, K)),
+        pt.specify_shape(log_emission.reshape((T, n * Q, K)), (T, n * Q, K)),
     )
+    if Q == 1:
+        return by_node
+    return _log_sum_exp(by_node.reshape((n, Q)) + space.node_log_weights, axis=1)
 
 
 def compile_scan(problem: Problem) -> Callable[[Floats], tuple[float, Floats]]:

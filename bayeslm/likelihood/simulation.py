@@ -18,14 +18,8 @@ def draw_path(problem: Problem, values: Floats, rng: np.random.Generator, given_
 
 def path_predictors(problem: Problem, values: Floats, path: Ints) -> list[tuple[Floats, Floats]]:
     """For each response: eta (M, rows) and the extras (A, rows) in the states of the path."""
-    along = []
-    for response, own in zip(
-        problem.responses, problem.layout.split(values).responses, strict=True
-    ):
-        eta, extra = response.predictors(problem.space, own)
-        states = path[response.cells]
-        along.append((eta[:, states, np.arange(len(states))], extra[:, states, 0]))
-    return along
+    pairs = zip(problem.responses, problem.layout.split(values).responses, strict=True)
+    return [response.along(problem.space, own, path[response.cells]) for response, own in pairs]
 
 
 def draw_responses(

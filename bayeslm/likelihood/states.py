@@ -3,6 +3,9 @@
 Subject classes and second-order memory are handled by enlarging the state. A *history* is what
 the next move depends on: a state, or under order 2 a first state or a (previous, current) pair.
 A *combined state* is a class and a history. There are J states, H histories and K combined states.
+
+A random intercept is integrated over Q *nodes*. Responses see Q K *extended states*, node by node,
+but the chain never moves between nodes, so its matrices stay K by K.
 """
 
 from dataclasses import dataclass
@@ -18,6 +21,8 @@ class StateSpace:
     allowed: Bools  # (J, J) the possible moves; the identity for time-constant classes
     order: int = 1
     n_classes: int = 1
+    n_nodes: int = 1
+    continuous: bool = False
 
     @property
     def n_states(self) -> int:
@@ -32,8 +37,28 @@ class StateSpace:
         return self.n_states if self.order == 1 else self.n_states * (self.n_states + 1)
 
     @property
-    def size(self) -> int:
+    def n_combined(self) -> int:
         return self.n_classes * self.n_histories
+
+    @property
+    def size(self) -> int:
+        return self.n_nodes * self.n_combined
+
+    @cached_property
+    def nodes(self) -> Floats:
+        """Evenly spaced standard normal values. Unlike an adaptive Gauss rule, they cannot miss one
+        of the several modes that states give a subject's intercept. More nodes also reach further.
+        """
+        reach = 5 + np.log2((self.n_nodes - 1) / 20) if self.n_nodes > 1 else 0.0
+        return np.linspace(-reach, reach, self.n_nodes)
+
+    @cached_property
+    def node_log_weights(self) -> Floats:
+        return -0.5 * self.nodes**2 - np.log(np.exp(-0.5 * self.nodes**2).sum())
+
+    @cached_property
+    def node_of(self) -> Floats:
+        return self.nodes.repeat(self.n_combined)
 
     @cached_property
     def state_of(self) -> Ints:
@@ -41,7 +66,7 @@ class StateSpace:
 
     @cached_property
     def class_of(self) -> Ints:
-        return np.arange(self.size) // self.n_histories
+        return np.arange(self.size) // self.n_histories % self.n_classes
 
     @cached_property
     def successor(self) -> Ints:
@@ -61,6 +86,8 @@ class StateSpace:
         """(H, J) the states that can follow each history. One that cannot occur stays put."""
         current = self.state_of[: self.n_histories]
         stay = np.eye(self.n_states, dtype=bool)[current]
+        if self.continuous:  # Staying has no intensity.
+            return self.allowed & ~stay
         return np.where(self.reachable[:, None], self.allowed[current], stay)
 
     def history_order(self, states: Ints) -> Ints:
@@ -72,9 +99,11 @@ class StateSpace:
         return np.concatenate([states, pairs.reshape(*states.shape[:-1], J * J)], axis=-1)
 
     def by_state(self, probs: Floats) -> Floats:
-        """(..., K) to (..., J)."""
+        """(..., extended states) to (..., J)."""
         return probs.reshape(*probs.shape[:-1], -1, self.n_states).sum(axis=-2)
 
     def by_class(self, probs: Floats) -> Floats:
-        """(..., K) to (..., classes)."""
-        return probs.reshape(*probs.shape[:-1], self.n_classes, -1).sum(axis=-1)
+        """(..., extended states) to (..., classes)."""
+        return probs.reshape(*probs.shape[:-1], -1, self.n_classes, self.n_histories).sum(
+            axis=(-3, -1)
+        )

@@ -8,6 +8,7 @@ Arrays passed to ``load`` and ``store`` are C-contiguous float64 with a last axi
 import math
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -21,6 +22,7 @@ from bayeslm.arrays import Floats
 
 Typed = tuple[Signature, Callable[..., ir.Value]] | None  # what an intrinsic gives Numba
 
+Lanes = Any  # the type below, as annotations see it
 WIDTH = 16  # Four AVX2 registers. With eight, the recursions run out of them.
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -240,3 +242,26 @@ def exp(_typing: Context, value: types.Type) -> Typed:
 def log(_typing: Context, value: types.Type) -> Typed:
     """For positive, finite, normal numbers only."""
     return _lanes(value), _lowering(_emit_log)
+
+
+def _emit_normal_tail(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    from scipy.special import erfcx
+
+    # The tail times (x + c) is smooth in t = (x - c) / (x + c), which is within 1 for every x >= 0.
+    def smooth(t: Floats) -> Floats:
+        return erfcx(c * (1 + t) / (1 - t) / math.sqrt(2)) * c / (1 - t)
+
+    c = 4.5
+    points = np.polynomial.chebyshev.chebpts1(23)
+    series = np.polynomial.chebyshev.cheb2poly(
+        np.polynomial.chebyshev.chebfit(points, smooth(points), 22)
+    )
+    inverse = builder.fdiv(_real(1), builder.fadd(x, _real(c)))
+    t = _multiply_add(builder, inverse, _real(-2 * c), _real(1))
+    return builder.fmul(_polynomial(builder, t, series.tolist()), inverse)
+
+
+@intrinsic
+def scaled_normal_tail(_typing: Context, value: types.Type) -> Typed:
+    """P(Z > x) exp(x^2 / 2), for x >= 0."""
+    return _lanes(value), _lowering(_emit_normal_tail)

@@ -1,8 +1,8 @@
 """From log-densities to numbers that probability space can hold."""
 
 from bayeslm.arrays import Floats
-from bayeslm.numerics.jit import kernel
-from bayeslm.numerics.lanes import exp, load, maximum, store, where
+from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.numerics.lanes import Lanes, exp, load, log, maximum, store, where
 
 
 @kernel
@@ -16,3 +16,10 @@ def exponentiate(density: Floats, seen: Floats, log_scale: Floats) -> None:
         store(log_scale, s, where(present, top, 0.0))
         for k in range(len(density)):
             store(density, (k, s), where(present, exp(load(density, (k, s)) - top), 1.0))
+
+
+@inlined
+def log1p(x: Lanes) -> Lanes:
+    """For x >= 0. Adds back what 1 + x rounded off, which also turns an infinite x into NaN."""
+    rounded = 1.0 + x
+    return log(rounded) + (x - (rounded - 1.0)) / rounded

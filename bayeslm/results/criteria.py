@@ -27,9 +27,7 @@ def classification_index(likelihood: FusedLikelihood, draws: Floats, cells: Inde
     if len(draws) == 1 and isinstance(cells, slice):
         parts = likelihood.smoothed_chunks(draws[0])
     else:
-        parts = iter(
-            [np.asarray(sum(likelihood.expectations(v).smoothed[:, cells] for v in draws))]
-        )
+        parts = iter([np.asarray(sum(likelihood.smoothed(v)[:, cells] for v in draws))])
     certain = mass = 0.0
     for part in parts:
         by_state = space.by_state(np.transpose(part))

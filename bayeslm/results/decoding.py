@@ -41,7 +41,7 @@ def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Floats:
         )
     else:
         likelihood = FusedLikelihood(problem)
-        total = np.transpose(sum(likelihood.expectations(values).smoothed for values in draws))
+        total = np.transpose(sum(likelihood.smoothed(values) for values in draws))
     return total / np.sum(total, axis=1, keepdims=True)
 
 

@@ -172,7 +172,7 @@ def test_the_coding_of_words_is_printed():
             {},
             "'id' and 't' repeat in rows 1, 8",
         ),
-        ("y ~ x", PANEL.assign(y=PANEL.y * 2), {}, "column 'y' has 2.0 in rows 2, 4, 0, 5"),
+        ("y ~ x", PANEL.assign(y=PANEL.y * 2), {}, "column 'y' has 2.0 in rows 0, 2, 4, 5"),
         (
             "y ~ x",
             PANEL.assign(y=PANEL.y - 0.5),

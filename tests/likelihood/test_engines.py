@@ -9,6 +9,7 @@ from bayeslm.families import FAMILIES, make_family
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.fused import engine as fused
 from bayeslm.likelihood.fused import tiles
+from bayeslm.likelihood.fused.surrogate import Surrogate
 from bayeslm.numerics import lanes
 from tests.enumeration import Enumeration
 from tests.panels import gaussian_trial, grid, model, responses, skin_model, tiny_panel
@@ -149,9 +150,10 @@ def test_many_tiles_chunks_and_threads(monkeypatch):
     assert one(values)[0] == two(values)[0]
     assert (one(values)[1] == two(values)[1]).all()
     assert one.subject_loglik(values) @ problem.weights == pytest.approx(expected[0], rel=1e-13)
-    for ours, theirs in zip(
-        one.expectations(values), logspace.expectations(problem, values), strict=True
-    ):
+    exact, surrogate = logspace.expectations(problem, values), Surrogate(one)
+    surrogate.update(values)
+    np.testing.assert_allclose(one.smoothed(values), exact.smoothed, atol=1e-9)
+    for ours, theirs in zip(surrogate.counts[1:], exact[2:], strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
@@ -189,8 +191,7 @@ def test_uneven_lengths_need_little_padding_and_stay_exact(short, long):
     assert likelihood.subject_loglik(values) @ problem.weights == pytest.approx(exact.loglik)
     occupancy = sum(part.sum(axis=1) for part in likelihood.smoothed_chunks(values))
     np.testing.assert_allclose(occupancy, exact.smoothed.sum(axis=1))
-    for ours, theirs in zip(likelihood.expectations(values), exact, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+    np.testing.assert_allclose(likelihood.smoothed(values), exact.smoothed, atol=1e-8)
 
 
 def forward_by_hand(log_emission, initial, transition):
@@ -256,8 +257,8 @@ def test_logit_cells_keep_their_precision_in_both_tails(first, gap):
     eta, sign = x + intercepts[:, None, None], 2 * y - 1
     for known in (intercepts, np.zeros(0)):
         d_eta, emission, log_scale = eta[None].copy(), np.empty_like(eta), np.ones_like(y)
-        make_family("bernoulli").tile_kernel()(
-            y, np.ones_like(y), y, np.zeros((1, 0)), known, d_eta, emission, log_scale, d_eta[:0]
+        make_family("bernoulli").tile_kernel(y, y)(
+            np.ones_like(y), np.zeros((1, 0)), known, d_eta, emission, log_scale, d_eta[:0]
         )
         close = {"rtol": 3e-13, "atol": 1e-300}
         np.testing.assert_allclose(emission, special.expit(sign * eta), **close)
@@ -307,7 +308,10 @@ def test_the_graph_does_not_grow_with_subjects():
     graphs = [
         list(
             applys_between(
-                [], model("y ~ x", gaussian_trial(n), family="gaussian").pymc_model.potentials
+                [],
+                model("y ~ x", gaussian_trial(n), family="gaussian")
+                .pymc_model["log_likelihood"]
+                .owner.outputs,
             )
         )
         for n in (20, 400)

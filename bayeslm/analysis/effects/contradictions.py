@@ -115,7 +115,7 @@ def surprises(population: Population) -> Floats:
     evidence = Grid(grid.structure, replace(grid.structure.panel, occasions=grid.panel.occasions))
     seen = evidence.evidence.responses[outcome.index]
     prior = state_probs(evidence.evidence, values)
-    smoothed = FusedLikelihood(evidence.evidence).expectations(values).smoothed
+    smoothed = FusedLikelihood(evidence.evidence).smoothed(values)
     gaps = expected(grid.problem, outcome, values, smoothed - prior)
     fitted = expected(evidence.evidence, outcome, values, prior)
     gaps[seen.cells] = outcome.of_responses(seen.y, seen.trials) - fitted

@@ -49,7 +49,7 @@ def _simulated(
         [],
     )
     for values in result.plausible_values(_PARAMETER_DRAWS, seed):
-        below = evidence.expectations(values).smoothed.cumsum(axis=0)[:-1]
+        below = evidence.smoothed(values).cumsum(axis=0)[:-1]
         eta, extra = predictors(problem, outcome.index, values)
         for uniforms in rng.random((_STATE_DRAWS, len(cells))):
             states = (below < uniforms).sum(axis=0)
@@ -99,7 +99,7 @@ def predict(
     evidence = FusedLikelihood(Grid(structure, panel).evidence)
 
     def given_responses(values: Floats) -> Floats:
-        return expected(target.problem, outcome, values, evidence.expectations(values).smoothed)
+        return expected(target.problem, outcome, values, evidence.smoothed(values))
 
     found = result.interval(given_responses, level, outcome.scale, costly=True)
     if interval != "expectation":

@@ -144,9 +144,9 @@ class Forecaster:
         other = FusedLikelihood(self._reference[1]) if self._copies else None
         probs = []
         for values in draws:
-            smoothed = own.expectations(values).smoothed
+            smoothed = own.smoothed(values)
             if other is not None:
-                smoothed = np.where(self._moved, other.expectations(values).smoothed, smoothed)
+                smoothed = np.where(self._moved, other.smoothed(values), smoothed)
             probs.append(smoothed[:, self.cells[index]])
         eta, extra = zip(*(self._predictors(index, values) for values in draws), strict=True)
         family = self._own[0].responses[index].family

@@ -1,13 +1,13 @@
 """Climbing to a local maximum: L-BFGS to get near, Newton to finish and to judge convergence."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.inference.log_density import Target, ValueAndGradient
+from bayeslm.inference.maximum.quasi_newton import maximise
 
 # In standardised coordinates, a curvature below this is a standard error above 30: no information.
 FLAT = 1e-3
@@ -30,22 +30,10 @@ def climb(
     height: ValueAndGradient | None = None,
 ) -> Summit:
     """``height`` is climbed in place of the target, in the target's coordinates."""
-    worst = -math.inf
-
-    def cost(point: Floats) -> tuple[float, Floats]:
-        nonlocal worst
-        value, gradient = (height or target)(point)
-        if math.isfinite(value + gradient @ gradient):
-            worst = worst if math.isfinite(worst) else -value
-            return -value, -gradient
-        # The line search backs off from a high finite value, but gives up at an infinite one.
-        return worst + abs(worst) + 1 if math.isfinite(worst) else math.inf, np.zeros_like(point)
-
-    options: Any = {"maxcor": 40, "ftol": tolerance, "gtol": 1e-7, "maxiter": steps, "maxls": 50}
-    with np.errstate(all="ignore"):
-        start, bounds = target.prior.point(values), target.prior.bounds()
-        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return Summit(target.prior.values(found.x), -float(found.fun), found.status != 1)
+    start, bounds = target.prior.point(values), target.prior.bounds()
+    limits = math.inf if bounds is None else bounds[:, 1]
+    point, top, settled = maximise(height or target, start, limits, tolerance, steps=steps)
+    return Summit(target.prior.values(point), top, settled)
 
 
 def curvature(function: ValueAndGradient, point: Floats, coordinates: Ints | None = None) -> Floats:

@@ -1,19 +1,18 @@
 """Refitting with other weights for the subjects: the draws behind imputation, and resampling."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.optimize import minimize
 
-from bayeslm.aliases import Options
 from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.maximum.optimise import climb, curvature
+from bayeslm.inference.maximum.quasi_newton import maximise
 from bayeslm.inference.maximum.starts import soften_chain
+from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
 from bayeslm.parallel import Workers, one_blas_thread, run_all
 from bayeslm.seeds import stream
@@ -53,25 +52,26 @@ class Reweighting:
         )
 
     def _refit(self, weights: Floats, tilt: Floats, precise: bool = False) -> Floats:
-        target = Target(replace(self.problem, weights=weights), self.prior)
-        modes = self.modes[:1] if precise else self.modes
-        heights = [target(point)[0] + tilt @ point for point, _ in modes]
-        centre, root = modes[int(np.argmax(heights))]
+        likelihood, prior = self._likelihood.reweighted(weights), self.prior
 
-        def cost(white: Floats) -> tuple[float, Floats]:
-            point = centre + root @ white
-            value, gradient = target(point)
-            if not math.isfinite(value + gradient @ gradient):
-                return 1e6, np.zeros(len(point))
-            return float(max(heights) - value - tilt @ point), -(gradient + tilt) @ root
+        def tilted(point: Floats) -> tuple[float, Floats]:
+            value, gradient = prior.add(point, *likelihood(prior.values(point)))
+            return value + tilt @ point, gradient + tilt
+
+        rivals = self.modes[: 1 if precise else None]
+        centre, root = max(rivals, key=lambda mode: tilted(mode[0])[0]) if rivals[1:] else rivals[0]
+
+        def whitened(white: Floats) -> tuple[float, Floats]:
+            value, gradient = tilted(centre + root @ white)
+            return value, gradient @ root
 
         # The coordinates are in standard errors, and so is the tolerance.
-        options: Options = {"gtol": 1e-5 if precise else 0.03, "ftol": 0.0, "maxiter": 500}
-        with np.errstate(all="ignore"):
-            found = minimize(
-                cost, np.zeros(len(centre)), jac=True, method="L-BFGS-B", options=options
-            )
-        return self.prior.values(centre + root @ found.x)
+        found = maximise(whitened, np.zeros(len(centre)), flat=1e-5 if precise else 0.03, steps=500)
+        return prior.values(centre + root @ found[0])
+
+    @cached_property
+    def _likelihood(self) -> FusedLikelihood:
+        return FusedLikelihood(self.problem)
 
     def _random_weights(self, rng: np.random.Generator) -> Floats:
         weights = self.problem.weights

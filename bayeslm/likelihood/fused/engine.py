@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood import logspace, recursions
-from bayeslm.likelihood.fused.buffers import Buffers, Workspace
+from bayeslm.likelihood.fused.buffers import Workspace
+from bayeslm.likelihood.fused.memory import Buffers
 from bayeslm.likelihood.fused.tiles import build_chunk, slots, split_subjects
-from bayeslm.likelihood.logspace import Expectations
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.numerics.threads import Team
 
@@ -43,14 +44,20 @@ class FusedLikelihood:
         # Not threading.local, which forgets everything between calls from nutpie's native threads.
         self._by_thread: dict[int, list[Workspace]] = {}
 
+    def reweighted(self, weights: Floats) -> "FusedLikelihood":
+        other = object.__new__(FusedLikelihood)
+        other._team = self._team
+        other.problem, other._by_thread = replace(self.problem, weights=weights), {}
+        other._chunks = [chunk.reweighted(other.problem) for chunk in self._chunks]
+        return other
+
     def workspaces(self, values: Floats) -> list[Workspace]:
         """This thread's workspaces, loaded with ``values``."""
         thread = threading.get_ident()
         if thread not in self._by_thread:
             buffers = Buffers(self.problem.layout)
-            families = [response.family for response in self.problem.responses]
             self._by_thread[thread] = [
-                Workspace(chunk, families, buffers) for chunk in self._chunks
+                Workspace(chunk, self.problem.has_exits, buffers) for chunk in self._chunks
             ]
         workspaces = self._by_thread[thread]
         workspaces[0].buffers.values[:] = values
@@ -118,20 +125,14 @@ class FusedLikelihood:
             origins.append(Origin(slots(lengths, in_tiles), cells, starts, moves))
         return origins
 
-    def expectations(self, values: Floats) -> Expectations:
-        chain, K = self.problem.chain, self.problem.space.size
-        smoothed, loglik = np.empty((K, self.problem.n_cells)), 0.0
-        starts = np.zeros((len(chain.initial.design), 1, K))
-        moves = np.zeros((len(chain.transition.design), K, K))
+    def smoothed(self, values: Floats) -> Floats:
+        """(extended states, cells), weighted."""
+        problem = self.problem
+        smoothed = np.empty((problem.space.size, problem.n_cells))
         for work, origin in zip(self.workspaces(values), self.origins, strict=True):
-            places, cells, start_ids, move_ids = origin
-            part = Expectations(
-                work.smooth(), work.smoothed.reshape(K, -1)[:, places], work.starts, work.moves
-            )
-            if not math.isfinite(part.loglik):
-                part = logspace.expectations(self.problem.take(work.chunk.run.subjects), values)
-            loglik += part.loglik
-            smoothed[:, cells] = part.smoothed
-            starts[start_ids] += part.starts
-            moves[move_ids] += part.moves
-        return Expectations(loglik, smoothed, starts, moves)
+            if math.isfinite(work.smooth()):
+                own = work.smoothed.reshape(len(smoothed), -1).take(origin.slots, axis=1)
+            else:
+                own = logspace.expectations(problem.take(work.chunk.run.subjects), values).smoothed
+            smoothed[:, origin.cells] = own
+        return smoothed

@@ -1,17 +1,21 @@
 """The compiled passes of the fused engine, over subjects laid out in tiles (see ``tiles``).
 
-Axes: K combined states, M linear predictors, steps, and a last axis of ``WIDTH`` subjects.
+Axes: K states, which are the extended ones outside the chain's pass, M linear predictors, steps, and
+a last axis of ``WIDTH`` subjects.
 """
 
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
+from bayeslm.likelihood.exponential import States
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import (
-    WIDTH,
+    Lanes,
     all_between,
+    exp,
     load,
     log,
+    maximum,
     spread,
     store,
     total,
@@ -110,38 +114,118 @@ def rounding_allowance(n_steps: int) -> float:
     return 1e-13 + 1e-15 * n_steps
 
 
-@inlined
-def _gather(probs: Floats, patterns: Ints, segment: int, lanes: Floats) -> None:
-    """Give each lane the probabilities of its subject's covariate pattern."""
-    for lane in range(WIDTH):
-        pattern = patterns[segment, lane]
-        for k in range(probs.shape[1]):
-            for j in range(probs.shape[2]):
-                lanes[k, j, lane] = probs[pattern, k, j]
+@kernel
+def from_kinds(
+    kinds: Ints, table: Floats, table_scale: Floats, emission: Floats, log_scale: Floats
+) -> None:
+    """Give each cell the emission (K, flat) of its kind of row."""
+    for cell in range(len(kinds)):
+        log_scale[cell] = table_scale[kinds[cell]]
+    for k in range(len(table)):
+        for cell in range(len(kinds)):
+            emission[k, cell] = table[k, kinds[cell]]
+
+
+@kernel
+def into_kinds(kinds: Ints, smoothed: Floats, table: Floats) -> None:
+    table.fill(0.0)
+    for cell in range(len(kinds)):
+        for k in range(len(table)):
+            table[k, kinds[cell]] += smoothed[k, cell]
 
 
 @inlined
-def _scatter(tally: Floats, patterns: Ints, segment: int, probs: Floats, counts: Floats) -> None:
-    """Move the lanes' tallies into the expected counts of their patterns."""
-    for lane in range(WIDTH):
-        pattern = patterns[segment, lane]
-        for k in range(probs.shape[1]):
-            for j in range(probs.shape[2]):
-                counts[pattern, k, j] += tally[k, j, lane] * probs[pattern, k, j]
-                tally[k, j, lane] = 0.0
+def forward_pass(
+    states: States,
+    start: Floats,
+    moves: Floats,
+    move_rows: Ints,
+    emission: Floats,
+    first: int,
+    forward: Floats,
+) -> Lanes:
+    """For one tile and node. forward[t, :K] is unnormalised, and forward[t, K] is one over its sum."""
+    K, n_steps = len(states), len(move_rows)
+    product, logs, inverse = spread(1.0), spread(0.0), spread(1.0)
+    for t in range(n_steps):
+        row, mass = move_rows[t], spread(0.0)
+        for j in range(K):
+            if t == 0:
+                predicted = load(start, (0, j))
+            else:
+                predicted = load(forward, (t - 1, 0)) * load(moves, (row, 0, j))
+                for k in range(1, K):
+                    predicted += load(forward, (t - 1, k)) * load(moves, (row, k, j))
+            joint = predicted * inverse * load(emission, (j, first + t)) + FLOOR
+            store(forward, (t, j), joint)
+            mass += joint
+        inverse = 1.0 / mass
+        store(forward, (t, K), inverse)
+        product *= mass
+        if t == n_steps - 1 or not all_between(product, SMALLEST_PRODUCT, 2.0):
+            logs += log(product)
+            product = spread(1.0)
+    return logs
 
 
-def state_indices(n_states: int) -> tuple[int, ...] | Ints:
-    """A tuple's length is part of its type, so the usual sizes each compile with their loops unrolled."""
-    return tuple(range(n_states)) if 2 <= n_states <= 4 else np.arange(n_states)
+@inlined
+def _backward_pass(
+    states: States,
+    moves: Floats,
+    move_rows: Ints,
+    emission: Floats,
+    first: int,
+    forward: Floats,
+    weight: Floats,
+    share: Lanes,
+    backward: Floats,
+    ahead: Floats,
+    move_tally: Floats,
+) -> None:
+    K = len(states)
+    for j in range(K):
+        store(backward, j, 1.0)
+    for t in range(len(move_rows) - 1, -1, -1):
+        s, row = first + t, move_rows[t]
+        inverse, counted = load(forward, (t, K)), load(weight, s) * share
+        for j in range(K):
+            scaled = load(backward, j) * inverse
+            store(ahead, j, load(emission, (j, s)) * scaled)
+            store(emission, (j, s), load(forward, (t, j)) * scaled * counted)
+        if t == 0:
+            break
+        counted *= load(forward, (t - 1, K))
+        for k in range(K):
+            origin, onward = load(forward, (t - 1, k)) * counted, spread(0.0)
+            for j in range(K):
+                arrival = load(ahead, j)
+                onward += load(moves, (row, k, j)) * arrival
+                store(move_tally, (row, k, j), load(move_tally, (row, k, j)) + origin * arrival)
+            store(backward, k, onward)
+
+
+@inlined
+def _mix_nodes(shares: Floats) -> Lanes:
+    """Turn the nodes' log-likelihoods into their shares, and give the log of their sum."""
+    top, mass = load(shares, 0), spread(0.0)
+    for q in range(1, len(shares)):
+        top = maximum(top, load(shares, q))
+    for q in range(len(shares)):
+        store(shares, q, exp(load(shares, q) - top))
+        mass += load(shares, q)
+    inverse = 1.0 / mass
+    for q in range(len(shares)):
+        store(shares, q, load(shares, q) * inverse)
+    return top + log(mass)
 
 
 @kernel
 def forward_backward(
-    states: tuple[int, ...] | Ints,
+    states: States,
+    node_log_weights: Floats,
     tile_starts: Ints,
-    segments: Ints,
-    patterns: Ints,
+    start_rows: Ints,
+    move_rows: Ints,
     weight: Floats,
     initial_probs: Floats,
     transition_probs: Floats,
@@ -149,103 +233,56 @@ def forward_backward(
     log_scale: Floats,
     forward: Floats,
     scratch: Floats,
-    initial_counts: Floats,
-    transition_counts: Floats,
+    start_tally: Floats,
+    move_tally: Floats,
     tile_loglik: Floats,
 ) -> float:
     """The weighted log-likelihood, or NaN if probability space cannot give it exactly.
 
-    Overwrites ``emission`` (K, steps, WIDTH) with weighted smoothed probabilities, and fills the
-    expected counts. Underflow can only make the backward pass understate the likelihood, and the
-    floor can only make the forward pass overstate it. Where the two agree, both are exact.
-    ``states`` comes from ``state_indices``.
+    Overwrites ``emission`` (nodes, K, steps, WIDTH) with weighted smoothed probabilities. The tallies
+    get the derivatives in the probabilities; those of moves have a first axis for one node or each.
+    Underflow can only make the backward pass understate the likelihood, and the floor can only make
+    the forward pass overstate it. Where the two agree, both are exact.
     """
-    K = len(states)
-    moves, move_tally = scratch[:K], scratch[K : 2 * K]
-    start, start_tally = scratch[2 * K : 2 * K + 1], scratch[2 * K + 1 : 2 * K + 2]
-    backward, ahead = scratch[2 * K + 2], scratch[2 * K + 3]
-    for k in range(len(scratch)):
-        for j in range(K):
-            store(scratch, (k, j), 0.0)
-    initial_counts.fill(0.0)
-    transition_counts.fill(0.0)
-    start_segment = move_segment = -1
-    loglik = spread(0.0)
-
+    K, Q = len(states), len(node_log_weights)
+    backward, ahead, shares = scratch[:K], scratch[K : 2 * K], scratch[2 * K :]
+    start_tally.fill(0.0)
+    move_tally.fill(0.0)
+    loglik, by_node = spread(0.0), len(transition_probs) > 1
     for tile in range(len(tile_starts) - 1):
-        first, n_steps = tile_starts[tile], tile_starts[tile + 1] - tile_starts[tile]
-        if segments[first] != start_segment:
-            if start_segment >= 0:
-                _scatter(start_tally, patterns, start_segment, initial_probs, initial_counts)
-            start_segment = segments[first]
-            _gather(initial_probs, patterns, start_segment, start)
-
-        # forward[t, :K] is unnormalised, and forward[t, K] is one over its sum.
-        product, logs, inverse = spread(1.0), spread(0.0), spread(1.0)
-        for t in range(n_steps):
-            s = first + t
-            if t > 0 and segments[s] != move_segment:
-                if move_segment >= 0:
-                    _scatter(
-                        move_tally, patterns, move_segment, transition_probs, transition_counts
-                    )
-                move_segment = segments[s]
-                _gather(transition_probs, patterns, move_segment, moves)
-            mass = spread(0.0)
-            for j in range(K):
-                if t == 0:
-                    predicted = load(start, (0, j))
-                else:
-                    predicted = load(forward, (t - 1, 0)) * load(moves, (0, j))
-                    for k in range(1, K):
-                        predicted += load(forward, (t - 1, k)) * load(moves, (k, j))
-                joint = predicted * inverse * load(emission, (j, s)) + FLOOR
-                store(forward, (t, j), joint)
-                mass += joint
-            inverse = 1.0 / mass
-            store(forward, (t, K), inverse)
-            product *= mass
+        first, end, at = tile_starts[tile], tile_starts[tile + 1], start_rows[tile]
+        start, rows = initial_probs[at], move_rows[first:end]
+        for q in range(Q):
+            moves = transition_probs[q * by_node]
+            logs = forward_pass(states, start, moves, rows, emission[q], first, forward[q])
+            store(shares, q, logs + node_log_weights[q])
+        logs = _mix_nodes(shares) if Q > 1 else load(shares, 0)
+        for s in range(first, end):
             logs += load(log_scale, s)
-            if t == n_steps - 1 or not all_between(product, SMALLEST_PRODUCT, 2.0):
-                logs += log(product)
-                product = spread(1.0)
         store(tile_loglik, tile, logs)
         loglik += logs * load(weight, first)
 
-        for j in range(K):
-            store(backward, j, 1.0)
-        for t in range(n_steps - 1, -1, -1):
-            s = first + t
-            inverse = load(forward, (t, K))
-            for j in range(K):
-                scaled = load(backward, j) * inverse
-                store(ahead, j, load(emission, (j, s)) * scaled)
-                store(emission, (j, s), load(forward, (t, j)) * scaled * load(weight, s))
-            if t == 0:
-                break
-            if segments[s] != move_segment:
-                _scatter(move_tally, patterns, move_segment, transition_probs, transition_counts)
-                move_segment = segments[s]
-                _gather(transition_probs, patterns, move_segment, moves)
-            share = load(forward, (t - 1, K)) * load(weight, s)
-            for k in range(K):
-                origin, onward = load(forward, (t - 1, k)) * share, spread(0.0)
-                for j in range(K):
-                    arrival = load(ahead, j)
-                    onward += load(moves, (k, j)) * arrival
-                    store(move_tally, (k, j), load(move_tally, (k, j)) + origin * arrival)
-                store(backward, k, onward)
-
         agreement = spread(0.0)
-        for j in range(K):
-            agreement += load(start, (0, j)) * load(ahead, j)
-            tally = load(start_tally, (0, j)) + load(ahead, j) * load(weight, first)
-            store(start_tally, (0, j), tally)
-        rounding = rounding_allowance(n_steps)
+        for q in range(Q):
+            share = load(shares, q) if Q > 1 else spread(1.0)
+            if all_between(share, -1.0, 1e-18):
+                for j in range(K):
+                    for s in range(first, end):
+                        store(emission, (q, j, s), 0.0)
+                continue
+            _backward_pass(
+                states, transition_probs[q * by_node], rows, emission[q], first, forward[q], weight,
+                share, backward, ahead, move_tally[q * by_node],
+            )  # fmt: skip
+            for j in range(K):
+                arrival = load(ahead, j) * share
+                agreement += load(start, (0, j)) * arrival
+                store(
+                    start_tally,
+                    (at, 0, j),
+                    load(start_tally, (at, 0, j)) + arrival * load(weight, first),
+                )
+        rounding = rounding_allowance(end - first)
         if not all_between(agreement, 1 - rounding, 1 + rounding):
             return np.nan
-
-    _scatter(start_tally, patterns, start_segment, initial_probs, initial_counts)
-    if move_segment >= 0:
-        _scatter(move_tally, patterns, move_segment, transition_probs, transition_counts)
     return total(loglik)

@@ -5,6 +5,7 @@ import math
 from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood.fused.kernels import FLOOR, SMALLEST_PRODUCT, rounding_allowance
 from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.lanes import WIDTH
 
 
 @kernel
@@ -19,29 +20,32 @@ def forward_backward(
     log_scale: Floats,
     forward: Floats,
     scratch: Floats,
-    initial_counts: Floats,
-    transition_counts: Floats,
+    start_tally: Floats,
+    move_tally: Floats,
     subject_loglik: Floats,
 ) -> float:
-    """As ``kernels.forward_backward``, which explains the method, with emission (K, cells)."""
+    """As ``kernels.forward_backward``, which explains the method, with emission (K, cells).
+
+    Pattern p is in lane p % WIDTH of row p // WIDTH of the tables.
+    """
     K, backward, ahead = len(emission), scratch[0], scratch[1]
-    initial_counts.fill(0.0)
-    transition_counts.fill(0.0)
+    start_tally.fill(0.0)
+    move_tally.fill(0.0)
     loglik = 0.0
 
     for subject in range(len(weights)):
         first, length = starts[subject], starts[subject + 1] - starts[subject]
-        start, weight = initial_probs[initial_pattern[subject], 0], weights[subject]
+        at, own = divmod(initial_pattern[subject], WIDTH)
+        start, weight = initial_probs[at, 0, :, own], weights[subject]
 
         product, logs, inverse = 1.0, 0.0, 1.0
         for t in range(length):
             cell, mass = first + t, 0.0
+            row, lane = divmod(transition_pattern[cell], WIDTH)
             for j in range(K):
                 predicted = start[j] if t == 0 else 0.0
                 for k in range(K if t else 0):
-                    predicted += (
-                        forward[t - 1, k] * transition_probs[transition_pattern[cell], k, j]
-                    )
+                    predicted += forward[t - 1, k] * transition_probs[0, row, k, j, lane]
                 forward[t, j] = predicted * inverse * emission[j, cell] + FLOOR
                 mass += forward[t, j]
             inverse = forward[t, K] = 1.0 / mass
@@ -55,6 +59,7 @@ def forward_backward(
         backward.fill(1.0)
         for t in range(length - 1, -1, -1):
             cell = first + t
+            row, lane = divmod(transition_pattern[cell], WIDTH)
             for j in range(K):
                 scaled = backward[j] * forward[t, K]
                 ahead[j] = emission[j, cell] * scaled
@@ -62,15 +67,14 @@ def forward_backward(
             for k in range(K if t else 0):
                 origin, onward = forward[t - 1, k] * forward[t - 1, K] * weight, 0.0
                 for j in range(K):
-                    move = transition_probs[transition_pattern[cell], k, j] * ahead[j]
-                    transition_counts[transition_pattern[cell], k, j] += origin * move
-                    onward += move
+                    move_tally[0, row, k, j, lane] += origin * ahead[j]
+                    onward += transition_probs[0, row, k, j, lane] * ahead[j]
                 backward[k] = onward
 
         agreement = 0.0
         for j in range(K):
             agreement += start[j] * ahead[j]
-            initial_counts[initial_pattern[subject], 0, j] += start[j] * ahead[j] * weight
+            start_tally[at, 0, j, own] += ahead[j] * weight
         if not abs(agreement - 1) < rounding_allowance(length):
             return math.nan
 

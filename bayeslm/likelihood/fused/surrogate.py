@@ -35,9 +35,10 @@ class Surrogate:
             self.likelihood.workspaces(values), self.likelihood.origins, strict=True
         ):
             loglik += work.smooth()
-            self._tiled.append(work.smoothed.copy())
-            starts[origin.starts] += work.starts
-            moves[origin.moves] += work.moves
+            self._tiled.append(work.smoothed_by_row().copy())
+            own_starts, own_moves = work.chain.counts()
+            starts[origin.starts] += own_starts
+            moves[origin.moves] += own_moves
         if not math.isfinite(loglik):
             self._exact = logspace.expectations(self.problem, values)
             loglik, _, starts, moves = self._exact

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     import h5netcdf
 
 FORMAT, VERSION = "bayeslm-result", 2
+_RENAMED = {"log_prior": "log_prior_draws"}  # From version 2, one of ArviZ's groups has that name.
 
 
 class Contents(NamedTuple):
@@ -65,7 +66,7 @@ def write_result(
 ) -> None:
     import h5netcdf
 
-    arrays, columns = dict(arrays), []
+    arrays, columns = {_RENAMED.get(name, name): array for name, array in arrays.items()}, []
     for position, (name, column) in enumerate(structure.data.items()):
         description, arrays[f"column_{position}"] = encode_column(column)
         columns.append({"name": name, **description})
@@ -144,6 +145,9 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
         header["model"] = {"edition": 1} | header["model"]  # Version 1 names none.
         if header["model"]["edition"] > EDITION:
             raise InputError(f"{path} was fitted by the rules of a newer bayeslm. Upgrade bayeslm.")
+        arrays |= {
+            name: arrays.pop(stored) for name, stored in _RENAMED.items() if stored in arrays
+        }
         arrays |= {name: arrays[name].astype(bool) for name in header["booleans"]}
         columns = {
             c["name"]: decode_column(c, arrays.pop(f"column_{i}"))

@@ -1,0 +1,144 @@
+"""L-BFGS with all its own work in one compiled step, since SciPy's takes longer than our gradients."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.inference.log_density import ValueAndGradient
+from bayeslm.numerics.jit import inlined, kernel
+
+_MEMORY, _MOST_TRIALS = 40, 30
+_RUNNING, _SETTLED, _OUT_OF_STEPS = 0, 1, 2
+# Rows of the work array. The pairs of steps and changes of gradient follow them.
+_TRIAL, _POINT, _GRADIENT, _DIRECTION, _LIMIT, _PAIRS = range(6)
+# Places in the state. The line search keeps a length that is too short, and one that is too long.
+_HEIGHT, _SLOPE, _LENGTH, _SHORT, _LONG, _TRIALS, _STEPS, _STORED, _SCALE, _SIZE = range(10)
+
+
+@inlined
+def _dot(a: Floats, b: Floats) -> float:
+    value = 0.0
+    for i in range(len(a)):
+        value += a[i] * b[i]
+    return value
+
+
+@inlined
+def _add(out: Floats, factor: float, a: Floats) -> None:
+    for i in range(len(out)):
+        out[i] += factor * a[i]
+
+
+@inlined
+def _is_held(work: Floats, gradient: Floats, i: int) -> bool:
+    return abs(work[_TRIAL, i]) >= work[_LIMIT, i] and gradient[i] * work[_TRIAL, i] > 0
+
+
+@inlined
+def _remember(work: Floats, state: Floats, pairs: Floats, gradient: Floats) -> None:
+    curvature = change = 0.0
+    for i in range(len(gradient)):
+        difference = work[_GRADIENT, i] - gradient[i]
+        curvature += (work[_TRIAL, i] - work[_POINT, i]) * difference
+        change += difference * difference
+    if curvature > 1e-10 * state[_SLOPE] * state[_LENGTH] and change > 0:
+        slot = int(state[_STORED]) % _MEMORY
+        for i in range(len(gradient)):
+            work[_PAIRS + 2 * slot, i] = work[_TRIAL, i] - work[_POINT, i]
+            work[_PAIRS + 2 * slot + 1, i] = work[_GRADIENT, i] - gradient[i]
+        pairs[0, slot], state[_SCALE] = 1 / curvature, curvature / change
+        state[_STORED] += 1
+
+
+@inlined
+def _aim(work: Floats, state: Floats, pairs: Floats) -> None:
+    """The two-loop recursion, and the first length to try."""
+    direction, gradient, stored = work[_DIRECTION], work[_GRADIENT], int(state[_STORED])
+    for i in range(len(direction)):
+        direction[i] = gradient[i]
+    oldest = max(stored - _MEMORY, 0)
+    for number in range(stored - 1, oldest - 1, -1):
+        slot = number % _MEMORY
+        pairs[1, slot] = pairs[0, slot] * _dot(work[_PAIRS + 2 * slot], direction)
+        _add(direction, -pairs[1, slot], work[_PAIRS + 2 * slot + 1])
+    scale = state[_SCALE] if stored else 1 / math.sqrt(_dot(gradient, gradient))
+    for i in range(len(direction)):
+        direction[i] *= scale
+    for number in range(oldest, stored):
+        slot = number % _MEMORY
+        back = pairs[0, slot] * _dot(work[_PAIRS + 2 * slot + 1], direction)
+        _add(direction, pairs[1, slot] - back, work[_PAIRS + 2 * slot])
+    state[_SLOPE], state[_LENGTH] = _dot(direction, gradient), 1.0
+    state[_SHORT], state[_LONG], state[_TRIALS] = 0.0, math.inf, 0
+
+
+@kernel
+def _step(
+    work: Floats, state: Floats, pairs: Floats, rules: Floats, height: float, gradient: Floats
+) -> int:
+    """Take the height and gradient at the trial point, and put the next trial point in its place."""
+    tolerance, flat, most_steps = rules[0], rules[1], rules[2]
+    steepest = 0.0
+    for i in range(len(gradient)):
+        gradient[i] = 0.0 if _is_held(work, gradient, i) else gradient[i]
+        steepest = max(steepest, abs(gradient[i]))
+    usable, first = math.isfinite(height + _dot(gradient, gradient)), state[_HEIGHT] == -math.inf
+    if first and not usable:
+        return _SETTLED
+    gain, length, slope = height - state[_HEIGHT], state[_LENGTH], state[_SLOPE]
+    rose = first or (usable and gain >= 1e-4 * length * slope and gain > 0)
+    state[_TRIALS] += 1
+    if rose and (first or _dot(gradient, work[_DIRECTION]) <= 0.9 * slope or state[_TRIALS] > 10):
+        if not first:
+            _remember(work, state, pairs, gradient)
+        for i in range(len(gradient)):
+            work[_POINT, i], work[_GRADIENT, i] = work[_TRIAL, i], gradient[i]
+        state[_HEIGHT] = height
+        if steepest <= flat or gain <= tolerance * max(abs(height), 1.0):
+            return _SETTLED
+        state[_STEPS] += 1
+        if state[_STEPS] > most_steps:
+            return _OUT_OF_STEPS
+        _aim(work, state, pairs)
+    elif state[_TRIALS] > _MOST_TRIALS or length * slope < 1e-16 * abs(state[_HEIGHT]):
+        if state[_STORED] == 0 or length * slope < 1e-16 * abs(state[_HEIGHT]) <= 1e3 * slope:
+            return _SETTLED
+        state[_STORED] = 0  # The memory misleads, so start again from the gradient.
+        _aim(work, state, pairs)
+    elif rose:
+        state[_SHORT], state[_LENGTH] = length, min(4 * length, (length + state[_LONG]) / 2)
+    else:  # Towards the top of the parabola through what is known.
+        share = 0.5 * length * slope / (length * slope - gain) if usable else 0.1
+        state[_LONG] = length
+        state[_LENGTH] = state[_SHORT] + min(max(share, 0.1), 0.5) * (length - state[_SHORT])
+    for i in range(len(gradient)):
+        moved = work[_POINT, i] + state[_LENGTH] * work[_DIRECTION, i]
+        work[_TRIAL, i] = min(max(moved, -work[_LIMIT, i]), work[_LIMIT, i])
+    return _RUNNING
+
+
+def maximise(
+    function: ValueAndGradient,
+    start: Floats,
+    limits: Floats | float = math.inf,
+    tolerance: float = 0.0,
+    flat: float = 1e-7,
+    steps: int = 2000,
+) -> tuple[Floats, float, bool]:
+    """The point, within plus or minus ``limits``, its height, and whether it settled in ``steps``.
+
+    It stops at a relative gain under ``tolerance``, or where no slope exceeds ``flat``.
+    """
+    work, state = np.zeros((_PAIRS + 2 * _MEMORY, len(start))), np.zeros(_SIZE)
+    work[_LIMIT], state[_HEIGHT] = limits, -math.inf
+    work[_TRIAL] = work[_POINT] = np.clip(start, -work[_LIMIT], work[_LIMIT])
+    advance = partial(
+        _step, work, state, np.zeros((2, _MEMORY)), np.array([tolerance, flat, steps])
+    )
+    trial, status = work[_TRIAL], _RUNNING
+    with np.errstate(all="ignore"):
+        while status == _RUNNING:
+            status = advance(*function(trial))
+    return work[_POINT].copy(), float(state[_HEIGHT]), status == _SETTLED

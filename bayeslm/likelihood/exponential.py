@@ -1,0 +1,189 @@
+"""exp(G d) for a generator G, and its exact derivative, for ``WIDTH`` matrices at a time.
+
+G + mu I has no negative entry, so its Taylor series and the squarings after it cancel nothing, and
+small probabilities keep their precision. No eigenvalues are needed, so none can coincide.
+``rates`` are the off-diagonal of G. A state's ``leak`` is its intensity of leaving the chain.
+"""
+
+import math
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.numerics.lanes import WIDTH, Lanes, all_between, exp, load, maximum, spread, store
+
+_SMALL = 1 / 16  # mu d is halved to this, where nine terms are exact to rounding
+# Each squaring doubles the rounding error. Past ten million moves in one gap, the result is NaN.
+_MOST_SQUARINGS = 28
+SCRATCH = 6
+_A, _DIRECTION = 0, 1  # Then two places each for the power and its derivative, used in turn.
+States = tuple[int, ...] | Ints
+
+
+def state_indices(n_states: int) -> States:
+    """A tuple's length is part of its type, so the usual sizes each compile with loops unrolled."""
+    return tuple(range(n_states)) if 2 <= n_states <= 4 else np.arange(n_states)
+
+
+@inlined
+def _dot(states: States, scratch: Floats, left: int, right: int, k: int, j: int) -> Lanes:
+    value = load(scratch, (left, k, 0)) * load(scratch, (right, 0, j))
+    for i in range(1, len(states)):
+        value += load(scratch, (left, k, i)) * load(scratch, (right, i, j))
+    return value
+
+
+@inlined
+def _shrink(
+    states: States,
+    rates: Floats,
+    row: int,
+    leak: Floats,
+    first: int,
+    s: int,
+    gap: Lanes,
+    scratch: Floats,
+) -> tuple[int, Lanes]:
+    """Put (G + mu I) d / 2^n in its place, and give n and exp(-mu d / 2^n)."""
+    K, mu = len(states), spread(0.0)
+    for k in range(K):
+        out = load(leak, (first + k, s)) if len(leak) else spread(0.0)
+        for j in range(K):
+            out += load(rates, (row, k, j))
+        store(scratch, (_A, k, k), out)
+        mu = maximum(mu, out)
+    squarings = 0
+    while not all_between(mu * gap, -1.0, _SMALL):
+        gap, squarings = gap * 0.5, squarings + 1
+        if squarings > _MOST_SQUARINGS:
+            return 0, spread(math.nan)
+    for k in range(K):
+        for j in range(K):
+            entry = mu - load(scratch, (_A, k, k)) if j == k else load(rates, (row, k, j))
+            store(scratch, (_A, k, j), entry * gap)
+    return squarings, exp(0.0 - mu * gap)
+
+
+@kernel
+def exponentials(
+    states: States,
+    rates: Floats,
+    rows: Ints,
+    gaps: Floats,
+    leak: Floats,
+    scratch: Floats,
+    out: Floats,
+) -> None:
+    """Fill out (blocks * steps, K, K). ``leak`` is (blocks * K, steps), or empty for one block."""
+    K, n_steps = len(states), len(gaps)
+    degree = max(8, K + 3)
+    for place in range(len(out)):
+        block, s = divmod(place, n_steps)
+        squarings, decay = _shrink(
+            states, rates, rows[s], leak, block * K, s, load(gaps, s), scratch
+        )
+        now = 2
+        for k in range(K):
+            for j in range(K):
+                store(
+                    scratch, (now, k, j), load(scratch, (_A, k, j)) * (1 / degree) + 1.0 * (j == k)
+                )
+        for n in range(degree - 1, -squarings, -1):
+            left, share, one = (_A, 1 / n, 1.0) if n > 0 else (now, 1.0, 0.0)
+            factor = decay if n == 1 else spread(1.0)
+            for k in range(K):
+                for j in range(K):
+                    entry = _dot(states, scratch, left, now, k, j) * share + one * (j == k)
+                    store(scratch, (now ^ 1, k, j), entry * factor)
+            now ^= 1
+        for k in range(K):
+            for j in range(K):
+                store(out, (place, k, j), load(scratch, (now, k, j)))
+
+
+@kernel
+def pull_back(
+    states: States,
+    rates: Floats,
+    rows: Ints,
+    gaps: Floats,
+    leak: Floats,
+    scratch: Floats,
+    d_out: Floats,
+    d_rates: Floats,
+    d_leak: Floats,
+) -> None:
+    """From derivatives in the exponentials to those in the rates, which are added, and the leaks.
+
+    They are the transposed derivative of the exponential in the transposed direction ``d_out``.
+    """
+    K, n_steps = len(states), len(gaps)
+    degree = max(8, K + 3)
+    for place in range(len(d_out)):
+        block, s = divmod(place, n_steps)
+        row, gap = rows[s], load(gaps, s)
+        squarings, decay = _shrink(states, rates, row, leak, block * K, s, gap, scratch)
+        now, step = 2, gap * 0.5**squarings
+        for k in range(K):
+            for j in range(K):
+                direction = load(d_out, (place, j, k)) * step
+                store(scratch, (_DIRECTION, k, j), direction)
+                store(
+                    scratch, (now, k, j), load(scratch, (_A, k, j)) * (1 / degree) + 1.0 * (j == k)
+                )
+                store(scratch, (now + 2, k, j), direction * (1 / degree))
+        for n in range(degree - 1, -squarings, -1):
+            left, d_left, share, one = (
+                (_A, _DIRECTION, 1 / n, 1.0) if n > 0 else (now, now + 2, 1.0, 0.0)
+            )
+            factor = decay if n == 1 else spread(1.0)
+            for k in range(K):
+                for j in range(K):
+                    entry = _dot(states, scratch, left, now, k, j) * share + one * (j == k)
+                    slope = _dot(states, scratch, d_left, now, k, j)
+                    slope += _dot(states, scratch, left, now + 2, k, j)
+                    store(scratch, (now ^ 1, k, j), entry * factor)
+                    store(scratch, ((now ^ 1) + 2, k, j), slope * (factor * share))
+            now ^= 1
+        for k in range(K):
+            stay = load(scratch, (now + 2, k, k))
+            if len(leak):
+                store(d_leak, (block * K + k, s), 0.0 - stay)
+            for j in range(K):
+                slope = load(scratch, (now + 2, j, k)) - stay
+                store(d_rates, (row, k, j), load(d_rates, (row, k, j)) + slope)
+
+
+def _in_lanes(array: Floats) -> Floats:
+    padded = np.concatenate([array, np.zeros((-len(array) % WIDTH, *array.shape[1:]))])
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, WIDTH, *array.shape[1:]), 1, -1))
+
+
+def _out_of_lanes(array: Floats, count: int) -> Floats:
+    return np.moveaxis(array, -1, 1).reshape(-1, *array.shape[1:-1])[:count]
+
+
+class Exponentials:
+    """The same for plain arrays: rates (n, K, K), gaps (n,) and leaks (n, K)."""
+
+    def __init__(self, rates: Floats, gaps: Floats, leak: Floats) -> None:
+        self.count, K = leak.shape
+        self._rates = _in_lanes(rates)
+        self._leak = np.ascontiguousarray(_in_lanes(leak).transpose(1, 0, 2))
+        self._given = (
+            state_indices(K), self._rates, np.arange(len(self._rates)), _in_lanes(gaps), self._leak,
+            np.empty((SCRATCH, K, K, WIDTH)),
+        )  # fmt: skip
+
+    def matrices(self) -> Floats:
+        out = np.empty_like(self._rates)
+        exponentials(*self._given, out)
+        return _out_of_lanes(out, self.count)
+
+    def pulled_back(self, d_matrices: Floats) -> tuple[Floats, Floats]:
+        d_rates, d_leak = np.zeros_like(self._rates), np.empty_like(self._leak)
+        pull_back(*self._given, _in_lanes(d_matrices), d_rates, d_leak)
+        return _out_of_lanes(d_rates, self.count), _out_of_lanes(
+            d_leak.transpose(1, 0, 2), self.count
+        )
