@@ -21,6 +21,7 @@ _HOMES = {
     "predict": "analysis.effects.prediction",
     "marginal_means": "analysis.effects.marginal",
     "contrasts": "analysis.effects.marginal",
+    "cumulative_incidence": "analysis.effects.marginal",
     "impute": "analysis.imputation.completed_data",
     "tipping_point": "analysis.trial.tipping",
     "pool": "analysis.imputation.pooling",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.checks.predictive import predictive_check as predictive_check
     from bayeslm.analysis.checks.residuals import pseudo_residuals as pseudo_residuals
     from bayeslm.analysis.effects.marginal import contrasts as contrasts
+    from bayeslm.analysis.effects.marginal import cumulative_incidence as cumulative_incidence
     from bayeslm.analysis.effects.marginal import marginal_means as marginal_means
     from bayeslm.analysis.effects.prediction import predict as predict
     from bayeslm.analysis.imputation.completed_data import impute as impute

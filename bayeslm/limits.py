@@ -5,6 +5,7 @@ from bayeslm.errors import InputError
 LIMITS = {
     "states": 30,
     "combined states": 120,
+    "quadrature nodes": 2_000,
     "occasions": 100_000,
     "factor levels": 500,
     "response categories": 50,

@@ -54,7 +54,8 @@ class LatentMarkov:
     ----------
     formula
         ``"response ~ terms"``, or a list of them for several responses on one chain. ``family``,
-        ``link``, ``varying``, ``dispersion`` and ``trials`` then take one value or a list.
+        ``link``, ``varying``, ``dispersion`` and ``trials`` then take one value or a list. The terms
+        can include ``lag(response)``, and a response that is listed earlier.
     data
         A pandas or Polars frame in long format.
     subject, time
@@ -73,7 +74,8 @@ class LatentMarkov:
         Formulas for the logits of the first state and of each move. ``transition=None`` keeps each
         subject in one state. With ``hazard`` or ``classes``, the default is ``"1"``.
     occasions
-        The planned times in order, or ``"sequence"`` to number each subject's visits.
+        The planned times in order, ``"sequence"`` to number each subject's visits, or
+        ``"continuous"`` for a chain in real time, where ``transition`` gives log intensities.
     dropout
         A column to use as S, in place of the position of the last response.
     weights
@@ -97,6 +99,12 @@ class LatentMarkov:
         A column of survey weights for subjects. Standard errors are then sandwich ones.
     fixed
         Values at which to hold parameters, by their names in ``estimates()``.
+    exit_reason, exit_time, terminal
+        A column that says why each subject left, and is empty for censoring; in continuous time,
+        a column with the time of that; and the reasons after which no response exists.
+    random, nodes
+        ``"1"`` adds a normal intercept for each subject. A fit chooses how many nodes integrate
+        it, unless ``nodes`` says.
     priors
         PyMC distributions by block, such as ``{"coef": pm.Normal.dist(0, 1)}``.
     """
@@ -131,6 +139,11 @@ class LatentMarkov:
         constant: Sequence[str] = (),
         sampling_weights: str | None = None,
         fixed: Mapping[str, float] | None = None,
+        exit_reason: str | None = None,
+        exit_time: str | None = None,
+        terminal: Sequence[Label] = (),
+        random: str | None = None,
+        nodes: int | None = None,
         priors: CustomPriors | None = None,
     ) -> None:
         settings = {name: value for name, value in locals().items() if name in SETTINGS}
@@ -309,8 +322,14 @@ class LatentMarkov:
         spec = self._structure.spec
         se = se or ("robust" if spec.sampling_weights else "model")
         check_choice("se", se, ("robust",) if spec.sampling_weights else ("model", "robust"))
-        if spec.fixed and method == "em":
-            raise InputError("fixed is not supported with method 'em'. Use 'ml'.")
+        beyond_em = {
+            "fixed": spec.fixed,
+            "random": spec.random,
+            "occasions='continuous'": spec.continuous,
+        }
+        for option, used in beyond_em.items():
+            if used and method == "em":
+                raise InputError(f"{option} is not supported with method 'em'. Use 'ml'.")
         if method == "nuts":
             raise InputError("fit() finds a point estimate. For NUTS, call sample().")
         check_choice("method", method, METHODS)
@@ -332,7 +351,9 @@ class LatentMarkov:
             progress,
             tolerance or LONG_TOLERANCE,
         )
-        found = estimate(self._structure, self._priors.custom, engine, settings, se == "robust")
+        structure, found = estimate(
+            self._structure, self._priors.custom, engine, settings, se == "robust"
+        )
         if self._priors.custom and method != "map":
             found.warnings.append(
                 f"method='{method}' ignores the priors. Try method='map' or sample()."
@@ -345,7 +366,7 @@ class LatentMarkov:
             {"starts": settings.starts, "engine": engine, "finish": finish, "se": se}
             | ({"tolerance": settings.tolerance} if method == "em" else {}),
         )
-        return Fit(self._structure, provenance, found, self._priors.custom)
+        return Fit(structure, provenance, found, self._priors.custom)
 
     def sample(
         self,
@@ -381,7 +402,9 @@ class LatentMarkov:
                 "posterior. Use fit()."
             )
         self._structure.check_estimable()
-        sample = sample_posterior(self._structure, self._priors.custom, engine, settings, starts)
+        structure, sample = sample_posterior(
+            self._structure, self._priors.custom, engine, settings, starts
+        )
         recorded = {
             "draws": draws,
             "tune": tune,
@@ -390,9 +413,7 @@ class LatentMarkov:
             "engine": engine,
             "sampler": sampler,
         }
-        posterior = Posterior(
-            self._structure, self._provenance("nuts", settings.seed, recorded), sample
-        )
+        posterior = Posterior(structure, self._provenance("nuts", settings.seed, recorded), sample)
         if diagnose:
             warn_all(posterior.warnings[len(self._structure.warnings) :])
         return posterior
@@ -414,9 +435,7 @@ class LatentMarkov:
     def decode(self, params: Params, method: str = "local") -> pd.DataFrame:
         """As ``Fit.decode``, at parameters of your choice."""
         structure, values = self._structure, self._values(params)
-        return decoding.decode(
-            structure, structure.panel, structure.problem, values[None], values, method
-        )
+        return decoding.decode(structure, structure.panel, values[None], values, method)
 
     def __getstate__(self) -> Options:
         return {name: value for name, value in vars(self).items() if name != "pymc_model"}

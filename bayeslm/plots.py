@@ -3,6 +3,7 @@
 from bayeslm.report.analysis_plots import (
     checks,
     forest,
+    incidence,
     qq,
     tipping_grid,
     tipping_point,
@@ -22,6 +23,7 @@ __all__ = [
     "coefficients",
     "dropout",
     "forest",
+    "incidence",
     "occupancy",
     "paths",
     "qq",

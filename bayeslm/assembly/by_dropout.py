@@ -28,7 +28,7 @@ def dropout_groups(panel: Panel) -> tuple[Ints, Array]:
     return groups, labels
 
 
-def _averager(
+def averager(
     groups: Ints, patterns: Ints, weights: Floats, n_patterns: int
 ) -> tuple[Floats | sparse.csr_array, Ints]:
     """The matrix that averages patterns within groups, and the groups that have any."""
@@ -56,19 +56,17 @@ class ChainByDropout:
         if at and "S" in at:
             groups, labels = 0 * groups, np.array([at["S"]])
         n_starts, n_moves = len(problem.chain.initial.design), len(problem.chain.transition.design)
-        self._starts, present = _averager(
-            groups, problem.initial_pattern, problem.weights, n_starts
-        )
+        self._starts, present = averager(groups, problem.initial_pattern, problem.weights, n_starts)
         self.coords: dict[str, dict[str, list[Label]]] = {}
         by_start = {"S": labels[present].tolist()}
         if problem.space.n_classes > 1:
             self.coords["membership_probs"] = by_start | {"class": self.parameters.classes}
         if problem.space.n_states > 1:
             self.coords["initial_probs"] = by_start | {"state": self.parameters.states}
-        if problem.space.moves.sum(axis=1).max() > 1:
+        if problem.space.moves.sum(axis=1).max() > 1 and not problem.space.continuous:
             moves = problem.lengths - 1
             patterns = np.delete(problem.transition_pattern, problem.starts[:-1])
-            self._moves, present = _averager(
+            self._moves, present = averager(
                 np.repeat(groups, moves), patterns, np.repeat(problem.weights, moves), n_moves
             )
             self.coords["transition_probs"] = {
@@ -83,9 +81,9 @@ class ChainByDropout:
         probs = getattr(self.problem.chain, role).probs(
             getattr(self.problem.layout.split(values), role)
         )
-        averager = self._moves if role == "transition" else self._starts
+        matrix = self._moves if role == "transition" else self._starts
         shape = [len(labels) for labels in self.coords[name].values()]
-        return np.reshape(averager @ probs.reshape(len(probs), -1), shape)
+        return np.reshape(matrix @ probs.reshape(len(probs), -1), shape)
 
     def index(self, name: str) -> pd.MultiIndex:
         coords = self.coords[name]

@@ -19,6 +19,9 @@ from bayeslm.likelihood.chain import Chain, Logits
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.limits import check_limit
 
+# Before a fit has found how few are enough.
+DEFAULT_NODES = 161
+
 
 def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     """The distinct rows, sorted, and which of them each row is."""
@@ -73,7 +76,7 @@ def _second_order_folds(
 def _learn(
     role: str, terms: Terms, panel: Panel, cells: Cells, counts: Counts, order: int
 ) -> tuple[LogitDesign, list[str]]:
-    every = frame = panel.frame_at(terms.columns, cells)
+    every = frame = panel.frame_of_moves(terms.columns, cells)
     if not is_stateful(terms):
         frame, pattern = distinct_rows(frame)
         counts = counts._replace(weights=np.bincount(pattern, counts.weights).astype(float))
@@ -108,7 +111,10 @@ def state_space(spec: Specification, anyone_moves: bool) -> StateSpace:
         allowed[origin - 1, target - 1] = False
     for state in np.flatnonzero(~allowed.any(axis=1)).tolist():
         raise InputError(f"Every move from state {state + 1} is forbidden, even staying in it.")
-    return StateSpace(allowed, spec.order, spec.classes)
+    nodes = (spec.nodes or DEFAULT_NODES) if spec.random else 1
+    if spec.continuous and not allowed.diagonal().all():
+        raise InputError("In continuous time, staying in a state cannot be forbidden.")
+    return StateSpace(allowed, spec.order, spec.classes, nodes, spec.continuous)
 
 
 def _first_and_later_cells(lengths: Ints) -> tuple[Cells, Cells]:
@@ -124,6 +130,8 @@ class ChainDesign:
     transition: LogitDesign
     # With a chain for each S, subjects seen once have none. Later, they take this S's.
     least_s: int | None = None
+    # In continuous time: midway, in logs, between a gap and a whole follow-up.
+    typical_time: float = 1.0
 
     @property
     def parts(self) -> tuple[LogitDesign, LogitDesign, LogitDesign]:
@@ -134,9 +142,11 @@ class ChainDesign:
         choices = space.n_classes if part.role == "membership" else space.n_states
         allowed = space.moves if part.role == "transition" else np.ones((1, choices), bool)
         check_limit(
-            "array cells", len(frame) * space.size**2, f"The table of {part.role} probabilities"
+            "array cells",
+            len(frame) * space.n_combined**2,
+            f"The table of {part.role} probabilities",
         )
-        return Logits(part.matrix(frame), allowed)
+        return Logits(part.matrix(frame), allowed, space.continuous and part.role == "transition")
 
     def arrays(
         self, panel: Panel, lengths: Ints, at: Mapping[str, Label] | None = None
@@ -145,7 +155,7 @@ class ChainDesign:
 
         def patterns(names: list[str], cells: Cells) -> tuple[pd.DataFrame, Ints]:
             given = {name: value for name, value in (at or {}).items() if name in names}
-            frame = panel.frame_at([name for name in names if name not in given], cells)
+            frame = panel.frame_of_moves([name for name in names if name not in given], cells)
             return distinct_rows(frame.assign(**given))
 
         first, later = _first_and_later_cells(lengths)
@@ -179,7 +189,12 @@ def design_chain(
             by_level = any(
                 f.function in FACTORS and "S" in f.columns for f in terms.factors.values()
             )
-            if by_level and panel.lengths.min() == 1 and spec.dropout is None:
+            if (
+                by_level
+                and panel.lengths.min() == 1
+                and spec.dropout is None
+                and not spec.continuous
+            ):
                 least_s = int(panel.lengths[panel.lengths > 1].min())
                 notes.append(
                     "Subjects with S = 1 make no transition, so that level has no transition terms."
@@ -194,8 +209,9 @@ def design_chain(
         part, lost = _learn(role, terms, panel, cells, counts, spec.order)
         parts.append(part)
         warnings += lost
-    return (
-        ChainDesign(state_space(spec, longest > 1), parts[0], parts[1], parts[2], least_s),
-        warnings,
-        notes,
-    )
+    time = 1.0
+    if spec.continuous and len(later.subject):
+        total = weights[later.subject] @ panel.gaps(later)
+        time = float(total / np.sqrt((weights @ (span - 1)) * (weights @ (span > 1))))
+    space = state_space(spec, longest > 1)
+    return ChainDesign(space, parts[0], parts[1], parts[2], least_s, time), warnings, notes

@@ -54,6 +54,7 @@ def _pack_named(parameters: Parameterisation, params: Mapping[str, Params]) -> F
             parameters.responses, parameters.layout.split(flat).responses, strict=True
         ):
             own.extra[...] = response.family.free_extra(own.extra)
+            own.log_sd[...] = np.log(own.log_sd)
         if flat[np.setdiff1d(np.arange(len(flat)), parameters.free)].any():
             return parameters.theta(parameters.from_user_scale(flat))
     return flat[parameters.free]

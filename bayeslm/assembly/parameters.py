@@ -26,7 +26,7 @@ class Block:
     """A named array of parameters: a variable of the PyMC model and of ``idata``."""
 
     name: str
-    kind: str  # coef, state_coef, class_coef, extra or logit
+    kind: str  # coef, state_coef, class_coef, loading, extra (held in logs) or logit
     coords: dict[str, list[Label]]
     positions: Ints  # in ``values``, shaped as the coordinates
     labels: list[str]  # of the flattened elements
@@ -53,9 +53,13 @@ def build_layout(responses: list[ResponseDesign], chain: ChainDesign) -> Layout:
         by.state_coef[...] = response.unit / response.varying.scale
         by.class_coef[...] = response.unit
         at.extra[...] = response.extra_centre
+        at.log_sd[...], by.loading[...] = math.log(response.unit), response.unit
         _intercepts(response, at)[...] = response.centre
     for part, by in zip(chain.parts, scale[1:], strict=True):
         by[...] = 1 / part.columns.scale
+    if space.continuous and chain.transition.columns.has_intercept:
+        shift.transition[space.moves, 0] = -math.log(chain.typical_time)
+        scale.transition[..., 0] = 2.0
     return layout
 
 
@@ -165,6 +169,17 @@ class Parameterisation:
                 "class",
             ),
         ]
+        loaded = terms(["random_loading"])[len(at.log_sd) :]
+        blocks += [
+            Block(
+                "random_sd" if at.log_sd.size else "",
+                "extra",
+                {},
+                at.log_sd.squeeze(),
+                ["random_sd"],
+            ),
+            block("random_loading", "loading", at.loading, {f"{stem}loading_term": loaded}),
+        ]
         by = "state" if len(at.extra) == J and response.extras_by_state else ""
         if family.extra_block and family.extra_labels != (family.extra_block,):
             columns = {f"{stem}{family.extra_block}_name": terms(list(family.extra_labels), ("",))}
@@ -211,8 +226,11 @@ class Parameterisation:
 
     @cached_property
     def _references(self) -> list[Ints]:
-        """For each row of each set of logits, its last allowed choice."""
-        return [mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1) for mask in self.allowed]
+        """For each row of each set of logits, its last allowed choice. Intensities have none, so
+        the diagonal stands in: it is no move, and is held at 0.
+        """
+        last = [mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1) for mask in self.allowed]
+        return [*last[:2], np.arange(self.space.n_states)] if self.space.continuous else last
 
     def _is_free(self) -> Bools:
         free = np.ones(self.layout.size, bool)
@@ -284,6 +302,7 @@ class Parameterisation:
         for logits, allowed, reference in zip(
             params[1:], self.allowed, self._references, strict=True
         ):
+            logits *= allowed[..., None]
             logits -= logits[..., np.arange(len(reference)), reference, :][..., None, :]
             logits *= allowed[..., None]
         self._recentre(params, -1.0)
@@ -305,6 +324,7 @@ class Parameterisation:
         flat = self.on_user_scale(values)
         for response, own in zip(self.responses, self.layout.split(flat).responses, strict=True):
             own.extra[...] = response.family.natural_extra(own.extra)
+            own.log_sd[...] = np.exp(own.log_sd)
         return flat
 
     @cached_property

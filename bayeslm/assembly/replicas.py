@@ -6,13 +6,52 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
-from bayeslm.assembly.structure import Structure
+from bayeslm.aliases import ColumnsByName
+from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.assembly.feedback import Feedback
+from bayeslm.assembly.response_design import ResponseDesign
+from bayeslm.assembly.structure import Structure, cell_numbers
 from bayeslm.data.names import side_by_side
-from bayeslm.data.panel.panel import Cells
+from bayeslm.data.panel.follow_up import until, with_times
+from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import InputError, warn_all
-from bayeslm.likelihood.problem import Problem, ranges
-from bayeslm.likelihood.simulation import draw_path, draw_responses
+from bayeslm.likelihood.problem import Problem, Response, ranges
+from bayeslm.likelihood.simulation import draw_path, draw_with_exits
+from bayeslm.limits import check_limit
+
+
+def _with_later_visits(panel: Panel) -> tuple[Panel, Bools]:
+    """In continuous time: follow-up as if nobody had left, and the rows of the visits that adds.
+
+    A leaver's censoring time is a quantile of its Kaplan-Meier estimate beyond their exit. Their
+    visits go on at the usual gap, with the covariates of the last row.
+    """
+    n, left = len(panel.subjects), panel.dropped_out
+    entry, ends, last = (
+        panel.times_at(Cells(np.arange(n), k - 1))
+        for k in (np.ones(n, int), panel.follow_up, panel.lengths)
+    )
+    order = np.lexsort((~left, ends - entry))
+    weights, lasted = panel.weights[order], (ends - entry)[order]
+    uncensored = np.cumprod(1 - weights * ~left[order] / weights[::-1].cumsum()[::-1])
+    shares = (np.arange(1, n + 1) * (5**0.5 - 1) / 2) % 1  # Evenly spread, with no seed.
+    later = lasted[np.minimum(np.searchsorted(-uncensored, -uncensored * shares), n - 1)]
+    ends = np.where(left, np.maximum(entry + later[order.argsort()], ends), ends)
+    visits = panel.cells.take(panel.observed)
+    gaps = np.diff(panel.times_at(visits))[np.diff(visits.subject) == 0]
+    gap = gaps.mean() if len(gaps) else np.inf
+    counts = (left * (ends - last) // gap).astype(np.int64)
+    check_limit("array cells", 10 * int(counts.sum()), "The table of visits after the real exits")
+    added = Cells.up_to(counts)
+    longer = with_times(panel, added.subject, last[added.subject] + gap * (added.occasion + 1))
+    longer = until(longer, ends)
+    steps = (longer.times - last[longer.cells.subject]) / gap
+    is_visit = (steps > 0.5) & (np.abs(steps - steps.round()) < 1e-9) & left[longer.cells.subject]
+    is_visit &= longer.cells.occasion < longer.follow_up[longer.cells.subject]
+    held = longer.rows.drop(columns=panel.responses).groupby(longer.cells.subject).ffill()
+    rows = longer.rows.assign(**{name: held[name].array for name in held})
+    inserted = None if longer.inserted is None else longer.inserted & ~is_visit
+    return replace(longer, rows=rows, inserted=inserted), is_visit
 
 
 class Replicator(NamedTuple):
@@ -21,62 +60,97 @@ class Replicator(NamedTuple):
     A joint model draws the dropout too. It keeps the real gaps, and has none after the real S.
     """
 
-    template: Problem
+    template: Feedback
+    panel: Panel
     draws_dropout: bool
 
     @classmethod
     def of(cls, structure: Structure) -> "Replicator":
-        if structure.spec.hazard is None:
-            return cls(structure.problem, False)
         panel = structure.panel
-        full = structure.problem_on(panel, panel.follow_up, everywhere=structure.designs)
-        cells, (*outcomes, hazard) = Cells.up_to(full.lengths), full.responses
-        later = cells.occasion >= panel.lengths[cells.subject]
+        if structure.spec.hazard is None:
+            return cls(Feedback.of(structure, panel, structure.problem), panel, False)
+        if panel.continuous:
+            panel, later = _with_later_visits(panel)
+            visits = panel.cells.take(panel.observed | later)
+        else:
+            visits = Cells.up_to(panel.follow_up)
+        cells = Cells.up_to(panel.follow_up)
+        full = structure.problem_on(panel, panel.follow_up, visits, cells.take(cells.occasion > 0))
+        (*outcomes, hazard), later = (
+            full.responses,
+            visits.occasion >= panel.lengths[visits.subject],
+        )
         kept = [r.take(np.flatnonzero(later | ~np.isnan(r.y))) for r in outcomes]
-        after_visit = np.isin(hazard.cells - 1, np.concatenate([r.cells for r in kept]))
-        return cls(replace(full, responses=(*kept, hazard.take(np.flatnonzero(after_visit)))), True)
+        if not panel.continuous:
+            hazard = hazard.take(
+                np.flatnonzero(np.isin(hazard.cells - 1, np.concatenate([r.cells for r in kept])))
+            )
+        return cls(
+            Feedback.of(structure, panel, replace(full, responses=(*kept, hazard))), panel, True
+        )
 
     def unweighted(self) -> "Replicator":
         """With a subject of weight w as w subjects, who then get responses of their own."""
-        if (self.template.weights % 1 != 0).any():
+        if (self.template.problem.weights % 1 != 0).any():
             raise InputError(
                 "Replicating the data is not supported with weights that are not whole numbers."
             )
-        return self._replace(template=self.template.copies()[0])
+        return self._replace(template=self.template.within(*self.template.problem.copies()))
 
     def draw(self, values: Floats, rng: np.random.Generator) -> tuple[Problem, Ints]:
-        """A data set, and the combined states behind it."""
-        template = self.template
-        path = draw_path(template, values, rng, given_data=False)
-        problem = template.with_responses(draw_responses(template, values, path, rng))
+        """A data set, and the extended states behind it."""
+        template = self.template.problem
+        everybody = np.arange(len(template.lengths))
+        if template.has_exits:
+            problem, path = draw_with_exits(template, values, rng)
+            return self.template.within(problem, everybody).sampled(values, path, rng), path
+        path = draw_path(template, values, rng.random(template.n_cells), given_data=False)
+        problem = self.template.sampled(values, path, rng)
         if not self.draws_dropout:
             return problem, path
         *outcomes, hazard = problem.responses
-        exits, lengths = hazard.cells[hazard.y == 1], problem.lengths.copy()
+        along = hazard.along(
+            problem.space, problem.layout.split(values).responses[-1], path[hazard.cells]
+        )
+        hazard = replace(hazard, y=hazard.family.sample(rng, *along, hazard.trials))
+        exits, lengths = hazard.cells[hazard.y > 0], problem.lengths.copy()
         missed = Cells.up_to(problem.lengths).take(exits)
         np.minimum.at(lengths, missed.subject, missed.occasion + 1)
-        for response in outcomes:
-            response.y[np.isin(response.cells, exits)] = np.nan
-        shortened = problem.observed().take(np.arange(len(lengths)), lengths)
+        seen = (r.take(np.flatnonzero(~np.isin(r.cells, exits))) for r in outcomes)
+        shortened = replace(problem, responses=(*seen, hazard)).take(everybody, lengths)
         return shortened, path[ranges(problem.starts[:-1], lengths)]
 
 
-def last_visits(problem: Problem, n_outcomes: int) -> Ints:
-    """S for each subject of a replica."""
-    lengths = problem.lengths.copy()
+def exit_codes(problem: Problem, n_outcomes: int) -> Ints:
+    """For each subject of a replica: 0, or the number of their reason for leaving."""
+    by_cell = np.zeros(problem.n_cells, np.int64)
     for hazard in problem.responses[n_outcomes:]:
-        lengths[np.searchsorted(problem.starts, hazard.cells[hazard.y == 1], side="right") - 1] -= 1
+        by_cell[hazard.cells] = hazard.y
+    return by_cell[problem.starts[1:] - 1]
+
+
+def last_visits(problem: Problem, n_outcomes: int) -> Ints:
+    """The position of each subject's last visit in a replica."""
+    if problem.gaps is None:
+        return problem.lengths - (exit_codes(problem, n_outcomes) > 0)
+    lengths, cells = np.ones_like(problem.lengths), Cells.up_to(problem.lengths)
+    for response in problem.responses[:n_outcomes]:
+        np.maximum.at(lengths, cells.subject[response.cells], cells.occasion[response.cells] + 1)
     return lengths
 
 
-def response_columns(structure: Structure, problem: Problem, cells: Ints) -> dict[str, pd.Series]:
-    """A problem's responses at some of its cells, in the user's coding."""
-    return {
-        design.name: pd.Series(design.family.decode(response.y), index=response.cells)
-        .reindex(cells)
-        .reset_index(drop=True)
-        for design, response in zip(structure.outcomes, problem.responses, strict=False)
-    }
+def _response_column(
+    design: ResponseDesign, drawn: Response, cells: Ints, given: pd.Series
+) -> pd.Series:
+    """In the user's coding. ``given`` has the real responses that the model conditions on."""
+    column = pd.Series(design.family.decode(drawn.y), index=drawn.cells)
+    if len(given):
+        try:
+            given = given.astype(column.dtype)
+        except (TypeError, ValueError):
+            column = column.astype(object)
+        column = pd.concat([column, given])
+    return column.reindex(cells).reset_index(drop=True)
 
 
 def state_columns(structure: Structure, path: Ints) -> dict[str, Ints]:
@@ -85,28 +159,63 @@ def state_columns(structure: Structure, path: Ints) -> dict[str, Ints]:
     return {"state": (space.state_of + 1).astype(np.int8)[path], **classes}
 
 
+def _exit_columns(structure: Structure, panel: Panel, problem: Problem) -> ColumnsByName:
+    """For each subject of a joint model's replica: how their follow-up ended."""
+    spec, codes = structure.spec, exit_codes(problem, len(structure.outcomes))
+    columns: ColumnsByName = {}
+    if spec.censored:
+        columns[spec.censored] = ((codes == 0) & (panel.follow_up < len(panel.occasions))).astype(
+            np.int8
+        )
+    if spec.exit_reason and panel.exits:
+        columns[spec.exit_reason] = pd.array(panel.exits.reasons).take(codes - 1, allow_fill=True)
+    if spec.exit_time and problem.gaps is not None:
+        last = Cells(np.arange(len(codes)), problem.lengths - 1)
+        ends = panel.times_at(last.before()) + problem.gaps[problem.starts[1:] - 1]
+        columns[spec.exit_time] = np.where(codes > 0, ends, panel.times_at(last))
+    return columns
+
+
 def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generator) -> pd.DataFrame:
     """Ids, times, covariates, new responses and the true states. The model can be fitted to it."""
-    panel, spec = structure.panel, structure.spec
     if (structure.weights != 1).any():
         warn_all(["Each subject is simulated once, whatever their weight. Fit it without weights."])
-    problem, path = Replicator.of(structure).draw(values, rng)
-    n_outcomes = len(structure.outcomes)
-    visits = np.unique(
-        np.concatenate([response.cells for response in problem.responses[:n_outcomes]])
-    )
+    spec, replicator = structure.spec, Replicator.of(structure)
+    (problem, path), panel = replicator.draw(values, rng), replicator.panel
+    lengths = problem.lengths - (exit_codes(problem, len(structure.outcomes)) > 0)
+    kept = panel.cells.occasion < lengths[panel.cells.subject]
+    numbers, given = cell_numbers(panel.cells, problem.lengths), []
+    for design in structure.outcomes:
+        own = (
+            kept
+            & panel.rows[design.name].notna().to_numpy()
+            & ~structure.modelled(design.formula, panel)
+        )
+        given.append(panel.rows[design.name][own].set_axis(numbers[own]))
+    drawn = problem.responses[: len(given)]
+    parts = [
+        *(response.cells for response in drawn),
+        *(column.index.to_numpy() for column in given),
+    ]
+    if panel.continuous:  # An empty row can change a covariate of the chain.
+        parts.append(numbers[kept if panel.inserted is None else kept & ~panel.inserted])
+    visits = np.unique(np.concatenate(parts))
     cells = Cells.up_to(problem.lengths).take(visits)
-    responses = response_columns(structure, problem, visits)
-    others = [name for name in panel.rows if name not in (spec.subject, spec.time, *responses)]
-    if spec.hazard is None:
-        rows = panel.row_of(cells)
-        columns = {name: panel.rows[name].array[rows] for name in others}
+    responses = {
+        design.name: _response_column(design, response, visits, real)
+        for design, response, real in zip(structure.outcomes, drawn, given, strict=True)
+    }
+    derived = (spec.subject, spec.time, *responses, *structure.formulas.fed)
+    others = [name for name in panel.rows if name not in derived]
+    ends = _exit_columns(structure, panel, problem) if spec.hazard else {}
+    if spec.hazard is None or panel.continuous:
+        columns = {name: panel.rows[name].array[panel.row_of(cells)] for name in others}
     else:
-        known = [name for name in others if name != spec.censored]
-        columns = {name: column.array for name, column in panel.frame_at(known, cells).items()}
-        if spec.censored:
-            planned = panel.follow_up
-            ended = (last_visits(problem, n_outcomes) == planned) & (planned < len(panel.occasions))
-            columns[spec.censored] = ended[cells.subject].astype(np.int8)
-    states = state_columns(structure, path[visits])
-    return panel.tidy(cells, side_by_side(columns | responses, states))
+        columns = {
+            name: column.array
+            for name, column in panel.frame_at([n for n in others if n not in ends], cells).items()
+        }
+    columns |= {name: column[cells.subject] for name, column in ends.items()}
+    return panel.tidy(
+        cells, side_by_side(columns | responses, state_columns(structure, path[visits]))
+    )

@@ -1,19 +1,22 @@
 """The design of one response: its family, its identified terms, and their centres and scales."""
 
 import gc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from bayeslm.aliases import Label
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts
+from bayeslm.assembly.hazard_rows import EXPOSURE
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.model_formulas import ResponseFormula
 from bayeslm.errors import InputError, name_rows
 from bayeslm.families import make_family
 from bayeslm.families.base import Family
+from bayeslm.families.exits import Exits
 from bayeslm.families.sample import Sampled
 from bayeslm.likelihood.problem import Response
 
@@ -56,6 +59,8 @@ class ResponseDesign:
 
 
 def _trials(formula: ResponseFormula, frame: pd.DataFrame) -> Floats:
+    if formula.spec.family == "exits":
+        return frame[EXPOSURE].to_numpy(float)
     if formula.spec.trials is None:
         return np.broadcast_to(1.0, len(frame))
     trials = as_numbers(frame[formula.spec.trials])
@@ -69,7 +74,11 @@ def _trials(formula: ResponseFormula, frame: pd.DataFrame) -> Floats:
 
 def family_of(formula: ResponseFormula) -> Family:
     spec = formula.spec
-    family = make_family(spec.family, spec.link)
+    family = (
+        Exits("log")
+        if formula.is_hazard and spec.family == "exits"
+        else make_family(spec.family, spec.link)
+    )
     if family.has_trials and spec.trials is None:
         raise InputError(
             f"The {family.name} family needs trials, the column with the number of trials."
@@ -82,10 +91,16 @@ def family_of(formula: ResponseFormula) -> Family:
 
 
 def design_response(
-    formula: ResponseFormula, frame: pd.DataFrame, cells: Ints, counts: Counts
+    formula: ResponseFormula,
+    frame: pd.DataFrame,
+    cells: Ints,
+    counts: Counts,
+    levels: tuple[Label, ...] = (),
 ) -> tuple[ResponseDesign, Response, list[str]]:
     """Learn the design from the rows where the response is observed."""
-    family, trials = family_of(formula).learn(frame[formula.name]), _trials(formula, frame)
+    family = family_of(formula)
+    family = replace(family, levels=levels) if levels else family.learn(frame[formula.name])
+    trials = _trials(formula, frame)
     y = family.encode(frame[formula.name], trials)
     terms = formula.shared.joined(formula.varying)
     encoder, matrix, offset = counts.learn(terms, frame)

@@ -1,5 +1,6 @@
 """A specification bound to its data. Models and results both stand on this."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,13 +11,14 @@ import pandas as pd
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.assembly.chain_design import design_chain
 from bayeslm.assembly.coordinates import Counts
+from bayeslm.assembly.hazard_rows import hazard_levels, hazard_rows
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign, design_response
 from bayeslm.data.formulas.model_formulas import ResponseFormula
 from bayeslm.data.panel.distinct import merged, subject_keys
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.preparation import Prepared
-from bayeslm.errors import InputError, counted
+from bayeslm.errors import InputError, counted, listing, name_rows
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.limits import check_limit
 
@@ -38,6 +40,8 @@ class Structure:
         self.spec = spec = prepared.spec
         self.panel = panel = prepared.panel
         self.warnings = list(panel.warnings)
+        self.notes: list[str] = []
+        self._check_feedback()
         self.weights, origin = panel.weights, None
         copies = self.weights if (self.weights % 1 == 0).all() else np.ones(len(self.weights))
         if spec.edition == 1:
@@ -49,9 +53,9 @@ class Structure:
 
         built = [self._design(formula, panel, copies) for formula in self.formulas.parts]
         self.designs = [design for design, _ in built]
-        self.chain, lost, self.notes = design_chain(spec, self.formulas.chain, panel, span, copies)
+        self.chain, lost, notes = design_chain(spec, self.formulas.chain, panel, span, copies)
         self.warnings += lost
-        self.notes += panel.notes
+        self.notes += notes + panel.notes
         self.notes += [
             f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding
         ]
@@ -78,94 +82,149 @@ class Structure:
         """For a panel too large to merge: an order of ``distinct`` that its ids do not decide."""
         return np.argsort(self._subject_keys) if self.distinct is self.problem else None
 
+    def with_nodes(self, count: int) -> "Structure":
+        """The same model, with the random intercept integrated over that many nodes."""
+        other = copy.copy(self)
+        other.spec = replace(self.spec, nodes=count)
+        other.prepared = replace(self.prepared, spec=other.spec)
+        other.distinct = other.problem = self.distinct.with_nodes(count)
+        if self.problem is not self.distinct:
+            other.problem = self.problem.with_nodes(count)
+        other.chain = replace(self.chain, space=other.problem.space)
+        other.parameters = Parameterisation(self.designs, other.chain, dict(self.spec.fixed))
+        return other
+
     def span(self, panel: Panel) -> Ints:
         """How many occasions the chain runs for.
 
-        The hazard depends on the state at the occasion that is missed, so under it a dropout's
-        chain runs one step past their last visit.
+        The hazard depends on the state at the occasion that is missed, or at the exit, so under it
+        a chain can run past the last visit.
         """
-        return (
-            panel.lengths + (panel.lengths < panel.follow_up) if self.spec.hazard else panel.lengths
+        if self.spec.hazard is None:
+            return panel.lengths
+        return panel.follow_up if panel.continuous else panel.lengths + panel.dropped_out
+
+    def modelled(self, formula: ResponseFormula, panel: Panel) -> Bools:
+        """The rows in the likelihood: the response is there, and so are any that it depends on."""
+        needed = [formula.name, *(name for name in formula.covariates if name in self.formulas.fed)]
+        return np.all([panel.rows[name].notna() for name in needed], axis=0)
+
+    def _observed_rows(self, formula: ResponseFormula, panel: Panel) -> tuple[pd.DataFrame, Cells]:
+        if formula.is_hazard:
+            return hazard_rows(formula, panel)
+        which = self.modelled(formula, panel)
+        return panel.frame_of_rows([formula.name, *formula.covariates], which), panel.cells.take(
+            which
         )
-
-    def _seen(self, formula: ResponseFormula, panel: Panel) -> Bools:
-        """The hazard's rows are the visits after which a subject could drop out."""
-        if not formula.is_hazard:
-            return panel.rows[formula.name].notna().to_numpy()
-        return panel.observed & (panel.cells.occasion + 1 < panel.follow_up[panel.cells.subject])
-
-    def _rows(self, formula: ResponseFormula, panel: Panel, which: Bools) -> pd.DataFrame:
-        if not formula.is_hazard:
-            return panel.frame_of_rows([formula.name, *formula.covariates], which)
-        cells = panel.cells.take(which)
-        left = cells.occasion + 1 == panel.lengths[cells.subject]
-        return panel.frame_of_rows(formula.covariates, which).assign(hazard=left.astype(float))
 
     def _design(
         self, formula: ResponseFormula, panel: Panel, copies: Floats
     ) -> tuple[ResponseDesign, Response]:
-        which = self._seen(formula, panel)
-        if formula.is_hazard and (self.span(panel) == panel.lengths).all():
+        if formula.is_hazard and not panel.dropped_out.any():
             raise InputError(
                 "Nobody drops out, so there is no hazard to estimate. Leave hazard out."
             )
-        numbers = cell_numbers(panel.cells.take(which), self.span(panel)) + formula.is_hazard
-        subject = panel.cells.subject[which]
+        *frames, cells = self._observed_rows(formula, panel)
         counts = Counts(
-            panel.weights[subject],
-            copies[subject] if (copies > 1).any() else None,
+            panel.weights[cells.subject],
+            copies[cells.subject] if (copies > 1).any() else None,
             self.spec.edition,
         )
-        design, arrays, lost = design_response(
-            formula, self._rows(formula, panel, which), numbers, counts
+        numbers, levels = (
+            cell_numbers(cells, self.span(panel)),
+            hazard_levels(panel) * formula.is_hazard,
         )
+        # Popped, so that it can be freed on the way.
+        design, arrays, lost = design_response(formula, frames.pop(), numbers, counts, levels)
         self.warnings += lost
         return design, arrays
 
     def _problem(self, panel: Panel, lengths: Ints, responses: Sequence[Response]) -> Problem:
-        check_limit(
-            "array cells",
-            int(lengths.sum()) * self.chain.space.size,
-            "The table of occasions and states",
+        size = int(lengths.sum()) * self.chain.space.n_combined
+        check_limit("array cells", size, "The table of occasions and states")
+        chain, first, later = self.chain.arrays(panel, lengths)
+        gaps = panel.gaps(Cells.up_to(lengths)) if panel.continuous else None
+        return Problem(
+            self.parameters.layout,
+            lengths,
+            panel.weights,
+            tuple(responses),
+            chain,
+            first,
+            later,
+            gaps,
         )
-        chain = self.chain.arrays(panel, lengths)
-        return Problem(self.parameters.layout, lengths, panel.weights, tuple(responses), *chain)
 
-    def _observed_rows(self, design: ResponseDesign, panel: Panel) -> tuple[pd.DataFrame, Cells]:
-        which = self._seen(design.formula, panel)
-        return self._rows(design.formula, panel, which), panel.cells.take(which)
-
-    def _all_rows(
-        self, design: ResponseDesign, panel: Panel, span: Ints
-    ) -> tuple[pd.DataFrame, Cells]:
-        cells = Cells.up_to(span - design.formula.is_hazard)
-        frame = panel.frame_at(design.formula.covariates, cells)
-        if not design.formula.is_hazard:
-            frame[design.name] = panel.rows[design.name].array.take(
-                panel.row_of(cells), allow_fill=True
+    def rows_at(self, formula: ResponseFormula, panel: Panel, cells: Cells) -> pd.DataFrame:
+        """A response and its covariates at any cells. An unseen response among the covariates gets
+        a stand-in, which ``Feedback`` replaces.
+        """
+        fed = [name for name in formula.covariates if name in self.formulas.fed]
+        known, rows = cells, panel.row_of(cells)
+        if self.formulas.has_lag(formula) and cells.occasion.any():
+            # The first occasion is not modelled, and may have levels that the design has not.
+            known = cells.take(
+                np.where(cells.occasion > 0, np.arange(len(rows)), cells.occasion.argmax())
             )
-        return frame, cells
+        frame = panel.frame_at([name for name in formula.covariates if name not in fed], known)
+        if formula.spec.trials and known is not cells:
+            frame[formula.spec.trials] = (
+                panel.frame_at([formula.spec.trials], cells).iloc[:, 0].array
+            )
+        for name in (formula.name, *fed):
+            frame[name] = panel.rows[name].array.take(rows, allow_fill=True)
+        if fed:
+            example = self.panel.rows[fed].iloc[self.modelled(formula, self.panel).argmax()]
+            frame = frame.assign(
+                **{
+                    n: frame[n].astype(object).where(frame[n].notna(), example[n]).infer_objects()
+                    for n in fed
+                }
+            )
+        return frame
 
     def problem_on(
-        self, panel: Panel, span: Ints | None = None, everywhere: Sequence[ResponseDesign] = ()
+        self,
+        panel: Panel,
+        span: Ints | None = None,
+        at: Cells | None = None,
+        at_risk: Cells | None = None,
     ) -> Problem:
         """The fitted designs on any panel, with the chain running for ``span`` occasions.
 
-        The responses in ``everywhere`` get a row at each, with a ``y`` of NaN where nothing was
-        seen.
+        The responses have rows where they were seen, or else ``at`` those cells, with a ``y`` of NaN
+        where nothing was seen. ``at_risk`` does the same for the hazard.
         """
         responses, span = [], self.span(panel) if span is None else span
         for design in self.designs:
-            filled = any(design is other for other in everywhere)
-            frame, cells = (
-                self._all_rows(design, panel, span)
-                if filled
-                else self._observed_rows(design, panel)
-            )
-            responses.append(
-                design.arrays(frame, cell_numbers(cells, span) + design.formula.is_hazard)
-            )
+            formula = design.formula
+            if formula.is_hazard:
+                frame, cells = hazard_rows(formula, panel, at_risk)
+            elif at is None:
+                frame, cells = self._observed_rows(formula, panel)
+            else:
+                frame, cells = self.rows_at(formula, panel, at), at
+            responses.append(design.arrays(frame, cell_numbers(cells, span)))
         return self._problem(panel, span, responses)
+
+    def _check_feedback(self) -> None:
+        """Say which responses are given rather than modelled."""
+        panel, fed = self.panel, self.formulas.fed
+        for formula in self.formulas.responses:
+            if not (needed := [name for name in formula.covariates if name in fed]):
+                continue
+            modelled, name = self.modelled(formula, panel), formula.name
+            if not modelled.any():
+                raise InputError(f"'{name}' is never seen together with {listing(needed)}.")
+            given = panel.rows[name].notna().to_numpy() & ~modelled
+            if self.formulas.has_lag(formula):
+                given &= panel.cells.occasion > 0
+                self.notes.append(f"The likelihood is conditional on {name} at the first occasion.")
+            self.warnings += [
+                f"{counted(int(given.sum()), 'response')} of '{name}' lack {' or '.join(needed)} "
+                f"({name_rows(panel.rows.index[given])}). They are conditioned on, and add nothing "
+                "to the likelihood."
+            ] * bool(given.any())
 
     @property
     def outcomes(self) -> list[ResponseDesign]:

@@ -11,13 +11,13 @@ from pytensor.graph import Constant
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats, Ints
+from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.fused_op import SubjectLoglik
 from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.scan import subject_loglik
-from bayeslm.likelihood.simulation import draw_at_visits
 from bayeslm.limits import check_limit
 
 
@@ -28,10 +28,17 @@ class Trajectories:
     It is NaN where nothing was seen. The visits and any dropout indicators are those of the data.
     """
 
-    problem: Problem
-    n_outcomes: int
+    feedback: Feedback
     shape: tuple[int, ...]
     engine: str
+
+    @property
+    def problem(self) -> Problem:
+        return self.feedback.problem
+
+    @property
+    def n_outcomes(self) -> int:
+        return len(self.feedback.outcomes)
 
     @cached_property
     def _places(self) -> list[tuple[Ints, ...]]:
@@ -59,6 +66,11 @@ class Trajectories:
                 "'responses' can be observed only as a fixed array, with NaN where the data have "
                 "no response. For other visits, build a model with replace(data=...)."
             )
+        if self.feedback.fed and not np.array_equal(value.data, self.observed, equal_nan=True):
+            raise InputError(
+                "Observing other responses is not supported with responses as covariates. Build a "
+                "model with replace(data=...)."
+            )
         dropout = [response.y for response in self.problem.responses[self.n_outcomes :]]
         return self.problem.with_responses([value.data[at] for at in self._places] + dropout)
 
@@ -72,7 +84,7 @@ class Trajectories:
     def random(
         self, values: Floats, _template: Floats, rng: np.random.Generator, size: object
     ) -> Floats:
-        return self.table(draw_at_visits(self.problem, self.n_outcomes, values.ravel(), rng))
+        return self.table(self.feedback.at_visits(values.ravel(), rng))
 
 
 def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:
@@ -84,7 +96,7 @@ def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tens
         "array cells", math.prod(shape), "The table of subjects and occasions", "Use sample()."
     )
     trajectories, core = (
-        Trajectories(structure.problem, len(names), shape, engine),
+        Trajectories(Feedback.of(structure, panel, structure.problem), shape, engine),
         "t,r"[: 2 * len(shape) - 3],
     )
     model = pm.modelcontext(None)

@@ -12,7 +12,14 @@ from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.errors import InputError, check_choice
 
 # Standard deviations on the standardised scale, by kind of block.
-DEFAULT_SD = {"coef": 2.5, "state_coef": 2.5, "class_coef": 2.5, "extra": 1.5, "logit": 1.5}
+DEFAULT_SD = {
+    "coef": 2.5,
+    "state_coef": 2.5,
+    "class_coef": 2.5,
+    "loading": 2.5,
+    "extra": 1.5,
+    "logit": 1.5,
+}
 
 
 def default_sd(parameters: Parameterisation) -> Floats:
@@ -109,7 +116,14 @@ class Priors:
                 continue
             by_term = [dim for dim in block.coords if dim not in ("state", "class")]
             terms = block.coords[by_term[-1]] if by_term else [name]
-            for term, position in zip(terms, block.positions.ravel(), strict=False):
+            positions = block.positions
+            if (
+                name == "transition_coef"
+                and parameters.space.continuous
+                and parameters.space.moves.any()
+            ):
+                positions = positions[parameters.space.moves]
+            for term, position in zip(terms, positions.ravel(), strict=False):
                 mean, sd = layout.shift[position], sds[position]
                 kind = "LogNormal" if block.kind == "extra" else "Normal"
                 rows.append((name, term, f"{kind}({mean:.4g}, {sd:.4g})"))
@@ -152,8 +166,10 @@ class GivenScale(NamedTuple):
         if not custom and all(len(response.centre) == 1 for response in parameters.responses):
             return cls(layout.shift, None)
         identity, contrasts = np.eye(layout.size), np.eye(layout.size)
-        for own in layout.split(contrasts).responses:
-            M = own.coef.shape[-2]
+        for design, own in zip(
+            parameters.responses, layout.split(contrasts).responses, strict=True
+        ):
+            M = 1 if design.family.name == "exits" else own.coef.shape[-2]
             for block in (own.coef, own.state_coef, own.class_coef[..., None]) if M > 1 else ():
                 block[...] = np.sqrt(2) * (
                     block + ((M + 1) ** -0.5 - 1) * block.mean(axis=-2, keepdims=True)

@@ -18,6 +18,8 @@ COMMANDS = (
     "check",
     "predict",
     "effects",
+    "moves",
+    "incidence",
     "impute",
     "tipping",
     "sensitivity",

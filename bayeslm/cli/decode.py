@@ -3,6 +3,8 @@ from typing import Literal
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver
+from bayeslm.cli.common.parsing import split_list
+from bayeslm.errors import InputError
 
 
 def decode(
@@ -11,6 +13,7 @@ def decode(
     *,
     decoder: Literal["local", "filtered", "viterbi"] = "local",
     paths: int | None = None,
+    times: flags.Times = None,
     out: flags.CsvOut = None,
     given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
@@ -24,9 +27,13 @@ def decode(
     paths
         Sample this many whole paths for each subject instead.
     """
+    if times and paths is not None:
+        raise InputError("--times is not supported with --paths.")
     check_outputs(out, inputs=input_files(source, given))
     result = result_from(source, given)
     deliver(
-        result.decode(decoder) if paths is None else result.sample_states(paths, given.run.seed),
+        result.decode(decoder, times=split_list(times))
+        if paths is None
+        else result.sample_states(paths, given.run.seed),
         out,
     )

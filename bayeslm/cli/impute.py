@@ -1,9 +1,9 @@
 from bayeslm.aliases import Options
 from bayeslm.cli.common import flags
-from bayeslm.cli.common.effect_flags import AfterDropout, Limits, parse_bounds
+from bayeslm.cli.common.effect_flags import AfterDropout, Limits, parse_bounds, parse_strategy
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver
-from bayeslm.cli.common.parsing import assignments, numbers
+from bayeslm.cli.common.parsing import assignments, numbers, split_list
 from bayeslm.errors import InputError
 
 
@@ -27,9 +27,10 @@ def impute(
     delta: list[str] | None = None,
     by: flags.OptionalBy = None,
     response: str | None = None,
-    after_dropout: AfterDropout = "model",
+    after_dropout: AfterDropout = None,
     reference: flags.Reference = None,
     bounds: Limits = None,
+    times: flags.Times = None,
     out: flags.CsvOut = None,
     given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
@@ -41,7 +42,7 @@ def impute(
         How many. Default: 20.
     delta
         A shift in the linear predictor after dropout: one number, or ARM=NUMBER with --by, repeated.
-        ARM@TIME=NUMBER shifts one visit.
+        ARM@TIME=NUMBER shifts one visit. REASON=NUMBER, or REASON@ARM=NUMBER, goes by exit reason.
     response
         The response to shift, if there are several.
     """
@@ -53,7 +54,8 @@ def impute(
 
     seed = result.seed if given.run.seed is None else given.run.seed
     completed = complete(
-        result, imputations, delta=shift, by=by, response=response, after_dropout=after_dropout,
+        result, imputations, delta=shift, by=by, response=response,
+        after_dropout=parse_strategy(after_dropout), times=split_list(times),
         reference=reference, bounds=limits, seed=seed, workers=given.run.workers,
     )  # fmt: skip
     deliver(completed.to_frame(), out)

@@ -3,7 +3,12 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from bayeslm.cli.common import flags
-from bayeslm.cli.common.effect_flags import AfterDropout, EffectOptions, WhichEstimator
+from bayeslm.cli.common.effect_flags import (
+    AfterDropout,
+    EffectOptions,
+    WhichEstimator,
+    parse_strategy,
+)
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver, save_plot, show_table
 from bayeslm.cli.common.parsing import numbers, split_list
@@ -19,7 +24,7 @@ def tipping(
     shift_arm: str | None = None,
     grid: bool = False,
     reference_deltas: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
-    after_dropout: AfterDropout = "model",
+    after_dropout: AfterDropout = None,
     estimator: WhichEstimator = "imputation",
     json: flags.AsJson = False,
     out: flags.TableOut = None,
@@ -52,7 +57,7 @@ def tipping(
     seed = result.seed if given.run.seed is None else given.run.seed
     analysis = tipping_point(
         result, deltas=shifts, arm=arm, shift_arm=shift_arm, seed=seed, estimator=estimator,
-        after_dropout=after_dropout, starts=given.run.starts, workers=given.run.workers,
+        after_dropout=parse_strategy(after_dropout), starts=given.run.starts, workers=given.run.workers,
         reference_deltas=numbers("reference-deltas", split_list(reference_deltas)) or None,
         **effect.arguments(), **vars(outcome),
     )  # fmt: skip

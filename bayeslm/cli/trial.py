@@ -5,10 +5,11 @@ from cyclopts import Parameter
 
 from bayeslm.aliases import Options
 from bayeslm.cli.common import flags
-from bayeslm.cli.common.effect_flags import EffectOptions, Rows, parse_rows
+from bayeslm.cli.common.effect_flags import ByReason, EffectOptions, Rows, parse_rows
 from bayeslm.cli.common.job import connect
 from bayeslm.cli.common.output import check_outputs, note, show_table, use_files_for_plots
-from bayeslm.cli.common.parsing import split_list
+from bayeslm.cli.common.parsing import assignments, split_list
+from bayeslm.data.spec import BY_ROW
 from bayeslm.errors import InputError, warnings_held
 
 
@@ -22,7 +23,11 @@ def trial(
     effect: EffectOptions,
     family: str | None = None,
     states: int | None = None,
+    random: Annotated[bool | None, Parameter(negative="--no-random")] = None,
     models: Rows = None,
+    after_dropout: ByReason = None,
+    exit_reason: str | None = None,
+    terminal: list[str] | None = None,
     category: str | None = None,
     link: str | None = None,
     trials: str | None = None,
@@ -52,6 +57,8 @@ def trial(
         As for fit. Default: bernoulli for yes or no, and otherwise gaussian.
     states
         The number of hidden states. Default: chosen by AIC.
+    random
+        Whether the model has a random intercept. Default: chosen by AIC.
     category
         Compare the probability of this category of an ordinal or categorical response.
     link
@@ -64,10 +71,12 @@ def trial(
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out takes a file ending in .html, not {out}.")
     check_outputs(out, inputs=(source,))
-    planned = occasions if occasions in (None, "sequence") else split_list(occasions)
+    planned = occasions if occasions in (None, *BY_ROW) else split_list(occasions)
     settings: Options = {"link": link, "trials": trials, "occasions": planned, "censored": censored}
     settings |= {"wide": split_list(wide)} | effect.arguments() | parse_rows(models)
 
+    settings |= {"exit_reason": exit_reason, "terminal": terminal, "random": random}
+    settings["after_dropout"] = assignments("after-dropout", after_dropout) or None
     from bayeslm.data.reading.files import read_data
 
     reading = {name: value for name, value in vars(file).items() if value is not None}

@@ -18,6 +18,8 @@ from bayeslm.data.formulas.model_formulas import (
 )
 from bayeslm.data.names import loose_name, quoted, without_wave
 from bayeslm.data.panel.constant import spread
+from bayeslm.data.panel.follow_up import with_exits
+from bayeslm.data.panel.lags import lags_made_by_hand, with_lags
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.repeats import RepeatedVisit, advice_on_repeats
 from bayeslm.data.panel.schedule import schedule_warnings
@@ -37,17 +39,18 @@ from bayeslm.errors import InputError, listing, warn_all
 
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:
     covariates = [name for name in formulas.covariates if name != "S"]
-    named = [
-        name for name in (spec.dropout, spec.weights, spec.sampling_weights, spec.censored) if name
-    ]
+    roles = (spec.dropout, spec.weights, spec.sampling_weights, spec.censored)
+    named = [name for name in (*roles, spec.exit_reason, spec.exit_time) if name]
     names = list(
         dict.fromkeys([spec.subject, spec.time, *formulas.response_names, *covariates, *named])
     )
     return names + [n for n in spec.constant if loose_name(n) not in map(loose_name, names)]
 
 
-def _needs(formulas: Formulas) -> list[Need]:
-    needs = [Need(response.covariates, response.name) for response in formulas.responses]
+def _needs(formulas: Formulas, continuous: bool) -> list[Need]:
+    fed = formulas.fed
+    needs = [Need([c for c in r.covariates if c not in fed], r.name) for r in formulas.responses]
+    needs += [Need(formulas.chain["transition"].columns)] if continuous else []
     needs += [Need(formulas.hazard.covariates)] if formulas.hazard else []
     return needs + [
         Need(t.columns, first=role != "transition") for role, t in formulas.chain.items()
@@ -87,6 +90,8 @@ def _settled(
     given = blank_as_missing(select_columns(data, names))
     if constant := tuple(n for n in names if loose_name(n) in map(loose_name, spec.constant)):
         given = spread(given, spec.subject, constant)
+    if exits := tuple(n for n in names if n in (spec.exit_reason, spec.exit_time)):
+        given = spread(given, spec.subject, exits, "describes a subject's one exit")
     if spec.edition == 1:
         return given, []
     times, warnings = settle_times(given, spec)
@@ -108,6 +113,7 @@ def _doubts(
     }
     labelled = {name: own for name, own in labels.items() if own}
     warnings = coding_warnings(panel.rows, formulas, spec.time, labelled, list(long.stacked))
+    warnings += lags_made_by_hand(panel, formulas.response_names, formulas.covariates)
     if long.by_position and spec.time in formulas.covariates:
         warnings.append(
             f"The waves in wide have {spec.time} = 1, 2, ... in the formulas. To set their times, "
@@ -129,7 +135,7 @@ def _load(
     long = lengthen(data, fitted or spec, responses, [n for n in names if n not in responses])
     given, assumed = _settled(long.frame, spec, names)
     try:
-        panel = complete_panel(given, spec, responses, _needs(formulas))
+        panel = complete_panel(given, spec, responses, _needs(formulas, spec.continuous))
     except RepeatedVisit as error:
         advice = advice_on_repeats(long.frame, given[[spec.subject, spec.time]], responses)
         raise InputError(f"{error} {advice}") from None
@@ -143,6 +149,19 @@ def _load(
         if spec.occasions is None and not spec.wide:
             panel.warnings.extend(schedule_warnings(panel, given[spec.time]))
     return given, panel
+
+
+def _finished(
+    panel: Panel, spec: Specification, formulas: Formulas, fitted: Panel | None = None
+) -> Panel:
+    """With the weights, the exits and the lags."""
+    panel = with_subject_columns(panel, spec, len((fitted or panel).occasions))
+    if panel.continuous:  # There is no planned end.
+        panel = replace(panel, follow_up=panel.lengths, responses=formulas.response_names)
+    panel = with_exits(panel, spec, fitted.exits if fitted else None)
+    return with_lags(
+        panel, {c: source.response for c, source in formulas.fed.items() if source.lag}
+    )
 
 
 def _check_dropout_times(panel: Panel, planned: int) -> None:
@@ -193,6 +212,8 @@ class Prepared:
         timed = np.flatnonzero(self.used[self.spec.time].notna())  # The others can repeat.
         visits = pd.MultiIndex.from_frame(self.used[keys].iloc[timed])
         rows = timed[visits.get_indexer(pd.MultiIndex.from_frame(panel.rows[keys]))]
+        if panel.inserted is not None:
+            rows = rows[~panel.inserted][np.cumsum(~panel.inserted) - 1]
         added = self.given(extra).iloc[rows].set_axis(panel.rows.index)
         return replace(panel, rows=pd.concat([panel.rows, added], axis=1))
 
@@ -217,13 +238,20 @@ class Prepared:
             )
         )
         constant = tuple(name for name in self.spec.constant if loose_name(name) in needed)
-        listed = "sequence" if self.panel.in_sequence else tuple(occasions)
+        listed = self.spec.occasions if self.panel.in_sequence else tuple(occasions)
         return replace(
             self.spec, occasions=listed, weights=None, sampling_weights=None, constant=constant
         )
 
     def _censoring_mark(self, frame: pd.DataFrame) -> str | None:
         """The column of new data that says who is still in the study, even if nobody fitted was."""
+        if self.spec.exit_reason and self.spec.hazard:
+            if has_column(frame, "censored") and not has_column(self.frame, "censored"):
+                raise InputError(
+                    "The column 'censored' is not supported with exit_reason. Leave "
+                    f"'{self.spec.exit_reason}' empty for those who are still in the study."
+                )
+            return None
         if self.spec.censored or not has_column(frame, "censored") or "censored" in self.used:
             return self.spec.censored
         if has_column(self.frame, "censored"):
@@ -236,7 +264,7 @@ class Prepared:
         return "censored"
 
     def _as_new(self, panel: Panel, spec: Specification, occasions: pd.Index) -> Panel:
-        panel = with_subject_columns(panel, spec, len(self.panel.occasions))
+        panel = _finished(panel, spec, self.formulas, self.panel)
         longest = max(panel.occasions, occasions, key=len)
         return replace(panel, occasions=longest, fitted=self.panel)
 
@@ -246,6 +274,8 @@ class Prepared:
         spec = self._for_new_data(self.panel.occasions)
         if spec.hazard is not None:
             spec = replace(spec, censored=self._censoring_mark(frame))
+        elif spec.exit_reason and not has_column(frame, spec.exit_reason):
+            spec = replace(spec, exit_reason=None, exit_time=None, terminal=())
         with _explained_by_reading(frame):
             panel = _load(spec, self.formulas, frame, self.spec)[1]
         warn_all(panel.warnings)
@@ -261,7 +291,11 @@ class Prepared:
         frame = lengthen(frame, self.spec, responses, [*needed, spec.dropout or spec.subject]).frame
         dropout = (spec.dropout or ("S" if "S" in frame.columns else None)) if uses_s else None
         mark = self._censoring_mark(frame) if spec.hazard or (uses_s and not dropout) else None
-        optional = [n for n in (*responses, mark) if n and has_column(frame, n)]
+        optional = [
+            n
+            for n in (*responses, mark, spec.exit_reason, spec.exit_time)
+            if n and has_column(frame, n)
+        ]
         names = [*needed, spec.time, *filter(None, [dropout]), *optional]
         frame = _settled(frame, spec, list(dict.fromkeys(names)))[0]
         frame = frame.assign(**{name: np.nan for name in responses if name not in frame})
@@ -270,10 +304,11 @@ class Prepared:
             spec = replace(spec, censored=mark)
         elif mark:  # Someone who is still in the study is taken to complete it.
             still_in = is_marked(panel, mark)
-            S = np.where(still_in, len(self.panel.occasions), panel.lengths)
+            end = self.panel.dropout_time.max() if panel.continuous else len(self.panel.occasions)
+            S = np.where(still_in, end, panel.dropout_time)
             panel = replace(panel, rows=panel.rows.assign(S=S[panel.cells.subject]), dropout="S")
-            dropout = "S" if S.all() else None
-        if dropout and not spec.dropout:
+            dropout = "S" if (still_in | (panel.lengths > 0)).all() else None
+        if dropout and not spec.dropout and not spec.continuous:
             _check_dropout_times(panel, len(self.panel.occasions))
         if uses_s and dropout is None and not panel.lengths.all():
             raise InputError(
@@ -292,6 +327,4 @@ def prepare(spec: Specification, data: Frame) -> Prepared:
     with _explained_by_reading(frame):
         used, panel = _load(spec, formulas, frame)
     panel.warnings.extend(formulas.warnings if spec.edition > 1 else [])
-    return Prepared(
-        spec, formulas, frame, used, with_subject_columns(panel, spec, len(panel.occasions))
-    )
+    return Prepared(spec, formulas, frame, used, _finished(panel, spec, formulas))

@@ -25,6 +25,7 @@ ON_DROPOUT_TIME = Default("S")
 #   2  R's logic inside terms, 0 + in a formula, rounding error in times, a factor's own order,
 #      weights in knots, and which terms are identified
 EDITION = 2
+BY_ROW = ("sequence", "continuous")  # the values of occasions that list no times
 CHAIN_FORMULAS = ("membership", "initial", "transition")
 
 
@@ -70,6 +71,11 @@ class Specification:
     constant: tuple[str, ...] = ()
     sampling_weights: str | None = None
     fixed: tuple[tuple[str, float], ...] = ()
+    exit_reason: str | None = None
+    exit_time: str | None = None
+    terminal: tuple[Label, ...] = ()
+    random: str | None = None
+    nodes: int | None = None
     edition: int = EDITION
     lenders: tuple[str, ...] = ()  # in edition 1: terms whose centre and scale others took
 
@@ -81,6 +87,8 @@ class Specification:
         self._resolve_defaults()
         self._check_chain()
         self._check_combinations()
+        self._check_follow_up()
+        self._check_random()
         for response in self.responses:
             check_choice("dispersion", response.dispersion, ("shared", "state"))
 
@@ -114,6 +122,10 @@ class Specification:
             columns.append(values)
         return [ResponseSpec(*row) for row in zip(*columns, strict=True)]
 
+    @property
+    def continuous(self) -> bool:
+        return self.occasions == "continuous"
+
     def _check_types(self) -> None:
         for name in ("subject", "time", "initial", "membership"):
             _check_text(name, getattr(self, name))
@@ -131,8 +143,10 @@ class Specification:
         if len(self.wide) == 1:
             raise InputError(f"wide must list two columns or more, not '{self.wide[0]}' alone.")
         check_choice("value of missing", self.missing, ("error", "drop"))
-        if self.occasions not in (None, "sequence") and not isinstance(self.occasions, tuple):
-            raise InputError(f"occasions must be 'sequence' or a list, not {self.occasions!r}.")
+        if self.occasions not in (None, *BY_ROW) and not isinstance(self.occasions, tuple):
+            raise InputError(
+                f"occasions must be 'sequence', 'continuous' or a list, not {self.occasions!r}."
+            )
         if self.subject == self.time:
             raise InputError(f"subject and time are both '{self.time}'; they must differ.")
 
@@ -198,6 +212,48 @@ class Specification:
                 "censored is not supported without hazard. In a conditional model, put the "
                 f"column in the chain: transition='S * {self.censored}'."
             )
+
+    def _check_follow_up(self) -> None:
+        for name in ("exit_reason", "exit_time"):
+            _check_text(name, getattr(self, name), optional=True)
+        object.__setattr__(
+            self, "terminal", () if self.terminal is None else tuple(as_list(self.terminal))
+        )
+        needs_reason = {
+            "terminal": self.terminal,
+            "exit_time": self.exit_time,
+            "In continuous time, hazard": self.continuous and self.hazard is not None,
+        }
+        for option, used in needs_reason.items():
+            if used and self.exit_reason is None:
+                raise InputError(
+                    f"{option} needs exit_reason: a column that says why each subject left, and is "
+                    "empty where follow-up just ended."
+                )
+        if self.exit_reason is not None and self.censored is not None:
+            raise InputError(
+                "censored is not supported with exit_reason: an empty reason is censoring."
+            )
+        if self.exit_time is not None and not self.continuous:
+            raise InputError(
+                "exit_time is not supported without occasions='continuous'. On a grid of "
+                "occasions, an exit falls just after the last visit."
+            )
+        if self.continuous and self.order == 2:
+            raise InputError("order=2 is not supported with occasions='continuous'.")
+
+    def _check_random(self) -> None:
+        _check_text("random", self.random, optional=True)
+        if self.random is not None and self.random.replace(" ", "") not in ("1", "~1"):
+            raise InputError(
+                f"random='{self.random}' is not supported: it takes '1', a normal intercept for "
+                "each subject. For slopes that differ, use varying."
+            )
+        if self.nodes is not None:
+            if self.random is None:
+                raise InputError("nodes is not supported without random='1'.")
+            check_count("nodes", self.nodes, least=5)
+            check_limit("quadrature nodes", self.nodes, "The model")
 
 
 INTERNAL = ("edition", "lenders")

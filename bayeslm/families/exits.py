@@ -11,6 +11,7 @@ import numpy as np
 
 from bayeslm.aliases import Tensor
 from bayeslm.arrays import Floats
+from bayeslm.errors import InputError
 from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.categorical import Categories
 from bayeslm.families.sample import Sampled
@@ -50,8 +51,14 @@ class Exits(Categories):
     def predictor_labels(self) -> tuple[str, ...]:
         return self.outcome_labels[1:]
 
+    @property
+    def coding(self) -> str:
+        return "a log intensity for each reason, for one unit of time"
+
     def centre(self, sample: Sampled) -> Floats:
         at_risk = sample.mean(sample.trials * np.exp(sample.offset))
+        if not at_risk > 0:
+            raise InputError("Nobody is followed for any time, so there is no hazard to estimate.")
         return np.log(self.shares(sample)[1:] / at_risk)
 
     def _indicators(self, y: Floats) -> Floats:

@@ -79,7 +79,7 @@ class NormalPrior:
     def bounds(self) -> Floats | None:
         limit = np.full(self.layout.size, np.inf)
         for response in self.layout.split(limit).responses:
-            response.extra[...] = EXTRA_RANGE
+            response.extra[...] = response.log_sd[...] = EXTRA_RANGE
         limit = limit[self.coordinates]
         return np.column_stack([-limit, limit]) if np.isfinite(limit).any() else None
 

@@ -42,7 +42,7 @@ def _exponentials(problem: Problem, params: Parameters) -> tuple[Exponentials, F
 def trellis(problem: Problem, values: Floats, emit: bool = True) -> Trellis:
     """The model at these parameters; without ``emit``, as if no response had been seen."""
     params = problem.layout.split(values)
-    log_emission = np.zeros((problem.space.size, problem.n_cells))
+    log_emission = np.zeros((problem.n_cells, problem.space.size)).T
     for response, own in zip(problem.responses, params.responses, strict=True):
         if emit and len(response.y):
             with np.errstate(all="ignore"):

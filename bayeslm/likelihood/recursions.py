@@ -159,12 +159,12 @@ def _sample_backward(
             path[cell - 1] = first + _pick(odds[:K], uniforms[cell - 1])
 
 
-def sample_backward(trellis: Trellis, log_filtered: Floats, rng: np.random.Generator) -> Ints:
+def sample_backward(trellis: Trellis, log_filtered: Floats, uniforms: Floats) -> Ints:
     """One path for each subject from the joint distribution of the states given the data."""
     n_cells, n_states = log_filtered.shape
     path = np.empty(n_cells, np.int32)
     chain = trellis.starts, trellis.log_transition, trellis.transition_pattern
-    _sample_backward(*chain, log_filtered, rng.random(n_cells), path, np.empty(n_states))
+    _sample_backward(*chain, log_filtered, uniforms, path, np.empty(n_states))
     return path
 
 

@@ -152,3 +152,17 @@ def tipping_grid(analysis: TippingPoint) -> Figure:
         figure, [Patch(facecolor=c, edgecolor=style.GREY) for c in colours], words, "interval"
     )
     return figure
+
+
+def incidence(table: pd.DataFrame) -> Figure:
+    """What ``cumulative_incidence`` returns: a panel for each reason, with a line for each arm."""
+    *arm, time, reason = table.columns[:-4]
+    groups = table.groupby(reason, sort=False)
+    figure, grid = style.panels(len(groups), width=4.4, sharey=True)
+    for axes, (name, rows) in zip(grid, groups, strict=True):
+        handles, names = style.curves(axes, rows, time, arm[0] if arm else None)
+        style.label(axes, time, "cumulative incidence", name)
+    grid[0].set_ylim(bottom=0)
+    if arm:
+        style.legend(figure, handles, names, arm[0])
+    return figure

@@ -80,12 +80,40 @@ def state_profiles(result: Result) -> Figure:
     return figure
 
 
+def _moves_over_time(result: Result) -> Figure:
+    panel, at = result.structure.panel, {}
+    if "S" in result.structure.formulas.covariates:
+        at["S"] = float(np.median(panel.dropout_time))
+    times = np.linspace(0, np.ptp(panel.times), 32)
+    table = pd.concat(
+        result.probabilities("transition", at=at, interval=d).assign(time=d) for d in times
+    )
+    groups = table.groupby("from_state")
+    figure, grid = style.panels(len(groups), width=3.8, height=3.0, sharey=True)
+    for axes, (origin, rows) in zip(grid, groups, strict=True):
+        handles, states = style.curves(axes, rows, "time", "to_state")
+        axes.set_ylim(-0.03, 1.03)
+        style.label(
+            axes,
+            f"{panel.time} later",
+            "probability",
+            f"From state {origin}" + ", at the median S" * bool(at),
+        )
+    style.legend(figure, handles, states, "state")
+    return figure
+
+
 def transitions(result: Result) -> Figure:
-    """The first state, and the moves out of each state, against the dropout time, with 95% intervals."""
+    """The first state, and the moves out of each state, against the dropout time, with 95% intervals.
+
+    In continuous time, the moves against the time that has passed.
+    """
     check_result(result)
     available = result.by_dropout.coords
     if not available:
         raise InputError("A model with one state has no chain to plot.")
+    if result.structure.spec.continuous:
+        return _moves_over_time(result)
     parts = [("First state", result.probabilities("initial"), "state")]
     if "transition_probs" in available:
         moves = result.probabilities("transition").groupby("from_state", sort=False)

@@ -1,16 +1,18 @@
 """One self-contained HTML page about a result."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.checks.predictive import predictive_check
 from bayeslm.analysis.checks.residuals import pseudo_residuals
+from bayeslm.analysis.effects.marginal import cumulative_incidence
 from bayeslm.analysis.trial.whole_trial import TrialAnalysis
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.data.writing import check_writable, write_atomically
-from bayeslm.errors import InputError, check_kind
+from bayeslm.errors import InputError, check_kind, warnings_held
 from bayeslm.report import analysis_plots, model_plots
 from bayeslm.report.sections import Section, html_page
 from bayeslm.report.trial_page import render_trial
@@ -54,7 +56,10 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
             model_plots.state_profiles(result),
             "The expected response in each state, with 95% intervals.",
         ),
-        Section("Transitions by dropout time", tables=result.chain_tables()).plot(
+        Section(
+            "Transitions" + " by dropout time" * (not result.structure.spec.continuous),
+            tables=result.chain_tables(),
+        ).plot(
             model_plots.transitions(result),
             "Bands are 95% intervals. A probability on the boundary has none.",
         ),
@@ -67,6 +72,23 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
             f"H is {result.H:.2f}, on a scale from 0, where the paths are guesses, to 1, where "
             "they are certain.",
         ),
+    ]
+
+
+def _exit_sections(result: Result) -> list[Section]:
+    if not (result.structure.spec.hazard and result.structure.spec.exit_reason):
+        return []
+    section = Section("Reasons for leaving")
+    try:
+        with warnings_held():
+            table = cumulative_incidence(result)
+    except InputError as error:
+        return [replace(section, lines=[f"There is no cumulative incidence. {error}"])]
+    section.tables.append(Table("Cumulative incidence", table, 3))
+    return [
+        section.plot(
+            analysis_plots.incidence(table), "The reasons compete. Bands are 95% intervals."
+        )
     ]
 
 
@@ -130,7 +152,7 @@ def render(result: Result) -> str:
     return html_page(
         model_title(structure),
         model_lines(structure),
-        [*sections, _diagnostics(result, draws), record],
+        [*sections, *_exit_sections(result), _diagnostics(result, draws), record],
     )
 
 

@@ -1,18 +1,19 @@
 """What a point estimate and a posterior have in common."""
 
+import json
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import Dataset, Frame, Json, Label, Scale, Seed
-from bayeslm.arrays import Array, Bools, Floats
+from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
+from bayeslm.assembly.rates import Rates
 from bayeslm.assembly.replicas import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.validation import check_settable
@@ -22,23 +23,19 @@ from bayeslm.parallel import Workers
 from bayeslm.results import decoding
 from bayeslm.results.criteria import classification_index, information_criteria
 from bayeslm.results.describe import model_lines, model_title
+from bayeslm.results.intensities import (
+    check_continuous,
+    intensity_table,
+    matrix_table,
+    ratio_table,
+    stay_table,
+)
+from bayeslm.results.intervals import Interval, Quantity
 from bayeslm.results.profiles import StateProfiles
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.netcdf import write_result
 from bayeslm.results.summary import Summary, Table, number
 from bayeslm.seeds import stream
-
-Quantity = Callable[[Floats], Floats]  # of ``values``
-
-
-class Interval(NamedTuple):
-    estimate: Floats
-    se: Floats
-    lower: Floats
-    upper: Floats
-
-    def without(self, unknown: Bools) -> "Interval":
-        return Interval(*(np.where(unknown, np.nan, part) for part in self))
 
 
 class Result(ABC):
@@ -213,11 +210,26 @@ class Result(ABC):
         return ChainByDropout(self.structure)
 
     def probabilities(
-        self, which: str = "initial", level: float = 0.95, *, at: Mapping[str, Label] | None = None
+        self,
+        which: str = "initial",
+        level: float = 0.95,
+        *,
+        at: Mapping[str, Label] | None = None,
+        interval: float | None = None,
     ) -> pd.DataFrame:
         """With intervals: the 'initial', 'transition' or 'membership' probabilities for each S, or
         each state's 'response' probabilities or mean. ``at`` sets covariates.
+
+        In continuous time, transitions are over ``interval``, by default one unit of time.
         """
+        if interval is not None or (which == "transition" and self.structure.spec.continuous):
+            check_choice("set of probabilities with an interval", which, ["transition"])
+            return matrix_table(
+                self._rates("interval", level, at),
+                self.interval,
+                level,
+                1.0 if interval is None else interval,
+            )
         check_level(level)
         choices = ["response", *(key.removesuffix("_probs") for key in self.by_dropout.coords)]
         check_choice("set of probabilities", which, choices)
@@ -231,6 +243,30 @@ class Result(ABC):
         )
         found = self.interval(lambda values: chain.probs(name, values).ravel(), level, "logit")
         return pd.DataFrame(found._asdict(), index=chain.index(name)).reset_index()
+
+    def _rates(self, what: str, level: float, at: Mapping[str, Label] | None) -> Rates:
+        check_continuous(self.structure, what)
+        check_level(level)
+        check_settable(at or {}, self.structure.formulas.covariates)
+        return Rates(self.structure, at)
+
+    def intensities(
+        self, level: float = 0.95, *, at: Mapping[str, Label] | None = None
+    ) -> pd.DataFrame:
+        """Of each move and exit, for one unit of time, at mean covariates or ``at`` others."""
+        return intensity_table(self._rates("intensities", level, at), self.interval, level)
+
+    def mean_stays(
+        self, level: float = 0.95, *, at: Mapping[str, Label] | None = None
+    ) -> pd.DataFrame:
+        """The mean time in each state, until a move or an exit."""
+        return stay_table(self._rates("mean_stays", level, at), self.interval, level)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one unit of each covariate multiplies each intensity."""
+        check_continuous(self.structure, "hazard_ratios")
+        check_level(level)
+        return ratio_table(self.structure, self.interval, level)
 
     def _wide_probabilities(self, which: str) -> pd.DataFrame:
         chain, name = self.by_dropout, f"{which}_probs"
@@ -250,20 +286,23 @@ class Result(ABC):
     @property
     def transition_probs(self) -> pd.DataFrame:
         """P(next state), a row for each S and current state. The identity if nobody moves."""
+        if self.structure.spec.continuous:  # Over one unit of time.
+            table = self.probabilities("transition")
+            return table.set_index([*table.columns[:-4]])["estimate"].unstack(sort=False)
         return self._wide_probabilities("transition")
 
-    def decode(self, method: str = "local", data: "Frame | None" = None) -> pd.DataFrame:
+    def decode(
+        self, method: str = "local", data: "Frame | None" = None, *, times: Sequence[Label] = ()
+    ) -> pd.DataFrame:
         """A state for every occasion up to dropout, with the probability of each.
 
         'local' picks the likeliest state given all of a subject's data, 'filtered' given the data
         so far, and 'viterbi' the likeliest whole path. ``data`` holds other subjects to decode.
+        With ``times``, it goes on after dropout: to those later occasions, or to any real times.
         """
         structure = self.structure
         panel = structure.panel if data is None else structure.prepared.other_subjects(data)
-        problem = structure.problem if data is None else structure.problem_on(panel)
-        return decoding.decode(
-            structure, panel, problem, self.decoding_values(), self.values, method
-        )
+        return decoding.decode(structure, panel, self.decoding_values(), self.values, method, times)
 
     def sample_states(self, draws: int = 100, seed: Seed = None) -> pd.DataFrame:
         """Whole paths, by forward filtering and backward sampling: one for each subject and draw."""
@@ -309,6 +348,7 @@ class Result(ABC):
             "coef": "Coefficients",
             "state_coef": "State coefficients",
             "class_coef": "Class shifts (the last class is the reference)",
+            "loading": "What one sd of the random intercept adds",
             "extra": "Other parameters of the response",
         }
         groups = {title: self._of_kind(kind) for kind, title in titles.items()}
@@ -333,6 +373,13 @@ class Result(ABC):
                 wide = wide[wide["S"] == wide["S"].iloc[0]].drop(columns="S")
             title = f"{which.capitalize()} probabilities" + " by dropout time S" * ("S" in wide)
             tables.append(Table(title, wide.rename(columns={"from_state": "from"}), 3))
+        if self.structure.spec.continuous:
+            frames = {
+                "Intensities for one unit of time, at mean covariates": self.intensities(),
+                "Mean stays": self.mean_stays(),
+                "Hazard ratios": self.hazard_ratios().reset_index(),
+            }
+            tables += [Table(title, frame) for title, frame in frames.items() if len(frame)]
         return tables
 
     def fit_lines(self) -> list[str]:
@@ -372,7 +419,17 @@ class Result(ABC):
                 for name, value in figures.items()
             }
 
+        rates = {}
+        if self.structure.spec.continuous:
+            rates = {
+                "intensities": self.intensities(),
+                "mean_stays": self.mean_stays(),
+                "hazard_ratios": self.hazard_ratios().reset_index(),
+            }
         return {
+            name: json.loads(table.to_json(orient="records", double_precision=15))
+            for name, table in rates.items()
+        } | {
             **plain({"loglik": self.loglik}),
             "n_params": self.n_params,
             "n_subjects": self.n_subjects,

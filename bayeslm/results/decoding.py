@@ -1,17 +1,19 @@
 """Hidden states given the data, as tidy frames. Everything averages over the parameter draws it is given."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import ColumnsByName
+from bayeslm.aliases import ColumnsByName, Label
 from bayeslm.arrays import Floats, Indexer, Ints
 from bayeslm.assembly.by_dropout import dropout_groups
+from bayeslm.assembly.grid import Grid
 from bayeslm.assembly.replicas import state_columns
 from bayeslm.assembly.structure import Structure, cell_numbers
 from bayeslm.data.panel.panel import Cells, Panel
-from bayeslm.errors import check_choice
+from bayeslm.errors import as_list, check_choice
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem, ranges
@@ -29,60 +31,95 @@ def in_study(panel: Panel, problem: Problem) -> Indexer:
     )
 
 
-def _pieces(problem: Problem) -> list[Problem]:
+def _pieces(problem: Problem) -> Iterable[Problem]:
     runs = problem.chunks()
-    return [problem] if len(runs) == 1 else [problem.take(run) for run in runs]
+    return [problem] if len(runs) == 1 else map(problem.take, runs)
 
 
-def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Floats:
-    if filtered:
-        total = sum(
-            np.exp(recursions.forward(logspace.trellis(problem, values))[0]) for values in draws
-        )
-    else:
-        likelihood = FusedLikelihood(problem)
-        total = np.transpose(sum(likelihood.smoothed(values) for values in draws))
-    return total / np.sum(total, axis=1, keepdims=True)
+def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Iterator[Floats]:
+    """(extended states, cells) for each draw."""
+    likelihood = (
+        None
+        if filtered
+        else FusedLikelihood(replace(problem, weights=np.ones(len(problem.lengths))))
+    )
+    for values in draws:
+        if likelihood is None:
+            yield np.exp(recursions.forward(logspace.trellis(problem, values))[0]).T
+        else:
+            yield likelihood.smoothed(values)
+
+
+def _summed(problem: Problem, draws: Floats, each: Iterable[Floats]) -> Floats:
+    """(cells, states + classes + 1) their probabilities, and the random intercept's mean."""
+    space, total = problem.space, np.zeros(0)
+    sums = np.column_stack(
+        [
+            np.eye(space.n_states)[space.state_of],
+            np.eye(space.n_classes)[space.class_of],
+            space.node_of,
+        ]
+    )
+    for values, probs in zip(draws, each, strict=True):
+        sums[:, -1] = space.node_of * np.exp(problem.layout.split(values).responses[0].log_sd.sum())
+        total = probs.T @ sums + (total if total.size else 0.0)
+    return total / total[:, : space.n_states].sum(axis=1, keepdims=True)
 
 
 def decode(
-    structure: Structure, panel: Panel, problem: Problem, draws: Floats, centre: Floats, method: str
+    structure: Structure,
+    panel: Panel,
+    draws: Floats,
+    centre: Floats,
+    method: str,
+    times: Sequence[Label] = (),
 ) -> pd.DataFrame:
     check_choice("decoding method", method, DECODERS)
-    space, parts, paths = problem.space, [], []
-    for run in problem.chunks():
-        part = problem.take(run)
-        parts.append(_probabilities(part, draws, method == "filtered"))
-        if method == "viterbi":
-            paths.append(recursions.viterbi(logspace.trellis(part, centre)))
-    kept = in_study(panel, problem)
-    probs = np.concatenate(parts)[kept]
-    by_state, by_class = space.by_state(probs), space.by_class(probs)
-    best = (
-        np.concatenate(paths)[kept]
-        if paths
-        else by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
-    )
-    cells, observed = Cells.up_to(panel.lengths), np.zeros(len(probs), bool)
-    observed[cell_numbers(panel.cells.take(panel.observed), panel.lengths)] = True
-    columns: ColumnsByName = {"S": panel.dropout_time[cells.subject], "observed": observed}
+    filtered = method == "filtered"
+    if as_list(times):
+        grid = Grid.of(structure, panel, times)
+        panel, problem, cells = grid.panel, grid.evidence, grid.cells
+        kept: Indexer = grid.numbers
+        each = map(grid.still_living, draws, _probabilities(problem, draws, filtered))
+        table = _summed(problem, draws, each)[kept]
+    else:
+        problem = structure.problem if panel is structure.panel else structure.problem_on(panel)
+        kept, cells = in_study(panel, problem), Cells.up_to(panel.lengths)
+        parts = (
+            _summed(part, draws, _probabilities(part, draws, filtered)) for part in _pieces(problem)
+        )
+        table = np.concatenate([*parts])[kept]
+    space = problem.space
+    by_state, by_class = table[:, : space.n_states], table[:, space.n_states : -1]
+    best = by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
+    if method == "viterbi":
+        paths = [recursions.viterbi(logspace.trellis(part, centre)) for part in _pieces(problem)]
+        best = np.concatenate(paths)[kept]
+    observed = np.zeros(problem.n_cells, bool)
+    observed[cell_numbers(panel.cells.take(panel.observed), problem.lengths)] = True
+    columns: ColumnsByName = {"S": panel.dropout_time[cells.subject], "observed": observed[kept]}
     columns |= state_columns(structure, best)
     columns |= {f"p_{j + 1}": column for j, column in enumerate(by_state.T)}
     if space.n_classes > 1:
         columns |= {f"p_class_{g + 1}": column for g, column in enumerate(by_class.T)}
+    if space.n_nodes > 1:
+        columns["random_intercept"] = table[:, -1]
     return panel.tidy(cells, columns)
 
 
 def sampled_paths(problem: Problem, draws: Floats, rng: np.random.Generator) -> Iterator[Ints]:
     """One path for each subject and draw, a draw at a time. A repeated draw is filtered once."""
-    pieces, previous = _pieces(problem), None
+    pieces, previous = [*_pieces(problem)], None
     for values in draws:
         if previous is None or (values != previous).any():
             models = [logspace.trellis(piece, values) for piece in pieces]
             filtered = [recursions.forward(model)[0] for model in models]
         previous = values
         yield np.concatenate(
-            [recursions.sample_backward(*pair, rng) for pair in zip(models, filtered, strict=True)]
+            [
+                recursions.sample_backward(model, logs, rng.random(len(logs)))
+                for model, logs in zip(models, filtered, strict=True)
+            ]
         )
 
 

@@ -2,13 +2,13 @@
 
 from bayeslm.assembly.chain_design import LogitDesign
 from bayeslm.assembly.structure import Structure
-from bayeslm.errors import counted
+from bayeslm.errors import counted, spelt
 
 
 def model_title(structure: Structure) -> str:
     spec = structure.spec
     if spec.states == 1:
-        return "Generalised linear model (one state)"
+        return f"Generalised linear {'mixed ' * bool(spec.random)}model (one state)"
     kind = "Latent class model" if spec.transition is None else "Latent Markov model"
     return f"{kind} with {spec.states} states" + (
         f" and {spec.classes} classes" if spec.classes > 1 else ""
@@ -23,7 +23,7 @@ def model_lines(structure: Structure) -> list[str]:
         by_state = f"; by state: {', '.join(varies)}" if spec.states > 1 and varies else ""
         lines.append(f"{own.formula}  ({family.name}, {family.link} link{by_state})")
     if spec.states > 1:
-        order = "second-order " * (spec.order == 2)
+        order = "second-order " * (spec.order == 2) + "continuous-time " * spec.continuous
         moves = (
             "no transitions"
             if spec.transition is None
@@ -34,16 +34,30 @@ def model_lines(structure: Structure) -> list[str]:
             f"{k} absorbing" for k in spec.absorbing
         ]
         lines.append("; ".join([f"Chain: {classes}initial ~ {spec.initial}", moves, *limits]))
+    if spec.random:
+        lines.append(
+            f"A normal intercept for each subject, integrated over {structure.problem.space.n_nodes} nodes."
+        )
     if spec.hazard is not None:
         lines.append(
-            f"Dropout hazard ~ state + {spec.hazard}; the likelihood includes the dropout times."
+            f"Dropout hazard ~ state + {'random intercept + ' * bool(spec.random)}{spec.hazard}; "
+            "the likelihood includes the dropout times."
         )
+    if panel.exits is not None:
+        reasons, terminal, codes = panel.exits
+        counts = [
+            f"{spelt(r)} {(codes == k + 1).sum():,}" + " (terminal)" * bool(terminal[k])
+            for k, r in enumerate(reasons)
+        ]
+        lines.append(f"Exits: {'; '.join(counts) or 'none'}.")
     early = int((panel.lengths < len(panel.occasions)).sum())
     gaps = int(panel.lengths.sum()) - structure.n_obs
+    when = f"over {counted(len(panel.occasions), 'occasion')}; {early:,} last seen before the end"
+    when += f"; {counted(gaps, 'gap')}" if gaps else ""
+    if panel.continuous:
+        when = f"from {panel.time} {panel.times.min():g} to {panel.times[panel.observed].max():g}"
     lines.append(
-        f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')} "
-        f"over {counted(len(panel.occasions), 'occasion')}; {early:,} last seen before the end"
-        + (f"; {counted(gaps, 'gap')}" if gaps else "")
+        f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')} {when}"
     )
     if spec.dropout is not None:
         lines.append(f"S is the column {spec.dropout}.")
@@ -69,6 +83,10 @@ def _chain_in_words(structure: Structure) -> list[str]:
     ]
     if spec.transition is None:
         sentences.append("Subjects stay in their first state.")
+    elif spec.continuous:
+        sentences.append(
+            f"A move can happen at any time, and its intensity {depends(chain.transition)}."
+        )
     else:
         memory = "the current state" if spec.order == 1 else "the last two states"
         sentences.append(
@@ -93,10 +111,14 @@ def model_in_words(structure: Structure) -> list[str]:
             + f" All states share the coefficients of {shared}." * bool(shared)
             + f" Each has its own for {varying}." * bool(varying and spec.states > 1)
         )
+    if spec.random:
+        sentences.append("Each subject also has a lasting, normal intercept of their own.")
     if spec.hazard is not None:
         sentences.append(
-            "Dropout is modelled jointly: the chance of leaving depends on the state at the "
-            "occasion that would come next."
+            f"Dropout is modelled jointly: "
+            f"the chance of leaving{' for each reason' * bool(spec.exit_reason)} "
+            "depends on the state at "
+            + ("that moment." if spec.continuous else "the occasion that would come next.")
         )
     elif "S" in structure.formulas.covariates:
         sentences.append(
@@ -107,6 +129,10 @@ def model_in_words(structure: Structure) -> list[str]:
         sentences.append("Dropout is taken to be ignorable.")
     return [
         *sentences,
-        "Skipped visits are taken as missing at random. The observed data cannot test these "
-        "assumptions.",
+        (
+            "The times of visits are taken to be unrelated to the states. "
+            if spec.continuous
+            else "Skipped visits are taken as missing at random. "
+        )
+        + "The observed data cannot test these assumptions.",
     ]

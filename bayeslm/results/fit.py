@@ -21,8 +21,9 @@ from bayeslm.inference.maximum.profile import profile_interval
 from bayeslm.inference.maximum.reweighting import Reweighting
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.parallel import Workers, run_all
-from bayeslm.results.base import Interval, Quantity, Result
+from bayeslm.results.base import Result
 from bayeslm.results.bootstrap import Bootstrap
+from bayeslm.results.intervals import Interval, Quantity
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Table
 from bayeslm.seeds import resolve_seed, stream

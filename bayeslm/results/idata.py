@@ -12,12 +12,12 @@ from bayeslm import compat
 from bayeslm.aliases import ColumnsByName, InferenceData
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.by_dropout import ChainByDropout
+from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.simulation import draw_at_visits
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance, installed_versions
 
@@ -92,7 +92,7 @@ def response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
     rows = np.arange(structure.n_obs)
     for design, y in zip(structure.outcomes, ys, strict=False):
         dim = "obs" if len(structure.outcomes) == 1 else f"{_safe(design.name)}_obs"
-        coords = {dim: rows[panel.rows[design.name].notna().to_numpy()[panel.observed]]}
+        coords = {dim: rows[structure.modelled(design.formula, panel)[panel.observed]]}
         y = y.astype(np.int32 if y.max() < 2**31 else np.int64) if design.family.discrete else y
         variables[_safe(design.name)] = _draws(y, coords) if y.ndim > 1 else xr.DataArray(y, coords)
     return xr.Dataset(variables)
@@ -143,8 +143,9 @@ def predictive_group(structure: Structure, values: Floats, rng: np.random.Genera
     size = math.prod(shape) * structure.n_obs * count
     check_limit("array cells", size, "The table of predictive draws", "Ask for fewer draws.")
     ys = [np.empty((*shape, len(response.y))) for response in problem.responses[:count]]
+    feedback = Feedback.of(structure, structure.panel, problem)
     for index in np.ndindex(shape):
-        for table, y in zip(ys, draw_at_visits(problem, count, values[index], rng), strict=True):
+        for table, y in zip(ys, feedback.at_visits(values[index], rng), strict=True):
             table[index] = y
     return _with_totals(structure, ys)
 

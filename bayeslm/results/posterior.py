@@ -14,14 +14,16 @@ from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, counted
 from bayeslm.inference.maximum.doubts import empty_states
+from bayeslm.inference.maximum.quadrature import quadrature_doubts
 from bayeslm.inference.maximum.search import collapsed, state_shares
 from bayeslm.inference.sampling.posterior_sample import Sample
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers
 from bayeslm.results import convergence
-from bayeslm.results.base import Interval, Quantity, Result
+from bayeslm.results.base import Result
 from bayeslm.results.fit import coefficient_table
+from bayeslm.results.intervals import Interval, Quantity
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.summary import Table
 from bayeslm.seeds import stream
@@ -221,6 +223,7 @@ class Posterior(Result):
         found += empty_states(
             parameters, np.mean([state_shares(likelihood, values) for values in some], axis=0)
         )
+        found += quadrature_doubts(structure.distinct, some[::10])
         if any(collapsed(parameters, values) for values in some):
             found.append(
                 "A state collapsed onto tied values: its spread is next to 0. Try "

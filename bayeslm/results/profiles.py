@@ -23,14 +23,16 @@ class StateProfiles:
             panel = panel.with_values(at)
         self._averages = []
         for design, response in zip(structure.outcomes, structure.problem.responses, strict=False):
-            seen = panel.rows[design.name].notna().to_numpy()
+            seen = structure.modelled(design.formula, panel)
             if at:
                 response = design.arrays(
                     panel.frame_of_rows(design.formula.covariates, seen), response.cells
                 )
             self._averages.append(response.average(panel.weights[panel.cells.subject[seen]]))
         space, rows, self.scales = self.space, [], list[str]()
-        self._shown = np.flatnonzero(np.arange(space.size) % space.n_histories < space.n_states)
+        self._shown = np.flatnonzero(
+            np.arange(space.n_combined) % space.n_histories < space.n_states
+        )
         for design in structure.outcomes:
             family = design.family
             for category in family.levels if isinstance(family, Categories) else [None]:
@@ -46,8 +48,9 @@ class StateProfiles:
 
     def __call__(self, values: Floats) -> Floats:
         pairs = zip(self._averages, self.layout.split(values).responses, strict=False)
-        means = [r.family.mean(*r.predictors(self.space, own))[:, self._shown] for r, own in pairs]
-        return np.concatenate([part.ravel() for part in means])
+        means = np.concatenate([r.family.mean(*r.predictors(self.space, own)) for r, own in pairs])
+        by_node = means.reshape(len(means), self.space.n_nodes, -1)
+        return (np.exp(self.space.node_log_weights) @ by_node)[:, self._shown].ravel()
 
     def wide(self, figures: Floats) -> pd.DataFrame:
         """A row for each response and category, and a column for each state."""

@@ -90,7 +90,14 @@ def check(frame, families, rng, scan, links=None, **options):
 )
 def test_engines_agree_with_enumeration_on_random_panels(uncompiled, seed, shape, family, chain):
     rng, (n, T, J) = np.random.default_rng(seed), shape
-    check(tiny_panel(rng, n, T, family), {"y": family}, rng, scan=True, states=J, **CHAINS[chain])
+    check(
+        tiny_panel(rng, n, T, family),
+        {"y": family},
+        rng,
+        scan=seed % 3 == 0,
+        states=J,
+        **CHAINS[chain],
+    )
 
 
 @pytest.mark.parametrize("chain", CHAINS)

@@ -14,6 +14,7 @@ from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import check_count, check_level
 from bayeslm.families.sample import quantile
+from bayeslm.likelihood.course import running_total
 from bayeslm.likelihood.problem import Problem
 from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import stream
@@ -42,10 +43,10 @@ class _Statistics:
         self.median = quantile(
             y, np.repeat(real.weights, real.lengths)[real.responses[index].cells], 0.5
         )
-        self.by_length = panel.dropout is None
+        self.by_length = panel.dropout is None and not panel.continuous
         self.groups, self.labels = dropout_groups(panel)
         # A joint model's replicates have dropout times of their own.
-        self.first_of_group = pd.Series(panel.lengths).groupby(self.groups).min().to_numpy()
+        self.first_of_group = pd.Series(panel.dropout_time).groupby(self.groups).min().to_numpy()
         self.binary = self.discrete and y.max() <= 1 and len(panel.occasions) <= _MOST_TOTALS
 
     def values(self, problem: Problem) -> Floats:
@@ -62,12 +63,20 @@ class _Statistics:
         cells = Cells.up_to(problem.lengths).take(response.cells)
         weights, n = problem.weights[cells.subject], len(problem.lengths)
         for label, mean in zip(
-            self.panel.occasions, _means(cells.occasion, y, weights, T), strict=True
+            self.panel.occasions, _means(cells.occasion, y, weights, T), strict=False
         ):
             yield "mean by occasion", label, mean
         groups, labels = self.groups[origin], self.labels
         if self.by_length and T <= 30:
             groups, labels = lengths - 1, np.arange(1, T + 1)
+        elif problem.has_exits and self.panel.dropout is None:
+            since = running_total(problem, np.asarray(problem.gaps))[
+                problem.starts[:-1] + lengths - 1
+            ]
+            S = self.panel.times[self.panel.first_rows[origin]] + since
+            groups = np.searchsorted(
+                self.first_of_group[1:] - 1e-9 * np.ptp(self.panel.times), S, side="right"
+            )
         elif self.by_length:
             groups = np.searchsorted(self.first_of_group[1:], lengths, side="right")
         for label, mean in zip(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.special import ndtri
 
 from bayeslm.aliases import Seed
@@ -17,8 +18,12 @@ from bayeslm.seeds import stream
 _POSTERIOR_DRAWS = 100
 
 
-def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Floats]:
-    """For each response, (2, rows): P(Y < y) and P(Y <= y) given the subject's earlier occasions."""
+def _forecast_cdfs(
+    problem: Problem, values: Floats, n_outcomes: int, in_turn: bool
+) -> list[Floats]:
+    """For each response, (2, rows): P(Y < y) and P(Y <= y) given the subject's earlier occasions,
+    and ``in_turn``, given the visit's earlier responses too.
+    """
     predicted = logspace.forecast_states(problem, values, n_outcomes)[0]
     bounds = []
     for response, own in zip(
@@ -30,6 +35,11 @@ def _forecast_cdfs(problem: Problem, values: Floats, n_outcomes: int) -> list[Fl
             for y in (response.y - family.discrete, response.y)
         ]
         bounds.append((np.array(cdfs) * predicted[response.cells].T).sum(axis=1))
+        if in_turn:
+            logs = family.density(response.y, eta, extra, response.trials).log_density.T
+            predicted[response.cells] = special.softmax(
+                np.log(predicted[response.cells] + 1e-300) + logs, axis=1
+            )
     return bounds
 
 
@@ -44,13 +54,16 @@ def pseudo_residuals(result: Result, seed: Seed = None) -> pd.DataFrame:
     problem, names = structure.problem, structure.formulas.response_names
     draws = result.decoding_values()
     draws = draws[:: max(len(draws) // _POSTERIOR_DRAWS, 1)]
+    in_turn = any(not source.lag for source in structure.formulas.fed.values())
     pieces: list[list[Floats]] = []
     for run in problem.chunks():
         part = problem.take(run)
         pieces.append(
             [
                 np.mean(each, axis=0)
-                for each in zip(*(_forecast_cdfs(part, v, len(names)) for v in draws), strict=True)
+                for each in zip(
+                    *(_forecast_cdfs(part, v, len(names), in_turn) for v in draws), strict=True
+                )
             ]
         )
     copies = problem.weights.astype(np.int64)

@@ -10,25 +10,33 @@ from scipy import special
 from bayeslm.aliases import Options
 from bayeslm.analysis.dropout_models import arm_in_chain
 from bayeslm.analysis.effects.arms import Arms, arm_term
-from bayeslm.analysis.effects.full_follow_up import Grid, expected, state_probs
+from bayeslm.analysis.effects.means import expected
 from bayeslm.analysis.effects.population import Combine, Population
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.arrays import Floats
+from bayeslm.assembly.grid import Grid
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.names import quoted
-from bayeslm.data.panel.panel import Cells
-from bayeslm.errors import InputError
+from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.errors import InputError, counted
 from bayeslm.inference.log_density import Target, make_prior
 from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.starts import soften_chain
 from bayeslm.likelihood import logspace
+from bayeslm.likelihood.course import state_probs
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.parallel import one_blas_thread
-from bayeslm.results.base import Interval, Result
+from bayeslm.results.base import Result
+from bayeslm.results.intervals import Interval
 
 _ALARM, _ONE_SIDED_ALARM = 0.01, 0.025  # the chance of each warning when the model is right
 _INSTEAD = "Or use sensitivity, which keeps the observed responses."
+
+
+def _by_time(panel: Panel, arms: Arms) -> str:
+    time = quoted(panel.time)
+    return f"{arm_term(panel, arms)} * {time if panel.continuous else f'C({time})'}"
 
 
 def _mode_loglik(structure: Structure, result: Result) -> float:
@@ -78,8 +86,7 @@ def _same_effect_within_states(population: Population) -> list[str]:
     p = _p_lasting_differences(result, population.outcome)
     return [
         f"Subjects differ in more than their states (p = {p:.1g}), but only the states let the "
-        f"effect of {arms.name} change in time. Add {arm_term(panel, arms)} * "
-        f"C({quoted(panel.time)}). {_INSTEAD}"
+        f"effect of {arms.name} change in time. Add {_by_time(panel, arms)}. {_INSTEAD}"
     ] * (p < _ONE_SIDED_ALARM)
 
 
@@ -126,7 +133,7 @@ def _means_miss(population: Population, combine: Combine, found: Interval) -> li
     """Hausman's test against the same quantity with the observed responses kept."""
     parts, weights = population.by_subject(population.result.values), population.grid.panel.weights
     completed = parts.copy()
-    completed[0] += surprises(population)
+    completed[0, 0] += surprises(population)
     with np.errstate(all="ignore"):
         theirs = combine(population.means(completed, weights))
         ours = combine(population.means(parts, weights))
@@ -172,18 +179,34 @@ def constant_effect(structure: Structure, arms: Arms, index: int) -> list[str]:
         structure.panel,
         any(arms.name in part.covariates for part in structure.chain.parts),
     )
-    if in_chain or not _one_effect_for_all_occasions(structure, arms, index):
+    if (
+        in_chain
+        or structure.formulas.has_lag(structure.designs[index].formula)
+        or not _one_effect_for_all_occasions(structure, arms, index)
+    ):
         return []
     return [
         f"The formula forces the effect of {arms.name} on the linear predictor to be constant in "
-        f"time. To let it change, add {arm_term(panel, arms)} * C({quoted(panel.time)})."
+        f"time. To let it change, add {_by_time(panel, arms)}."
     ]
+
+
+def unseen_deaths(structure: Structure) -> list[str]:
+    panel = structure.panel
+    lost = panel.dropped_out | (panel.follow_up < len(panel.occasions)) | panel.continuous
+    count = int((lost & ~panel.ended).sum()) * (
+        panel.has_terminal and structure.spec.hazard is None
+    )
+    return [
+        f"Without hazard, {counted(count, 'subject')} whose follow-up ended for another reason "
+        "count as alive ever after. The joint model (hazard='1') allows for their terminal exits."
+    ] * bool(count)
 
 
 def doubts_about(population: Population, combine: Combine, found: Interval) -> list[str]:
     structure, arms = population.result.structure, population.arms
     doubts = population.baseline.doubts(structure, arms, population.at)
-    checks = [partial(_means_miss, population, combine, found)]
+    checks = [partial(_means_miss, population, combine, found)] * population.counts_everybody
     if len(arms.levels) > 1:
         doubts += constant_effect(structure, arms, population.outcome.index)
         checks.append(partial(_one_chain_for_all_arms, population))

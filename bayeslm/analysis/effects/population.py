@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,24 +12,27 @@ import pandas as pd
 from bayeslm.aliases import ColumnsByName, Label, Scale
 from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio
 from bayeslm.analysis.effects.baseline import Baseline
-from bayeslm.analysis.effects.full_follow_up import (
-    Grid,
-    expected,
-    extended_occasions,
-    not_identified,
-    with_values,
-)
+from bayeslm.analysis.effects.histories import SimulatedMeans
+from bayeslm.analysis.effects.means import expected, not_identified
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.arrays import Bools, Floats
+from bayeslm.assembly.grid import Grid
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_choice
-from bayeslm.results.base import Interval, Result
+from bayeslm.errors import InputError, check_choice, listing
+from bayeslm.likelihood.course import incidence
+from bayeslm.results.base import Result
 from bayeslm.results.fit import normal_interval
+from bayeslm.results.intervals import Interval
 from bayeslm.results.posterior import Posterior
 from bayeslm.seeds import stream
 
 Combine = Callable[[Floats], Floats]  # of the (arms, occasions) means, one occasion at a time
+
+
+_SIMULATED_CELLS = 200_000
+# Where not everybody counts, a mean is a ratio of two of these averages.
+_TOTAL, _LIVING, _ENTERED = range(3)
 
 
 def _typical(column: pd.Series) -> Label:
@@ -45,6 +50,8 @@ class Population:
     Adjusting averages over everybody's baseline, as if all were in the arm. S and the other
     covariates can depend on the arm, so their part is taken from the arm's own subjects, and moved
     to the pooled baseline by regression.
+
+    Means are among the living. With a ``reason``, they are its cumulative incidence instead.
     """
 
     def __init__(
@@ -55,13 +62,20 @@ class Population:
         times: Sequence[Label] = (),
         at: Mapping[str, Label] | None = None,
         adjust: Sequence[str] = (),
+        reason: int | None = None,
     ) -> None:
         structure, self.at = result.structure, dict(at or {})
         if by in self.at:
             raise InputError(f"'{by}' forms the arms, so at cannot also set it.")
-        panel = replace(structure.panel, occasions=extended_occasions(structure, times))
+        panel, self.reason = structure.panel, reason
         self.result, self.outcome, self.arms = result, outcome, Arms.of(panel, by)
-        self.grid = Grid(structure, with_values(structure, panel, self.at))
+        self.grid = Grid.of(structure, panel, times, for_population=True).with_values(self.at)
+        self._simulated = None
+        if structure.formulas.fed and reason is None:
+            self._simulated = SimulatedMeans(self.grid, None, outcome, result, _SIMULATED_CELLS)
+        self.counts_everybody = not (
+            panel.continuous or panel.has_terminal or structure.formulas.fed
+        )
         self.baseline = Baseline.of(structure.prepared, adjust, self.arms)
         for name in self.baseline.columns:
             if name in self.at:
@@ -70,7 +84,13 @@ class Population:
                 raise InputError(
                     f"To adjust the model's means for '{name}', put it in the formula."
                 )
-        standardised = range(len(self.arms.levels)) if self.baseline.terms and by else ()
+        # Another arm's deaths or first responses cannot stand for this one's.
+        borrows = not structure.formulas.fed and not (
+            panel.has_terminal and self.grid.terminal is None
+        )
+        standardised = (
+            range(len(self.arms.levels)) if self.baseline.terms and by and borrows else ()
+        )
         self._as_if = [self._everybody_in(arm) for arm in standardised]
 
     def _everybody_in(self, arm: int) -> Grid:
@@ -83,59 +103,125 @@ class Population:
             and panel.constant_within(other) != "occasion"
         }
         values |= {name: self.arms.levels[arm], "S": panel.dropout_time[own].max()}
-        return Grid(structure, replace(panel, dropout="S").with_values(values))
+        return replace(self.grid, panel=replace(panel, dropout="S").with_values(values))
+
+    @cached_property
+    def _entered(self) -> Floats:
+        grid, panel = self.grid, self.grid.panel
+        entered: Floats = np.ones(grid.shape)
+        if grid.times is not None:
+            entered[panel.times[panel.first_rows, None] > grid.times] = 0.0
+        return (
+            entered if self._simulated is None else entered * ~grid.table(self._simulated.unknown)
+        )
+
+    def _layers(self, grid: Grid, values: Floats) -> list[Floats]:
+        if self.reason is not None:
+            reasons = len(grid.structure.designs[-1].centre)
+            total, living = (
+                incidence(grid.at_risk, values, reasons)[grid.numbers, self.reason],
+                np.ones(len(grid.numbers)),
+            )
+        elif self._simulated is not None:
+            total, living = self._simulated(values)
+        else:
+            probs = grid.living_states(values)
+            total, living = (
+                expected(grid.problem, self.outcome, values, probs),
+                probs.sum(axis=0)[grid.numbers],
+            )
+        if self.counts_everybody:
+            return [grid.table(total)]
+        return [
+            grid.table(total) * self._entered,
+            grid.table(living) * self._entered,
+            self._entered,
+        ]
 
     def by_subject(self, values: Floats) -> Floats:
-        """(1 + grids, subjects, occasions): as they are, then as if in each arm."""
-        grids = (self.grid, *self._as_if)
-        return np.array([expected(g.problem, self.outcome, values).reshape(g.shape) for g in grids])
+        """(layers, 1 + grids, subjects, occasions): as they are, then as if in each arm."""
+        return np.array(
+            [self._layers(grid, values) for grid in (self.grid, *self._as_if)]
+        ).swapaxes(0, 1)
 
-    def _regressions(self, parts: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """For each arm: a mean for everybody, and what each subject's residual adds to its average."""
+    def _regressions(self, layers: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """For each layer and arm: a mean for everybody, and what each residual adds to its average."""
         centred = self.baseline.matrix - np.average(self.baseline.matrix, 0, weights)
         design = np.column_stack([np.ones(len(weights)), centred])
-        for arm, own in enumerate(self.arms.indicators.T):
+        for parts, (arm, own) in product(layers, enumerate(self.arms.indicators.T)):
             as_if = parts[1 + arm] if self._as_if else 0.0
             solver = np.linalg.pinv(design.T * (weights * own) @ design) @ (design.T * own)
             fitted = as_if + design @ (solver * weights @ (parts[0] - as_if))
             yield fitted, solver[0, :, None] * (parts[0] - fitted)
 
-    def means(self, parts: Floats, weights: Floats) -> Floats:
-        """(arms, occasions)."""
-        return np.array([weights @ f for f, _ in self._regressions(parts, weights)]) / weights.sum()
+    def _averages(self, layers: Floats, weights: Floats) -> Floats:
+        return (
+            np.array([weights @ f for f, _ in self._regressions(layers, weights)]) / weights.sum()
+        )
 
-    def sampling_variance(self, combine: Combine, parts: Floats) -> Floats:
+    def _ratio(self, averages: Floats, survival: bool) -> Floats:
+        if self.counts_everybody:
+            return averages
+        layers = np.split(averages, 3)
+        with np.errstate(all="ignore"):
+            return (
+                layers[_LIVING] / layers[_ENTERED] if survival else layers[_TOTAL] / layers[_LIVING]
+            )
+
+    def means(self, layers: Floats, weights: Floats, survival: bool = False) -> Floats:
+        """(arms, occasions)."""
+        return self._ratio(self._averages(layers, weights), survival)
+
+    def sampling_variance(self, combine: Combine, layers: Floats, survival: bool = False) -> Floats:
         weights = self.grid.panel.weights
         counts = np.ones(len(weights)) if self.grid.structure.spec.sampling_weights else weights
-        means, sizes = self.means(parts, weights), counts @ self.arms.indicators
+        means, sizes = (
+            self._averages(layers, weights),
+            np.tile(counts @ self.arms.indicators, len(layers)),
+        )
+
+        def final(averages: Floats) -> Floats:
+            return combine(self._ratio(averages, survival))
+
         with np.errstate(all="ignore"):
-            pairs = zip(self._regressions(parts, weights), means, sizes / (sizes - 1), strict=True)
+            pairs = zip(self._regressions(layers, weights), means, sizes / (sizes - 1), strict=True)
             influence = np.array(
                 [(f - mean) / weights.sum() + e * np.sqrt(bessel) for (f, e), mean, bessel in pairs]
             )
             steps = np.eye(len(means))[:, :, None] * (1e-6 * np.abs(means) + 1e-12)
-            covariance = np.einsum("ant,bnt,n->abt", influence, influence, weights**2 / counts)
             slopes = np.array(
-                [(combine(means + s) - combine(means - s)) / (2 * s.sum(0)) for s in steps]
+                [(final(means + s) - final(means - s)) / (2 * s.sum(0)) for s in steps]
             )
-        return np.einsum("aqt,abt,bqt->qt", slopes, covariance, slopes)
+        return np.einsum(
+            "qnt,n->qt", np.einsum("aqt,ant->qnt", slopes, influence) ** 2, weights**2 / counts
+        )
 
-    def interval(self, combine: Combine, level: float, scale: Scale) -> tuple[Interval, list[str]]:
+    def interval(
+        self, combine: Combine, level: float, scale: Scale, survival: bool = False
+    ) -> tuple[Interval, list[str]]:
         """Flat over (quantities, occasions), and blank where the data do not identify it."""
         result, weights, doubts = self.result, self.grid.panel.weights, []
         rng, resample = stream(result.seed, 9), isinstance(result, Posterior)
 
         def quantity(values: Floats) -> Floats:
             drawn = rng.gamma(weights) if resample else weights
-            return combine(self.means(self.by_subject(values), drawn)).ravel()
+            return combine(self.means(self.by_subject(values), drawn, survival)).ravel()
 
         found = result.interval(quantity, level, scale, costly=True)
-        unknown = np.isnan(combine(np.where(self._undetermined(), np.nan, 1.0)))
+        unknown = np.isnan(
+            combine(
+                np.where(self._undetermined() & (not survival and self.reason is None), np.nan, 1.0)
+            )
+        )
         if unknown.any():
-            doubts.append(not_identified(self.grid.name_occasions(unknown)))
-        if (flat := np.isnan(found.se).reshape(unknown.shape) & ~unknown).any():
+            doubts.append(not_identified(self._name(unknown)))
+        if (empty := np.isnan(found.estimate).reshape(unknown.shape)).any():
             doubts.append(
-                f"The data do not determine the mean at {self.grid.name_occasions(flat)}"
+                f"Nobody has entered and is alive at {self._name(empty)}, so that is left blank."
+            )
+        if (flat := np.isnan(found.se).reshape(unknown.shape) & ~unknown & ~empty).any():
+            doubts.append(
+                f"The data do not determine the mean at {self._name(flat)}"
                 ", so it is left blank. Try fewer states or terms, or sample(), which shows how "
                 "little is known."
             )
@@ -143,16 +229,30 @@ class Population:
             outcome = "its interval leaves that out" if resample else "there is no interval"
             doubts.append(f"An arm of one subject cannot show how subjects differ, so {outcome}.")
         if not resample:
-            variance = self.sampling_variance(combine, self.by_subject(result.values)).ravel()
-            found = normal_interval(found.estimate, np.sqrt(found.se**2 + variance), level, scale)
+            variance = self.sampling_variance(
+                combine, self.by_subject(result.values), survival
+            ).ravel()
+            se = np.sqrt(found.se**2 + variance)
+            # Rounding would give a certainty, such as survival to the first occasion, an interval.
+            found = normal_interval(
+                found.estimate, se * (se > 1e-9 * np.abs(found.estimate)), level, scale
+            )
         return found.without((unknown | flat).ravel()), doubts
+
+    def _name(self, marked: Bools) -> str:
+        return f"{self.grid.occasion_name} {listing(self.grid.occasions[marked.any(axis=0)])}"
 
     def _undetermined(self) -> Bools:
         """(arms, occasions)."""
-        own = self.arms.indicators.T @ self.grid.undetermined(self.outcome.index)
-        for arm, grid in enumerate(self._as_if):
-            own[arm] |= grid.undetermined(self.outcome.index).any(axis=0)
-        return own
+        if self.reason is not None:
+            return np.zeros((len(self.arms.levels), self.grid.shape[1]), bool)
+        own, *others = (
+            g.table(g.undetermined(self.outcome.index)) for g in (self.grid, *self._as_if)
+        )
+        by_arm = self.arms.indicators.T @ own
+        for arm, table in enumerate(others):
+            by_arm[arm] |= table.any(axis=0)
+        return by_arm
 
     def contrast(self, kind: str, reference: Label) -> tuple[Combine, int, list[int]]:
         check_choice("kind of contrast", kind, CONTRASTS)
@@ -162,17 +262,23 @@ class Population:
         operation = np.subtract if kind == "difference" else np.divide
         return (lambda means: operation(means[others], means[base])), base, others
 
-    def frame(self, arms: list[int], found: Interval, **constants: Any) -> pd.DataFrame:
-        panel, name = self.grid.panel, self.arms.name
+    def frame(
+        self, arms: list[int], found: Interval, survival: Interval | None = None, **constants: Any
+    ) -> pd.DataFrame:
+        grid, name = self.grid, self.arms.name
         columns = constants | found._asdict()
+        if survival is not None:
+            columns |= {
+                f"survival_{k}".removesuffix("_estimate"): v for k, v in survival._asdict().items()
+            }
         keys: ColumnsByName = (
-            {name: pd.Index([self.arms.levels[arm] for arm in arms]).repeat(len(panel.occasions))}
+            {name: pd.Index([self.arms.levels[arm] for arm in arms]).repeat(len(grid.occasions))}
             if name
             else {}
         )
-        keys[panel.occasion_name] = panel.occasions.take(
-            np.tile(np.arange(len(panel.occasions)), len(arms))
+        keys[grid.occasion_name] = grid.occasions.take(
+            np.tile(np.arange(len(grid.occasions)), len(arms))
         )
         frame = pd.DataFrame(side_by_side(keys, columns))
-        frame.attrs["outcome"] = self.outcome.label
+        frame.attrs["outcome"] = self.outcome.label + " among the living" * grid.panel.has_terminal
         return frame

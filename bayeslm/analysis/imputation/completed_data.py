@@ -10,24 +10,26 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import ColumnsByName, Label, Seed
-from bayeslm.analysis.effects.arms import Arms, occasion_position
-from bayeslm.analysis.effects.contradictions import constant_effect
-from bayeslm.analysis.effects.full_follow_up import Grid
+from bayeslm.analysis.effects.arms import Arms, position_among
+from bayeslm.analysis.effects.contradictions import constant_effect, unseen_deaths
+from bayeslm.analysis.effects.histories import never_modelled
 from bayeslm.analysis.effects.response_scale import response_position
+from bayeslm.analysis.effects.unseen import Bounds, Drawn, check_bounds
 from bayeslm.analysis.imputation.after_dropout import (
-    Forecaster,
+    Strategy,
     Switch,
     choose_switch,
+    reason_position,
     reference_doubts,
     refuse_without_direction,
 )
 from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.forecaster import Forecaster
 from bayeslm.analysis.imputation.pooling import pool
-from bayeslm.analysis.imputation.unseen import Bounds, Drawn, check_bounds
 from bayeslm.arrays import Floats, Ints
+from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
-from bayeslm.data.panel.panel import Panel
-from bayeslm.errors import InputError, check_count, check_kind, warn_all
+from bayeslm.errors import InputError, check_count, check_kind, listing, spelt, warn_all
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers
 from bayeslm.results.base import Result, check_result
@@ -36,7 +38,7 @@ from bayeslm.seeds import resolve_seed
 Delta = float | Mapping[Label, float | Mapping[Label, float]]
 
 
-def _delta_table(delta: Delta, arms: Arms, panel: Panel) -> Floats:
+def _delta_table(delta: Delta, arms: Arms, grid: Grid) -> Floats:
     """(arms, occasions)."""
     delta = dict(delta) if isinstance(delta, pd.Series) else delta
     check_kind("delta", delta, Real | Mapping, "a number, or a dict from arms to numbers")
@@ -45,15 +47,53 @@ def _delta_table(delta: Delta, arms: Arms, panel: Panel) -> Floats:
             "A delta for each arm needs by, the column of arms. For one by visit in all arms, write "
             "{'all': {visit: delta}}."
         )
-    table = np.zeros((len(arms.levels), len(panel.occasions)))
+    table = np.zeros((len(arms.levels), max(len(grid.occasions), 1)))
     for arm, own in delta.items() if isinstance(delta, Mapping) else [(None, delta)]:
         row = table if arm is None else table[arms.position(arm)]
         for time, shift in own.items() if isinstance(own, Mapping | pd.Series) else [(None, own)]:
             check_kind("An arm's delta", shift, Real, "a number, or a dict from visits to numbers")
-            row[..., slice(None) if time is None else occasion_position(panel, time)] = shift
+            row[
+                ...,
+                slice(None)
+                if time is None
+                else position_among(list(grid.occasions), time, "occasion"),
+            ] = shift
     if not np.isfinite(table).all():
         raise InputError(f"delta must be finite, not {delta}.")
     return table
+
+
+def _shifts_by_row(delta: Delta, arms: Arms, grid: Grid) -> Floats:
+    """The keys of a dict are arms, or else reasons for leaving, each with a delta of its own."""
+    panel, (subject, occasion) = grid.panel, grid.cells
+    delta, after = (
+        dict(delta) if isinstance(delta, pd.Series) else delta,
+        panel.dropped_out[subject] & (occasion >= panel.lengths[subject]),
+    )
+    if (
+        isinstance(delta, Mapping)
+        and panel.exits
+        and {*map(str, delta)} & {*map(spelt, panel.exits.reasons)}
+    ):
+        if {*map(str, delta)} <= {*map(spelt, arms.levels)}:
+            raise InputError(
+                f"{listing(delta)} in delta could be arms or reasons for leaving. Rename the reasons."
+            )
+        shifts = np.zeros(len(subject))
+        for reason, own in delta.items():
+            theirs = panel.exits.codes[subject] == reason_position(panel, reason)
+            shifts += theirs * _delta_by_row(own, arms, grid)
+        return shifts * after
+    return _delta_by_row(delta, arms, grid) * after
+
+
+def _delta_by_row(delta: Delta, arms: Arms, grid: Grid) -> Floats:
+    table = _delta_table(delta, arms, grid)
+    if grid.panel.continuous and np.ptp(table, axis=1).any():
+        raise InputError("A delta by visit is not supported with occasions='continuous'.")
+    return table[
+        arms.of_subject[grid.cells.subject], grid.cells.occasion * (not grid.panel.continuous)
+    ]
 
 
 def _estimates_and_errors(output: Any) -> list[pd.Series]:
@@ -69,6 +109,7 @@ class Imputations:
 
     _grid: Grid
     _drawn: list[Drawn]  # for each response, at the cells where it is missing
+    _missing: list[Ints]  # which rows of the grid those are
     _shifts: list[Floats]  # of its linear predictor there
     seed: int
     _switch: Switch | None
@@ -76,21 +117,16 @@ class Imputations:
     def __len__(self) -> int:
         return len(self._drawn[0].uniforms)
 
-    def _missing(self, index: int) -> Ints:
-        return np.flatnonzero(np.isnan(self._grid.problem.responses[index].y))
-
     def shifted(
         self, delta: Delta, by: str | None = None, response: str | None = None
     ) -> "Imputations":
         """The same parameters and paths with another ``delta``."""
         structure, panel = self._grid.structure, self._grid.panel
         arms, shifts = Arms.of(panel, by), [np.zeros_like(shift) for shift in self._shifts]
-        if (table := _delta_table(delta, arms, panel)).any():
+        if (by_row := _shifts_by_row(delta, arms, self._grid)).any():
             index = response_position(structure, response)
             refuse_without_direction(structure.designs[index].family, "delta")
-            subject, occasion = self._grid.cells.take(self._missing(index))
-            after = panel.dropped_out[subject] & (occasion >= panel.lengths[subject])
-            shifts[index] = table[arms.of_subject[subject], occasion] * after
+            shifts[index] = by_row[self._missing[index]]
         return replace(self, _shifts=shifts)
 
     @cached_property
@@ -98,7 +134,9 @@ class Imputations:
         """The user's other columns, wherever they are known."""
         grid, prepared = self._grid, self._grid.structure.prepared
         panel = prepared.with_columns(prepared.other_columns)
-        own = (panel.subject, panel.time, *prepared.formulas.response_names)
+        own = (panel.subject, panel.time, *prepared.formulas.response_names, *prepared.formulas.fed)
+        if grid.times is not None:
+            panel = Grid.of(grid.structure, panel, list(grid.times)).panel
         return {n: panel.column_where_known(n, grid.cells) for n in panel.rows if n not in own}
 
     def __getitem__(self, number: int | slice) -> "pd.DataFrame | list[pd.DataFrame]":
@@ -106,16 +144,25 @@ class Imputations:
             return [self[each] for each in range(len(self))[number]]
         number, grid = range(len(self))[number], self._grid
         columns, outcomes = dict(self._covariates), grid.structure.outcomes
+        alive = np.ones(len(grid.numbers), bool)
         for index, design in enumerate(outcomes):
-            y = grid.problem.responses[index].y.copy()
-            missing, drawn = np.isnan(y), self._drawn[index].take(np.array([number]), slice(None))
-            y[missing] = drawn.responses(self._shifts[index])[0]
-            columns[design.name] = design.family.decode(y)
+            y, missing = grid.problem.responses[index].y.copy(), np.zeros(len(alive), bool)
+            rows, drawn = (
+                self._missing[index],
+                self._drawn[index].take(np.array([number]), slice(None)),
+            )
+            y[rows], missing[rows] = drawn.responses(self._shifts[index])[0], True
+            if drawn.alive is not None:
+                alive[rows] = drawn.alive[0]
+            known = np.flatnonzero(~np.isnan(y))
+            columns[design.name] = (
+                pd.Series(design.family.decode(y[known]), known).reindex(range(len(y))).array
+            )
             alone = len(outcomes) == 1 and "imputed" not in columns
             columns = side_by_side(
                 columns, {"imputed" if alone else f"{design.name}_imputed": missing}
             )
-        return grid.keys(columns)
+        return grid.keys(columns)[alive].reset_index(drop=True)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         return (self[number] for number in range(len(self)))
@@ -158,10 +205,15 @@ class Imputations:
             category=category, level=level, adjust=adjust,
         )  # fmt: skip
         index, seen = estimand.outcome.index, estimand.observed[:, estimand.occasion]
-        there = grid.cells.occasion[self._missing(index)] == estimand.occasion
+        there = grid.cells.occasion[self._missing[index]] == estimand.occasion
+        if there.sum() < estimand.missing.sum():
+            raise InputError(
+                "Some responses at that occasion could not be imputed. Choose a later one."
+            )
         drawn, y = self._drawn[index].take(slice(None), there), np.tile(seen, (len(self), 1))
-        y[:, np.isnan(seen)] = drawn.outcomes(estimand.outcome, self._shifts[index][there])
-        found = estimand.analyse(y, structure.weights)
+        y[:, estimand.missing] = drawn.outcomes(estimand.outcome, self._shifts[index][there])
+        weights = estimand.among_the_living(structure.weights, drawn.alive)
+        found = estimand.analyse(y, weights)
         doubts = estimand.baseline.doubts(structure, estimand.arms) + estimand.variance_doubts(
             found
         )
@@ -179,7 +231,7 @@ class Imputations:
                 if name not in structure.formulas.covariates
             ]
         warn_all(doubts)
-        return estimand.pooled(found, structure.weights)
+        return estimand.pooled(found, weights)
 
     def __repr__(self) -> str:
         rule = f"; {self._switch.strategy}, to {self._switch.reference}" if self._switch else ""
@@ -193,9 +245,10 @@ def impute(
     delta: Delta = 0.0,
     by: str | None = None,
     response: str | None = None,
-    after_dropout: str = "model",
+    after_dropout: Strategy = "model",
     reference: Label = None,
     bounds: Bounds | None = None,
+    times: Sequence[Label] = (),
     seed: Seed = None,
     workers: Workers = None,
 ) -> Imputations:
@@ -205,6 +258,10 @@ def impute(
     ``"copy_increments"`` towards the arm ``reference`` of ``by``. ``delta`` is added to the linear
     predictor after dropout, but not in gaps: one number, or a dict from arms to numbers or to dicts
     by visit. ``bounds`` is (lowest, highest), and truncates the distribution of imputed values.
+
+    With ``exit_reason``, ``after_dropout`` and ``delta`` can be dicts from reasons to any of those.
+    There is no row after a terminal exit, whether it was seen or, under a hazard, is drawn.
+    ``times`` adds later occasions, or in continuous time any times beside the empty rows.
     """
     check_result(result)
     check_count("m", m)
@@ -214,19 +271,32 @@ def impute(
             "Imputation is not supported with weights: each copy of a subject needs imputations "
             "of its own. Give the copies their own ids and rows."
         )
-    switch = choose_switch(after_dropout, Arms.of(panel, by), reference, panel.dropped_out)
+    switch = choose_switch(after_dropout, Arms.of(panel, by), reference, panel, panel.dropped_out)
     if switch is None and reference is not None:
         raise InputError(
             "reference has no effect unless after_dropout names a reference-based rule."
         )
     warn_all(reference_doubts(Arms.of(panel, by), reference) if switch else [])
-    seed, grid = resolve_seed(seed), Grid(structure, panel)
+    seed, grid = resolve_seed(seed), Grid.of(structure, panel, times)
     responses = grid.problem.responses[: len(structure.outcomes)]
     index = 0 if bounds is None else response_position(structure, response)
     limits = check_bounds(bounds, responses[index].family, responses[index].y)
-    missing = [np.isnan(each.y).reshape(grid.shape) for each in responses]
+    missing = [np.isnan(each.y) for each in responses]
+    for marks, drawable in zip(
+        missing, grid.feedback.drawable() if structure.formulas.fed else (), strict=False
+    ):
+        warn_all(never_modelled(grid, marks & ~drawable))
+        marks &= drawable
+    if panel.continuous and not np.any(missing):
+        raise InputError(
+            "No response is missing. In continuous time, give the times to impute at (--times)."
+        )
+    warn_all(unseen_deaths(structure))
     check_limit("array cells", 4 * m * int(np.sum(missing)), "The table of imputed values")
-    drawn = Forecaster(grid, switch, missing).drawn(result.plausible_values(m, seed, workers), seed)
-    drawn[index] = replace(drawn[index], bounds=limits)
-    unshifted = Imputations(grid, drawn, [np.zeros(marks.sum()) for marks in missing], seed, switch)
+    all_bounds = [limits if k == index else None for k in range(len(responses))]
+    drawn = Forecaster(grid, switch, missing).drawn(
+        result.plausible_values(m, seed, workers), seed, all_bounds
+    )
+    rows: list[Ints] = [np.flatnonzero(marks) for marks in missing]
+    unshifted = Imputations(grid, drawn, rows, [np.zeros(len(own)) for own in rows], seed, switch)
     return unshifted.shifted(delta, by, response)

@@ -13,9 +13,10 @@ from bayeslm.analysis.effects.baseline import Baseline
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.imputation.ancova import ArmEstimates, analyse_arms
 from bayeslm.analysis.imputation.pooling import pool
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells
+from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, check_level, listing
 
 _ANALYSES = {
@@ -23,6 +24,14 @@ _ANALYSES = {
     "log": "a standardised log-linear model",
     "logit": "a standardised logistic regression",
 }
+
+
+def refuse_continuous(spec: Specification) -> None:
+    if spec.continuous:
+        raise InputError(
+            "The analysis of a trial's occasion is not supported with occasions='continuous'. Use "
+            "the planned visit as the time; or contrasts; or impute with times, and then pool."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +64,7 @@ class Estimand:
     ) -> "Estimand":
         check_choice("kind of contrast", kind, CONTRASTS)
         check_level(level)
+        refuse_continuous(structure.spec)
         arms, outcome = Arms.of(structure.panel, by), Outcome.choose(structure, response, category)
         baseline = Baseline.of(structure.prepared, adjust, arms)
         t = occasion_position(structure.panel, occasion)
@@ -76,7 +86,10 @@ class Estimand:
     def measure(self) -> str:
         panel = self.structure.panel
         when = f"{panel.occasion_name} {panel.occasions[self.occasion]}"
-        return f"{self.kind} in {self.outcome.label} at {when}"
+        return (
+            f"{self.kind} in {self.outcome.label} at {when}"
+            + " among the living" * panel.has_terminal
+        )
 
     def in_words(self, compared: Sequence[Label] = ()) -> str:
         return (
@@ -93,12 +106,35 @@ class Estimand:
     @cached_property
     def observed(self) -> Floats:
         """(subjects, occasions) the outcome, and NaN where it was not seen."""
-        problem, panel = self.structure.problem, self.structure.panel
-        response = problem.responses[self.outcome.index]
+        structure, index = self.structure, self.outcome.index
+        problem, panel = structure.problem, structure.panel
+        if structure.formulas.fed:  # With the responses that the model conditions on.
+            problem = structure.problem_on(
+                panel,
+                at=panel.cells.take(panel.rows[structure.designs[index].name].notna().to_numpy()),
+            )
+        response = problem.responses[index]
         table = np.full((len(panel.subjects), len(panel.occasions)), np.nan)
         cells = Cells.up_to(problem.lengths).take(response.cells)
         table[cells] = self.outcome.of_responses(response.y, response.trials)
         return table
+
+    @cached_property
+    def ended(self) -> Bools:
+        """Who has had a terminal exit by the occasion."""
+        return self.structure.panel.lifetimes <= self.occasion
+
+    @cached_property
+    def missing(self) -> Bools:
+        return np.isnan(self.observed[:, self.occasion]) & ~self.ended
+
+    def among_the_living(self, weights: Floats, alive: Floats | None) -> Floats:
+        """``alive`` is (data sets, those missing)."""
+        if alive is None:
+            return weights * ~self.ended
+        counted = np.broadcast_to(weights, (len(alive), len(self.ended))) * ~self.ended
+        counted[:, self.missing] *= alive
+        return counted
 
     def analyse(self, y: Floats, weights: Floats) -> ArmEstimates:
         counts = np.atleast_2d(weights)[0] @ self.arms.indicators
@@ -108,7 +144,11 @@ class Estimand:
                 f"with {self.baseline.matrix.shape[1]} columns of covariates."
             )
         return analyse_arms(
-            y, weights, self.arms.indicators, self.baseline.matrix, self.outcome.scale
+            np.where(self.ended, 0.0, y),
+            weights,
+            self.arms.indicators,
+            self.baseline.matrix,
+            self.outcome.scale,
         )
 
     def df(self, weights: Floats) -> float:

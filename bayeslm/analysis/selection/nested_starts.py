@@ -17,7 +17,7 @@ def split_states(smaller: Result, larger: Structure, state: int, apart: float) -
     scale = new.layout.split(new.layout.scale)
     copies = source == state
     for was, now, unit in zip(before.responses, after.responses, scale.responses, strict=True):
-        now.coef[...] = was.coef
+        now.coef[...], now.log_sd[...], now.loading[...] = was.coef, was.log_sd, was.loading
         now.class_coef[: len(was.class_coef)] = was.class_coef
         now.state_coef[...] = was.state_coef[source]
         now.state_coef[copies, :, :1] += (
@@ -37,6 +37,9 @@ def split_states(smaller: Result, larger: Structure, state: int, apart: float) -
         ):
             if part.columns.has_intercept:
                 logits[:, copies, 0] -= np.log(copies.sum())
+    if new.space.continuous:  # The copies need a usual intensity between them.
+        between = np.ix_(copies, copies)
+        after.transition[between] = new.layout.split(new.layout.shift).transition[between]
     return new.theta(values)
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import pandas as pd
 
 from bayeslm.aliases import Label, Options
-from bayeslm.analysis.effects.full_follow_up import Grid
+from bayeslm.analysis.effects.unseen import Drawn, Expected
+from bayeslm.analysis.imputation.after_dropout import Strategy, in_words_by_reason
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.analysis.imputation.unseen import Drawn, Expected
 from bayeslm.analysis.trial.estimator import IMPUTERS, Estimator
 from bayeslm.analysis.trial.imputation_model import (
     ImputationModels,
@@ -17,7 +17,8 @@ from bayeslm.analysis.trial.imputation_model import (
     in_words,
 )
 from bayeslm.arrays import Floats
-from bayeslm.errors import InputError, as_list, check_choice, listing
+from bayeslm.assembly.grid import Grid
+from bayeslm.errors import InputError, as_list, check_choice, check_kind, listing
 from bayeslm.inference.maximum.doubts import PRIOR_PULL, RIVAL
 from bayeslm.results.base import Result
 
@@ -32,9 +33,10 @@ LABELS = {
     "jump to reference": "Jump to reference",
     "copy reference": "Copy reference",
     "copy increments": "Copy increments in reference",
+    "by reason": "A rule for each reason for leaving",
 }
 ESTIMATORS = ("imputation", "model")
-REFERENCE_BASED = ("jump to reference", "copy reference", "copy increments")
+REFERENCE_BASED = ("jump to reference", "copy reference", "copy increments", "by reason")
 _COLUMNS = (
     "model arm subjects reference_mean arm_mean estimate se lower upper coef coef_se p df mc_error "
     "se_mc_error p_mc_error label"
@@ -42,7 +44,10 @@ _COLUMNS = (
 Row = tuple[pd.DataFrame, list[str]]  # a line for each arm, and doubts
 
 
-def check_models(models: Sequence[str]) -> list[str]:
+def check_models(models: Sequence[str], by_reason: Strategy | None = None) -> list[str]:
+    if by_reason is not None:
+        check_kind("after_dropout", by_reason, Mapping, "a dict from reasons for leaving to rules")
+        models = [*as_list(models), "by reason"]
     for name in as_list(models) or [""]:
         check_choice("model", name, LABELS)
     return list(dict.fromkeys(as_list(models)))
@@ -98,21 +103,28 @@ class ImputedRows:
         method: str | None,
         options: Options,
         states: int | None = None,
+        random: bool = False,
+        by_reason: Strategy | None = None,
     ) -> None:
         check_choice("imputer", imputer, IMPUTERS)
         self.models, self.estimator, self.imputer, self.states = models, estimator, imputer, states
-        self._method, self._options = method, options
+        self._method, self._options, self.random, self._by_reason = (
+            method,
+            options,
+            random,
+            by_reason,
+        )
         self.fits: dict[str | None, Result] = {}
         self._draws: dict[str | None, tuple[Grid, Floats]] = {}
         self._rows: dict[str, Row] = {}
 
     def fit(self, chain: str | None) -> Result:
         if chain not in self.fits:
-            model = self.models.model(chain, self.states)
+            model = self.models.model(chain, self.states, self.random)
             self.fits[chain] = fit_for_imputation(model, self._method, self._options)
         return self.fits[chain]
 
-    def unseen(self, chain: str | None, strategy: str = "model") -> Drawn | Expected:
+    def unseen(self, chain: str | None, strategy: Strategy = "model") -> Drawn | Expected:
         if self.imputer == "MMRM" and chain in ("ignorable", None):
             return self.estimator.from_mmrm(strategy)
         if chain not in self._draws:
@@ -132,8 +144,12 @@ class ImputedRows:
         if name in ("complete cases", "MMRM"):
             return self.estimator.mmrm_row() if name == "MMRM" else self.estimator.completers_row()
         chain, strategy = (
-            ("ignorable", name.replace(" ", "_")) if name in REFERENCE_BASED else (name, "model")
+            ("ignorable", self._by_reason if name == "by reason" else name)
+            if name in REFERENCE_BASED
+            else (name, "model")
         )
+        if strategy is None:
+            raise InputError("It needs after_dropout, a dict from reasons to rules.")
         table, doubts = self.estimator.imputed_row(self.unseen(chain, strategy))
         return table, doubts + (own_warnings(self.fits[chain]) if chain in self.fits else [])
 
@@ -147,6 +163,16 @@ class ImputedRows:
         if linear := estimand.baseline.linear:
             notes.append(
                 f"Linear in {listing(linear)}. For codes, such as centres, write C(column)."
+            )
+        if self._by_reason is not None:
+            notes.append(
+                f"By reason: {in_words_by_reason(self._by_reason)}; otherwise missing at random."
+            )
+        if estimand.ended.any():
+            notes.append(
+                "Nothing is imputed after a terminal exit, so each arm's mean is of its own "
+                "survivors: read it beside their number. The joint row draws such exits for those "
+                "who left for other reasons, and the other rows take them to be alive."
             )
         if self.fits:
             notes.append(f"Imputation model: {in_words(next(iter(self.fits.values())))}.")

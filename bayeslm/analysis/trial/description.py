@@ -1,14 +1,13 @@
 """A trial by arm and occasion: who left, and the means that were seen and fitted."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.effects.contradictions import surprises
+from bayeslm.analysis.effects.means import expected
 from bayeslm.analysis.effects.population import Population
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.arrays import Array, Bools, Floats
+from bayeslm.arrays import Array
+from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
 from bayeslm.results.base import Result
 
@@ -31,26 +30,31 @@ def dropout_by_arm(estimand: Estimand) -> pd.DataFrame:
         ~np.isnan(estimand.observed),
         np.arange(len(panel.occasions)) >= panel.lengths[:, None],
     )
-    left, sizes = members @ (after & panel.dropped_out[:, None]), members.sum(axis=1, keepdims=True)
+    left, sizes = (
+        members @ (after & (panel.dropped_out & ~panel.ended)[:, None]),
+        members.sum(axis=1, keepdims=True),
+    )
     counts = {"seen": members @ seen, "skipped": members @ (~seen & ~after), "dropped_out": left}
     if (censored := members @ (after & ~panel.dropped_out[:, None])).any():
         counts["censored"] = censored
+    if panel.has_terminal:
+        counts["terminal"] = members @ (after & panel.ended[:, None])
     return _by_arm(estimand, subjects=sizes + 0 * left, **counts, share_dropped_out=left / sizes)
 
 
 def means_by_arm(estimand: Estimand, fit: Result) -> pd.DataFrame:
     """Of those who were seen; with the rest at their expectations; and of the model alone."""
     population = Population(fit, estimand.arms.name, estimand.outcome)
-    fitted = population.by_subject(fit.values)[0]
-    by_arm = partial(_mean_by_arm, estimand.arms.indicators)
-    return _by_arm(
-        estimand,
-        observed=by_arm(estimand.observed),
-        completed=by_arm(fitted + surprises(population)),
-        fitted=by_arm(fitted),
+    grid, seen = Grid.of(fit.structure, fit.structure.panel), ~np.isnan(estimand.observed)
+    probs, members = grid.living_states(fit.values), estimand.arms.indicators.T.astype(float)
+    totals, living = (
+        grid.table(expected(grid.problem, estimand.outcome, fit.values, probs)),
+        grid.table(probs.sum(axis=0)[grid.numbers]),
     )
-
-
-def _mean_by_arm(members: Bools, values: Floats) -> Floats:
     with np.errstate(invalid="ignore"):
-        return members.T @ np.nan_to_num(values) / (members.T @ np.isfinite(values).astype(float))
+        return _by_arm(
+            estimand,
+            observed=members @ np.nan_to_num(estimand.observed) / (members @ seen),
+            completed=members @ np.where(seen, estimand.observed, totals) / (members @ living),
+            fitted=population.means(population.by_subject(fit.values), grid.panel.weights),
+        )

@@ -1,19 +1,21 @@
 """The calibrated estimator: keep the observed responses, fill in the others, analyse, and pool."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.effects.full_follow_up import Grid
-from bayeslm.analysis.imputation.after_dropout import Forecaster, Switch, choose_switch
+from bayeslm.analysis.effects.histories import never_modelled
+from bayeslm.analysis.effects.unseen import Bounds, Drawn, Expected, check_bounds
+from bayeslm.analysis.imputation.after_dropout import Strategy, Switch, choose_switch
 from bayeslm.analysis.imputation.ancova import ArmEstimates
 from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.forecaster import Forecaster
 from bayeslm.analysis.imputation.pooling import pool, t_inference
-from bayeslm.analysis.imputation.unseen import Bounds, Drawn, Expected, check_bounds
 from bayeslm.analysis.trial.mmrm import MMRM
 from bayeslm.arrays import Bools, Floats
+from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, check_choice, check_count, listing
 from bayeslm.families import make_family
 from bayeslm.limits import check_limit
@@ -114,7 +116,7 @@ class Estimator:
 
     @cached_property
     def missing(self) -> Bools:
-        return np.isnan(self.estimand.observed[:, self.estimand.occasion])
+        return self.estimand.missing
 
     @cached_property
     def gone(self) -> Bools:
@@ -122,8 +124,14 @@ class Estimator:
         panel = self.estimand.structure.panel
         return panel.dropped_out & (panel.lengths <= self.estimand.occasion)
 
-    def _switch(self, strategy: str) -> Switch | None:
-        return choose_switch(strategy, self.estimand.arms, self.estimand.reference, self.gone)
+    def _switch(self, strategy: Strategy) -> Switch | None:
+        estimand = self.estimand
+        return choose_switch(
+            strategy, estimand.arms, estimand.reference, estimand.structure.panel, self.gone
+        )
+
+    def counted(self, unseen: Drawn | Expected) -> Floats:
+        return self.estimand.among_the_living(self.weights, unseen.alive)
 
     def parameters(self, result: Result) -> Floats:
         if self.variance == "rubin":
@@ -132,14 +140,24 @@ class Estimator:
             raise InputError(f"variance='{self.variance}' is not supported with method 'nuts'.")
         return result.reweighting.refits(self.weights, self.variance == "jackknife", self.workers)
 
-    def from_states(self, grid: Grid, parameters: Floats, strategy: str) -> Drawn | Expected:
+    def from_states(self, grid: Grid, parameters: Floats, strategy: Strategy) -> Drawn | Expected:
         index = self.estimand.outcome.index
-        wanted = np.zeros((len(grid.structure.outcomes), *grid.shape), bool)
-        wanted[index, :, self.estimand.occasion] = self.missing
+        wanted = np.zeros((len(grid.structure.outcomes), len(grid.numbers)), bool)
+        wanted[index] = self.missing[grid.cells.subject] & (
+            grid.cells.occasion == self.estimand.occasion
+        )
+        if (
+            grid.structure.formulas.fed
+            and (lost := wanted[index] & ~grid.feedback.drawable()[index]).any()
+        ):
+            raise InputError(
+                never_modelled(grid, lost)[0].replace("It is left blank.", "Leave them out.")
+            )
         forecaster = Forecaster(grid, self._switch(strategy), list(wanted))
         if self.variance != "rubin":
             return forecaster.expected(index, parameters)
-        return replace(forecaster.drawn(parameters, self.seed)[index], bounds=self.bounds)
+        bounds = [self.bounds if k == index else None for k in range(len(wanted))]
+        return forecaster.drawn(parameters, self.seed, bounds)[index]
 
     @cached_property
     def mmrm(self) -> MMRM:
@@ -147,6 +165,10 @@ class Estimator:
         family = estimand.structure.designs[estimand.outcome.index].family
         if family.discrete:
             raise InputError(f"The MMRM is not supported with the {family.name} family.")
+        if estimand.ended.any():
+            raise InputError(
+                "The MMRM is not supported with terminal exits: it imputes after them."
+            )
         design = np.column_stack([estimand.arms.indicators, baseline.matrix])
         by_occasion = np.append(np.ones(len(estimand.arms.levels), bool), baseline.by_occasion)
         try:
@@ -161,21 +183,22 @@ class Estimator:
             weights = stream(self.seed, 12).gamma(weights, size=(self.m, len(weights)))
         return [self.mmrm.refit(row) for row in weights]
 
-    def from_mmrm(self, strategy: str) -> Drawn | Expected:
+    def from_mmrm(self, strategy: Strategy) -> Drawn | Expected:
         estimand, t, switch = self.estimand, self.estimand.occasion, self._switch(strategy)
         if estimand.outcome.scale != "identity" or len(estimand.outcome.scores) > 1:
             raise InputError("imputer='MMRM' needs the gaussian or the student_t family.")
         last, n_arms = estimand.structure.panel.lengths - 1, len(estimand.arms.levels)
         switched = self.mmrm.design.copy()
-        if switch is not None:
-            switched[switch.subjects, :n_arms] = np.eye(n_arms)[estimand.base]
+        stays, jumps, copies, increments = (switch.of_subject if switch else 0 * last) == np.arange(
+            4
+        )[:, None]
+        switched[~stays, :n_arms] = np.eye(n_arms)[estimand.base]
         forecasts = []
         for fit in self._mmrm_refits:
             own, other = fit.design @ fit.coef.T, switched @ fit.coef.T
-            mean, sd = fit.conditional(other if strategy == "copy_reference" else own, t)
-            if strategy in ("jump_to_reference", "copy_increments"):
-                kept = (other - own)[np.arange(len(last)), last] * (strategy == "copy_increments")
-                mean += (other - own)[:, t] - kept
+            mean, sd = fit.conditional(np.where(copies[:, None], other, own), t)
+            kept = (other - own)[np.arange(len(last)), last] * increments
+            mean += ((other - own)[:, t] - kept) * (jumps | increments)
             forecasts.append((mean[self.missing], np.log(sd[self.missing])))
         (eta, extra), family = (
             np.array(forecasts).transpose(1, 0, 2)[:, None],
@@ -254,10 +277,11 @@ class Estimator:
         return table, doubts
 
     def imputed_row(self, unseen: Drawn | Expected) -> tuple[pd.DataFrame, list[str]]:
-        return self._row(self.estimand.analyse(self.completed(unseen), self.weights), self.weights)
+        weights = self.counted(unseen)
+        return self._row(self.estimand.analyse(self.completed(unseen), weights), weights)
 
     def completers_row(self) -> tuple[pd.DataFrame, list[str]]:
-        weights = np.atleast_2d(self.weights) * ~self.missing
+        weights = np.atleast_2d(self.weights) * ~(self.missing | self.estimand.ended)
         y = np.nan_to_num(self.estimand.observed[:, self.estimand.occasion])
         return self._row(self.estimand.analyse(np.tile(y, (len(weights), 1)), weights), weights)
 

@@ -14,7 +14,7 @@ from bayeslm.analysis.dropout_models import arm_in_chain, chain_arguments
 from bayeslm.analysis.effects.arms import Arms, arm_term, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline, subject_values
 from bayeslm.analysis.estimating import estimate_with
-from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.estimand import Estimand, refuse_continuous
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
 from bayeslm.data.columns import has_column
@@ -52,6 +52,7 @@ class ImputationModels:
     def __init__(
         self, prepared: Prepared, by: str, adjust: Sequence[str], priors: Priors | None = None
     ) -> None:
+        refuse_continuous(prepared.spec)
         of_subject = subject_values(prepared, by).array[prepared.panel.cells.subject]
         arms = Arms.of(
             replace(prepared.panel, rows=prepared.panel.rows.assign(**{by: of_subject})), by
@@ -98,6 +99,7 @@ class ImputationModels:
             weights=None if whole else spec.weights,
             wide=(),
             fixed=(),
+            nodes=None,
         )
         self._varying = tuple(response.varying + drift for response in spec.responses)
 
@@ -116,9 +118,15 @@ class ImputationModels:
             structure, self.by, kind, occasion=time, adjust=self.adjust, **options
         )
 
-    def model(self, chain: str | None = None, states: int | None = None) -> LatentMarkov:
+    def model(
+        self, chain: str | None = None, states: int | None = None, random: bool = False
+    ) -> LatentMarkov:
         """With the named chain and that many states, or else the user's."""
-        spec = replace(self._spec, states=states or self._spec.states)
+        spec = replace(
+            self._spec,
+            states=states or self._spec.states,
+            random="1" if random else self._spec.random,
+        )
         spec = replace(spec, **chain_arguments(spec, chain)) if chain else spec
         changes = arm_in_chain(spec, self.by, self.arm)
         if spec.hazard is not None and self.by not in parse_terms(spec.hazard, "hazard").columns:
@@ -152,7 +160,9 @@ def in_words(result: Result) -> str:
         f"{r.formula} ({r.family}" + f", by state: {r.varying}" * (spec.states > 1) + ")"
         for r in spec.responses
     )
-    return f"{responses}; {counted(spec.states, 'state')}"
+    return f"{responses}; {counted(spec.states, 'state')}" + "; a random intercept" * bool(
+        spec.random
+    )
 
 
 def chain_in_words(result: Result) -> str:

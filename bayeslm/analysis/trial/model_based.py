@@ -12,7 +12,8 @@ from bayeslm.analysis.effects.contradictions import doubts_about
 from bayeslm.analysis.effects.population import Population
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.results.base import Interval, Result
+from bayeslm.results.base import Result
+from bayeslm.results.intervals import Interval
 
 CAVEAT = (
     "These rows are the model's own contrasts. Unless it describes the data well, their intervals "
@@ -51,9 +52,7 @@ def model_based_row(
     population = Population(result, by, estimand.outcome, at=at, adjust=estimand.baseline.terms)
     combine, base, others = population.contrast(kind, estimand.reference)
     T = population.grid.shape[1]
-    t = population.grid.panel.occasions.get_loc(
-        estimand.structure.panel.occasions[estimand.occasion]
-    )
+    t = population.grid.occasions.get_loc(estimand.structure.panel.occasions[estimand.occasion])
     scales = [estimand.outcome.scale] * n_arms + ["log" if kind == "ratio" else "identity"] * len(
         others
     )

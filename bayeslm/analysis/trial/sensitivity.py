@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
+from bayeslm.analysis.effects.unseen import Bounds
 from bayeslm.analysis.estimating import check_options, estimate_with
-from bayeslm.analysis.imputation.after_dropout import reference_doubts
-from bayeslm.analysis.imputation.unseen import Bounds
+from bayeslm.analysis.imputation.after_dropout import Strategy, reference_doubts
 from bayeslm.analysis.trial.assumptions import (
     ESTIMATORS,
     REFERENCE_BASED,
@@ -103,6 +103,7 @@ def sensitivity(
     response: str | None = None,
     category: Label = None,
     models: Sequence[str] = MODELS,
+    after_dropout: Strategy | None = None,
     estimator: str = "imputation",
     imputer: str = "latent Markov",
     variance: str = "rubin",
@@ -119,12 +120,17 @@ def sensitivity(
     The observed responses stay. The model, with arm by occasion and the arm in the chain added,
     supplies the missing ones, and the completed data are analysed with ``adjust`` as covariates.
     ``variance`` is ``"rubin"``, ``"bootstrap"`` or ``"jackknife"``, over ``m`` data sets.
+    ``after_dropout`` adds a row with a rule for each reason for leaving, as in ``impute``.
     ``estimator="model"`` gives the unchanged model's own ``contrasts`` instead, and takes ``at``.
     ``method`` is by default ``"map"``, or ``"ml"`` for that estimator. ``options`` go to ``fit`` or
     ``sample``.
     """
     check_kind("model", model, LatentMarkov, "a LatentMarkov, which it fits several ways")
-    names, structure, seed = check_models(models), model.structure, resolve_seed(seed)
+    names, structure, seed = (
+        check_models(models, after_dropout),
+        model.structure,
+        resolve_seed(seed),
+    )
     check_choice("estimator", estimator, ESTIMATORS)
     check_options("sensitivity", method, options)
     check_no_at(at, estimator == "imputation")
@@ -141,7 +147,7 @@ def sensitivity(
         kind, occasion, reference=reference, response=response, category=category, level=level
     )
     calibrated = Estimator.choose(estimand, variance, m, bounds, seed, options.get("workers"))
-    rows = ImputedRows(candidates, calibrated, imputer, method, options)
+    rows = ImputedRows(candidates, calibrated, imputer, method, options, by_reason=after_dropout)
 
     def from_the_model(name: str) -> Row:
         if name in REFERENCE_BASED:

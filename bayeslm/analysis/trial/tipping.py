@@ -14,9 +14,14 @@ from scipy.optimize import brentq
 from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import assumption_of
 from bayeslm.analysis.effects.contradictions import constant_effect
-from bayeslm.analysis.imputation.after_dropout import reference_doubts, refuse_without_direction
+from bayeslm.analysis.effects.unseen import Bounds, Drawn, Expected
+from bayeslm.analysis.imputation.after_dropout import (
+    Strategy,
+    in_words_by_reason,
+    reference_doubts,
+    refuse_without_direction,
+)
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.analysis.imputation.unseen import Bounds, Drawn, Expected
 from bayeslm.analysis.trial.assumptions import ESTIMATORS, ImputedRows, check_no_at, own_warnings
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
@@ -106,7 +111,11 @@ class Shifts:
         return self._completed[delta]
 
     def effect(self, by_arm: dict[int, float]) -> pd.Series:
-        estimand, weights, y = self.estimator.estimand, self.estimator.weights, self._with(0.0)
+        estimand, weights, y = (
+            self.estimator.estimand,
+            self.estimator.counted(self.unseen),
+            self._with(0.0),
+        )
         for arm, delta in by_arm.items():
             y = np.where(estimand.arms.of_subject == arm, self._with(delta), y)
         table = self.estimator.effect(estimand.analyse(y, weights), weights)
@@ -210,7 +219,7 @@ def tipping_point(
     seed: Seed = None,
     adjust: Sequence[str] = (),
     reference_deltas: Sequence[float] | None = None,
-    after_dropout: str = "model",
+    after_dropout: Strategy = "model",
     estimator: str = "imputation",
     imputer: str = "latent Markov",
     variance: str = "rubin",
@@ -271,7 +280,7 @@ def tipping_point(
     )
     warn_all(doubts)
     start = assumption_of(structure.spec) if imputer != "MMRM" else "missing at random, by the MMRM"
-    start += f", then {after_dropout.replace('_', ' ')}" * (after_dropout != "model")
+    start += f", then {in_words_by_reason(after_dropout)}" * (after_dropout != "model")
     return TippingPoint.of(
         shifts, shifted, tried, others, start, [*rows.notes(()), f"Seed {seed}."], doubts
     )

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from bayeslm.aliases import Frame, Label, Seed
-from bayeslm.analysis.imputation.after_dropout import reference_doubts
+from bayeslm.analysis.effects.unseen import Bounds
+from bayeslm.analysis.imputation.after_dropout import Strategy, reference_doubts
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.analysis.imputation.unseen import Bounds
 from bayeslm.analysis.trial.assumptions import (
     LABELS,
     REFERENCE_BASED,
@@ -35,7 +35,16 @@ from bayeslm.seeds import resolve_seed
 
 _FEWEST_TRIED, _MOST_STATES = 4, 6
 _BY_STATES = ("ignorable", "M1", "joint")
-_SETTINGS = ("link", "trials", "occasions", "censored", "wide", "constant")
+_SETTINGS = (
+    "link",
+    "trials",
+    "occasions",
+    "censored",
+    "wide",
+    "constant",
+    "exit_reason",
+    "terminal",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -106,22 +115,31 @@ def _evident_family(column: pd.Series) -> tuple[str, list[str]]:
     ] * bool(((numbers >= 0) & (numbers % 1 == 0)).all())
 
 
-def choose_states(rows_at: Callable[[int], ImputedRows]) -> tuple[ImputedRows, list[ImputedRows]]:
-    """By the ignorable chain's AIC. BIC prefers fewer states, which leave more of the bias in."""
+def choose_states(
+    rows_at: Callable[[int, bool], ImputedRows],
+    kinds: Sequence[bool] = (False, True),
+    states: int | None = None,
+) -> tuple[ImputedRows, list[ImputedRows]]:
+    """By the ignorable chain's AIC. BIC prefers fewer states, which leave more of the bias in.
+
+    ``kinds`` are without and with a random intercept. After three states, only the better goes on.
+    """
     tried: list[ImputedRows] = []
-    for states in range(2, _MOST_STATES + 1):
-        rows = rows_at(states)
+    for count in range(2, _MOST_STATES + 1) if states is None else [states]:
         try:
-            rows.fit("ignorable")
+            for rows in (rows_at(count, random) for random in kinds):
+                rows.fit("ignorable")
+                tried.append(rows)
         except InputError:
             if not tried:
                 raise
             break
-        tried.append(rows)
         best = min(tried, key=_aic)
-        if states >= _FEWEST_TRIED and best is not rows:
+        kinds = kinds if count < 3 else [best.random]
+        if count >= _FEWEST_TRIED and best.states != count:
             break
-    return best, tried
+    best = min(tried, key=_aic)
+    return best, [rows for rows in tried if rows.random == best.random]
 
 
 def _aic(rows: ImputedRows) -> float:
@@ -176,7 +194,8 @@ def _estimand_in_words(estimand: Estimand) -> list[str]:
     sign = "over" if estimand.kind == "ratio" else "minus"
     return [
         f"Estimand: the {estimand.measure}, {arms.name} {compared} {sign} {arms.name} "
-        f"{estimand.reference}, {estimand.baseline.in_words}, as if everybody had been measured then.",
+        f"{estimand.reference}, {estimand.baseline.in_words}, "
+        f"as if everybody{' alive' * panel.has_terminal} had been measured then.",
         f"The reference arm is {arms.name} = {estimand.reference}. The population is the "
         f"{len(panel.subjects):,} subjects with at least one response ({sizes}).",
     ]
@@ -193,6 +212,8 @@ def analyse_trial(
     adjust: Sequence[str] = (),
     family: str | None = None,
     states: int | None = None,
+    random: bool | None = None,
+    after_dropout: Strategy | None = None,
     models: Sequence[str] | None = None,
     kind: str = "difference",
     occasion: Label = None,
@@ -212,6 +233,7 @@ def analyse_trial(
 
     The arguments are as for ``sensitivity``. Without ``family``, a response is yes or no, or else
     continuous. Without ``states``, their number is chosen by AIC, and the others are shown too.
+    AIC also decides on a random intercept beside them, unless ``random`` is true or false.
     ``settings`` are those of ``LatentMarkov`` that describe the data, such as ``occasions``.
     """
     for name in settings:
@@ -237,20 +259,19 @@ def analyse_trial(
     doubts += candidates.doubts
     own_family = estimand.structure.designs[0].family
     directed = len(own_family.predictor_labels) == 1
-    unsuited = ["MMRM"] * own_family.discrete + ["jump to reference", "copy increments"] * (
-        not directed
+    unsuited = ["by reason", *["MMRM"] * bool(own_family.discrete or estimand.ended.any())]
+    unsuited += ["jump to reference", "copy increments"] * (not directed)
+    names = check_models(
+        [n for n in LABELS if n not in unsuited] if models is None else models, after_dropout
     )
-    names = (
-        [name for name in LABELS if name not in unsuited]
-        if models is None
-        else check_models(models)
-    )
+    check_choice("value of random", random, (None, True, False))
     estimator = Estimator.choose(estimand, variance, m, bounds, seed, workers)
     options = {"seed": seed, "starts": starts, "workers": workers, "progress": progress}
-    rows_at = partial(ImputedRows, candidates, estimator, imputer, None, options)
-    rows, tried = (
-        choose_states(rows_at) if states is None else ((given := rows_at(states)), [given])
+    rows_at = partial(
+        ImputedRows, candidates, estimator, imputer, None, options, by_reason=after_dropout
     )
+    kinds = [False, *[True] * directed] if random is None else [random]
+    rows, tried = choose_states(rows_at, kinds, states)
 
     table, by_row = tabulate(names, rows, estimand)
     by_states = _by_states(tried, names)
@@ -260,6 +281,9 @@ def analyse_trial(
     doubts += grouped(by_row)
     warn_all(doubts)
     chosen = [f"AIC chose {rows.states} states, out of 2 to {tried[-1].states}."] * (states is None)
+    chosen += [f"AIC chose the model with{'out' * (not rows.random)} a random intercept."] * (
+        len(kinds) > 1
+    )
     notes = [*rows.notes(names), *chosen, *prepared.panel.notes, UNTESTABLE, f"Seed {seed}."]
     return TrialAnalysis(
         table, results_behind(rows, names), estimand.in_words(), estimand.null, doubts, seed, notes,

@@ -7,7 +7,7 @@ from cyclopts import Group, Parameter
 
 from bayeslm.aliases import Options
 from bayeslm.cli.common.flags import Reference
-from bayeslm.cli.common.parsing import numbers, split_list
+from bayeslm.cli.common.parsing import assignments, numbers, split_list
 from bayeslm.errors import InputError
 
 Adjust = Annotated[
@@ -15,8 +15,11 @@ Adjust = Annotated[
     Parameter(help="A baseline column, or a term such as C(site), to adjust for. May be repeated."),
 ]
 AfterDropout = Annotated[
-    str,
-    Parameter(help="model (default), jump_to_reference, copy_reference or copy_increments."),
+    list[str] | None,
+    Parameter(
+        help="model (default), jump_to_reference, copy_reference or copy_increments. "
+        "Or REASON=RULE, repeated."
+    ),
 ]
 Limits = Annotated[
     str | None,
@@ -30,6 +33,10 @@ Rows = Annotated[
         help="The rows to show, such as MMRM,ignorable,'jump to reference'. May be repeated."
     ),
 ]
+ByReason = Annotated[
+    list[str] | None,
+    Parameter(help="REASON=RULE, repeated, adds a row with a rule for each reason for leaving."),
+]
 WhichEstimator = Annotated[
     str, Parameter(help="imputation (default), or model to use the model exactly as it is given.")
 ]
@@ -42,6 +49,12 @@ def parse_bounds(text: str | None) -> tuple[float | None, float | None] | None:
         raise InputError(f"--bounds takes LOW,HIGH, not '{text}'.")
     low, high = (numbers("bounds", [end])[0] if end else None for end in ends)
     return low, high
+
+
+def parse_strategy(entries: list[str] | None) -> str | dict[str, str]:
+    if not entries or "=" not in "".join(entries):
+        return (entries or ["model"])[-1]
+    return assignments("after-dropout", entries)
 
 
 def parse_rows(entries: list[str] | None) -> Options:

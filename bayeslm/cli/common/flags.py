@@ -20,7 +20,9 @@ OptionalContrast = Annotated[
     str | None, Parameter(help="difference or ratio, in place of the means.")
 ]
 Reference = Annotated[str | None, Parameter(help="The arm to compare with. Default: the first.")]
-Times = Annotated[str | None, Parameter(help="Later times to forecast, with commas between them.")]
+Times = Annotated[
+    str | None, Parameter(help="Later occasions, or any real times, with commas between them.")
+]
 At = Annotated[
     list[str] | None,
     Parameter(help="COLUMN=VALUE sets a covariate for everybody. May be repeated."),
@@ -53,7 +55,7 @@ class ModelOptions:
     transition: str | None = None
     "Formula for the moves, or none for time-constant classes. Default: S."
     occasions: str | None = None
-    "sequence, or the planned times with commas between them."
+    "sequence, continuous, or the planned times with commas between them."
     dropout: str | None = None
     "A column to use as S."
     weights: str | None = None
@@ -68,6 +70,16 @@ class ModelOptions:
     "Formula for the dropout hazard: the joint model."
     censored: str | None = None
     "A yes-or-no column that marks follow-up that ended by design."
+    exit_reason: str | None = None
+    "A column that says why each subject left, and is empty for censoring."
+    exit_time: str | None = None
+    "In continuous time, a column with the time of the exit or the censoring."
+    terminal: list[str] | None = None
+    "A reason after which no response exists, such as death. May be repeated."
+    random: str | None = None
+    "1 adds a normal intercept for each subject."
+    nodes: int | None = None
+    "The number of nodes that integrate it. Default: as many as it needs."
     order: int | None = None
     "1 (default) or 2: how many past states a move depends on."
     classes: int | None = None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bayeslm.aliases import Options
 from bayeslm.cli.common.flags import FileOptions, FitOptions, RunOptions
 from bayeslm.cli.common.parsing import numbers, split_list, whole_numbers
-from bayeslm.data.spec import Specification
+from bayeslm.data.spec import BY_ROW, Specification
 from bayeslm.errors import InputError, check_choice, warnings_held
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def _by_name(options: FitOptions) -> Options:
 
 
 def _flag_value(name: str, value: Any) -> Any:
-    if name == "occasions" and value != "sequence":
+    if name == "occasions" and value not in BY_ROW:
         return split_list(value)
     if name in ("wide", "constant"):
         return [column for entry in value for column in split_list(entry)]

@@ -85,7 +85,10 @@ class Encoder:
     @cached_property
     def names(self) -> list[str]:
         names = self.model_spec.column_names
-        return [in_own_words(names[i], self.terms) for i in self._columns_of(self.terms.terms)]
+        own = [in_own_words(names[i], self.terms) for i in self._columns_of(self.terms.terms)]
+        for lag in self.terms.lags:
+            own = [name.replace(f"`{lag}`", lag) for name in own]
+        return own
 
     @property
     def variables(self) -> list[frozenset[str]]:

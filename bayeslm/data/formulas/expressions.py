@@ -107,6 +107,8 @@ class _Checker:
 
     def call(self, node: ast.Call) -> None:
         name = ast.unparse(node.func)
+        if name == "lag":
+            raise self.refuse("lag of more than one step, or of anything but a response's name")
         if name not in _CALLABLE or name in _CONTRASTS:
             raise self.refuse(f"the function {self.aliases.get(name, name)}")
         if not node.args or (name in STATEFUL[3:] and set(self.calls) & set(STATEFUL[3:])):

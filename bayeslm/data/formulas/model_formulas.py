@@ -1,7 +1,8 @@
 """All the formulas of one model, parsed and checked against each other."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from bayeslm.data.formulas.logic import with_comparisons_first
 from bayeslm.data.formulas.terms import Terms, parse_formula, parse_terms
 from bayeslm.data.names import loose_name, quote_names
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,13 @@ class ResponseFormula:
     def covariates(self) -> list[str]:
         trials = [self.spec.trials] if self.spec.trials else []
         return list(dict.fromkeys([*self.shared.columns, *self.varying.columns, *trials]))
+
+
+class Source(NamedTuple):
+    """Where a covariate that is a response comes from."""
+
+    response: str
+    lag: int  # 0 for the same visit
 
 
 @dataclass(frozen=True)
@@ -65,11 +73,25 @@ class Formulas:
     def response_names(self) -> list[str]:
         return [response.name for response in self.responses]
 
+    @cached_property
+    def fed(self) -> dict[str, Source]:
+        """The columns of the formulas that are responses, or their lags."""
+        names = self.response_names
+        found = {c: Source(name, 1) for terms in self.terms for c, name in terms.lags.items()}
+        return found | {
+            c: Source(c, 0) for terms in self.terms for c in terms.columns if c in names
+        }
+
+    def has_lag(self, response: ResponseFormula) -> bool:
+        return any(self.fed[name].lag for name in response.covariates if name in self.fed)
+
     @property
     def covariates(self) -> list[str]:
+        """Without those that are ``fed``."""
+        fed = self.fed
         groups = [part.covariates for part in (*self.responses, self.hazard) if part]
         groups += [terms.columns for terms in self.chain.values()]
-        return list(dict.fromkeys(name for group in groups for name in group))
+        return list(dict.fromkeys(name for group in groups for name in group if name not in fed))
 
 
 def with_explicit_formulas(spec: Specification, columns: pd.Index) -> Specification:
@@ -105,7 +127,8 @@ def parse_formulas(spec: Specification) -> Formulas:
     hazard = None
     if spec.hazard is not None:
         shared = parse_terms(spec.hazard, "hazard")
-        as_response = ResponseSpec(spec.hazard, "bernoulli", None, "1", "shared", None)
+        family = "exits" if spec.continuous else "categorical" if spec.exit_reason else "bernoulli"
+        as_response = ResponseSpec(spec.hazard, family, None, "1", "shared", None)
         hazard = ResponseFormula("hazard", as_response, shared, parse_terms("1", "varying"), True)
     chain = {role: parse_terms(getattr(spec, role) or "0", role) for role in CHAIN_FORMULAS}
     # A choice among one state, or one class, has no parameters.
@@ -139,10 +162,41 @@ def check_responses(spec: Specification, formulas: Formulas, labels: pd.Index) -
         if column(name) in map(column, (spec.subject, spec.time)):
             raise InputError(f"'{name}' cannot be both the response and the subject or time.")
         if column(name) in map(column, formulas.covariates):
-            raise InputError(f"A response as a covariate ('{name}') is not supported.")
+            raise InputError(
+                f"The response '{name}' is also a covariate, under another spelling or as trials. "
+                "To use it in a later formula, spell it in the same way."
+            )
+
+
+def _check_feedback(spec: Specification, formulas: Formulas) -> None:
+    names, fed = formulas.response_names, formulas.fed
+    elsewhere = formulas.chain | ({"hazard": formulas.hazard.shared} if formulas.hazard else {})
+    for column, source in fed.items():
+        if source.response not in names:
+            raise InputError(
+                f"{column} is not supported: lag takes a response ({listing(names)}). For a "
+                "covariate's earlier value, make a column."
+            )
+        if source.lag and spec.continuous:
+            raise InputError(
+                f"{column} is not supported with occasions='continuous', where visits are not a "
+                "fixed step apart. Use occasions='sequence'."
+            )
+        for role, terms in elsewhere.items():
+            if column in terms.columns:
+                raise InputError(
+                    f"A response as a covariate ('{column}') is not supported in {role}."
+                )
+    for position, response in enumerate(formulas.responses):
+        for column in {*response.shared.columns, *response.varying.columns} & {*names[position:]}:
+            raise InputError(
+                f"'{column}' cannot be a covariate in the formula for {response.name}: only a "
+                f"response that is listed earlier can. For its previous value, write lag({column})."
+            )
 
 
 def _check_combinations(spec: Specification, formulas: Formulas) -> None:
+    _check_feedback(spec, formulas)
     if formulas.hazard and "S" in formulas.covariates:
         raise InputError(
             "hazard is not supported with S in a formula: the joint model explains the dropout "
@@ -161,3 +215,6 @@ def _check_combinations(spec: Specification, formulas: Formulas) -> None:
     for response in formulas.responses:
         if spec.classes > 1 and not response.varying.has_intercept:
             raise InputError("classes is not supported without an intercept in varying.")
+    for part in formulas.parts:
+        if spec.random and not part.varying.has_intercept:
+            raise InputError("random is not supported without an intercept. Leave out the 0 or -1.")

@@ -15,6 +15,9 @@ from bayeslm.data.formulas.expressions import Expression, check_expression
 from bayeslm.errors import InputError
 from bayeslm.limits import LIMITS, check_limit
 
+# Quoted text is passed over, so a column that is really called `lag(y)` stays one.
+_LAG = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])lag\(\s*(`[^`]*`|[\w.]+)\s*\)""")
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -25,6 +28,12 @@ class Terms:
     offsets: tuple[Term, ...]
     factors: dict[str, Expression]
     lenders: tuple[str, ...] = ()  # see Specification
+
+    @property
+    def lags(self) -> dict[str, str]:
+        """For each column that ``lag()`` stands for, the response that it comes from."""
+        names = (match[1].strip("`") for match in _LAG.finditer(self.text) if match[1])
+        return {f"lag({name})": name for name in names if f"lag({name})" in self.columns}
 
     @property
     def columns(self) -> list[str]:
@@ -97,9 +106,10 @@ def _reason(text: str, error: Exception) -> str:
 def _parse(text: str, role: str) -> Formula:
     check_limit("formula characters", len(text), role)
     try:
-        if _most_terms(DefaultFormulaParser().get_ast(text)) > 10 * LIMITS["parameters"]:
+        plain = _LAG.sub(lambda m: f"`lag({m[1].strip('`')})`" if m[1] else m[0], text)
+        if _most_terms(DefaultFormulaParser().get_ast(plain)) > 10 * LIMITS["parameters"]:
             raise InputError(f"{role} '{text}' expands to too many terms.")
-        return Formula(text)
+        return Formula(plain)
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError, IndexError) as error:

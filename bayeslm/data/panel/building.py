@@ -11,6 +11,7 @@ from bayeslm.data.columns import is_text
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.panel.repeats import RepeatedVisit
 from bayeslm.data.panel.times import place_times, rank_times
+from bayeslm.data.spec import BY_ROW
 from bayeslm.errors import InputError, counted, listing, name_rows, spelt
 from bayeslm.limits import check_limit
 
@@ -66,7 +67,12 @@ def build_panel(
 ) -> Panel:
     """Sort, number and check the rows. ``observed`` marks those with a response."""
     _refuse_missing_keys(frame, subject, time)
-    warnings = []
+    warnings, continuous = [], occasions == "continuous"
+    if continuous and frame[time].dtype.kind not in "iuf":
+        raise InputError(
+            f"With occasions='continuous', the time column '{time}' must hold numbers, such as days "
+            f"since entry, but it has {frame[time].iloc[0]!r}. Their unit is that of the intensities."
+        )
     codes, subjects = _number_subjects(frame[subject])
     listed = occasions is not None and not isinstance(occasions, str)
     if occasions is not None and listed:
@@ -91,6 +97,9 @@ def build_panel(
     if occasions == "sequence":
         occasion = _sequence_numbers(cells.subject, observed).astype(np.int32)
         grid = pd.RangeIndex(1, occasion[observed].max() + 2)
+    elif continuous:
+        occasion = Cells.up_to(np.bincount(cells.subject)).occasion
+        grid = pd.RangeIndex(1, occasion.max() + 2)
     elif not listed:
         used = np.bincount(occasion[observed], minlength=len(grid)) > 0
         if not used.all():
@@ -120,11 +129,12 @@ def build_panel(
         raise InputError(
             f"The times in column '{time}' look continuous: they take {len(grid):,} values, and "
             "under half of the occasions up to each subject's last visit have a row. Use "
-            "occasions='sequence' to number each subject's visits, or give occasions as a list."
+            "occasions='continuous' for a chain in real time, occasions='sequence' to number each "
+            "subject's visits, or give occasions as a list."
         )
     check_limit("occasions", len(grid), f"Column '{time}'")
     check_limit("array cells", int(lengths.sum()), "The grid of subjects and occasions")
-    in_sequence = occasions == "sequence"
+    in_sequence = occasions in BY_ROW if isinstance(occasions, str) else False
     return Panel(
         subject,
         time,
@@ -139,4 +149,5 @@ def build_panel(
         np.ones(len(subjects)),
         dropout,
         warnings,
+        continuous=continuous,
     )

@@ -16,7 +16,9 @@ def _source_rows(column: pd.Series, subjects: Ints) -> tuple[Ints, Ints]:
     return example[subjects], known[codes[known] != codes[example[subjects[known]]]]
 
 
-def spread(frame: pd.DataFrame, subject: str, names: tuple[str, ...]) -> pd.DataFrame:
+def spread(
+    frame: pd.DataFrame, subject: str, names: tuple[str, ...], why: str = "is listed in constant"
+) -> pd.DataFrame:
     """Each subject's one value in all their rows. An id is carried down to the next one."""
     if subject in names:
         frame = frame.assign(**{subject: frame[subject].ffill()})
@@ -27,7 +29,7 @@ def spread(frame: pd.DataFrame, subject: str, names: tuple[str, ...]) -> pd.Data
             row = differing[0]
             values = " and ".join(spelt(frame[name].iloc[i]) for i in (source[row], row))
             raise InputError(
-                f"Column '{name}' is listed in constant, but it changes within subjects, in "
+                f"Column '{name}' {why}, but it changes within subjects, in "
                 f"{name_rows(frame.index[differing])} (first: subject "
                 f"{spelt(frame[subject].iloc[row])} has {values})."
             )

@@ -22,9 +22,11 @@ def subject_keys(panel: Panel, columns: Sequence[str], in_gaps: bool) -> Array:
         for k, name in enumerate(columns)
     }
     content |= {"occasion": panel.cells.occasion, "end": panel.follow_up[panel.cells.subject]}
+    content |= {"time": panel.times} if panel.continuous else {}
+    content |= {"exit": panel.exits.codes[panel.cells.subject]} if panel.exits else {}
     by_row = pd.util.hash_pandas_object(pd.DataFrame(content, copy=False), index=False).to_numpy()
     # Hashed again, so that no exchange of values between two rows can keep their sum.
-    by_row = pd.util.hash_array(by_row) * (panel.observed | in_gaps)
+    by_row = pd.util.hash_array(by_row) * (panel.observed | in_gaps | panel.continuous)
     keys = np.zeros(len(panel.subjects), np.uint64)
     np.add.at(keys, panel.cells.subject, by_row)
     return keys ^ pd.util.hash_array(np.asarray(panel.dropout_time, float))
@@ -48,5 +50,7 @@ def merged(panel: Panel, keys: Array) -> tuple[Panel, Ints]:
         follow_up=panel.follow_up[first],
         weights=np.bincount(origin[order], panel.weights[order]).astype(float),
         fitted=panel,
+        inserted=None if panel.inserted is None else panel.inserted[rows],
+        exits=panel.exits and panel.exits._replace(codes=panel.exits.codes[first]),
     )
     return distinct, origin

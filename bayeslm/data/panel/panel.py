@@ -1,6 +1,6 @@
 """A validated panel: subjects, occasions, dropout times and gaps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Column, ColumnsByName
+from bayeslm.aliases import Column, ColumnsByName, Label
 from bayeslm.arrays import Array, Bools, Floats, Indexer, Ints
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.names import side_by_side
@@ -29,6 +29,18 @@ class Cells(NamedTuple):
 
     def take(self, which: Indexer) -> "Cells":
         return Cells(self.subject[which], self.occasion[which])
+
+    def before(self) -> "Cells":
+        """One occasion earlier, but for the first."""
+        return Cells(self.subject, np.maximum(self.occasion - 1, 0))
+
+
+class Exits(NamedTuple):
+    """Why subjects left."""
+
+    reasons: list[Label]
+    terminal: Bools  # of the reasons
+    codes: Ints  # of the subjects: 0 if they did not leave, or else their reason's number from 1
 
 
 def _examples(known: Bools, groups: Ints, size: int) -> Ints:
@@ -55,10 +67,19 @@ class Panel:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     fitted: "Panel | None" = None  # for new subjects: the panel that the model learnt from
+    # In continuous time every row is an occasion, and follow_up runs to the exit or the censoring.
+    continuous: bool = False
+    inserted: Bools | None = (
+        None  # of the rows: made for a time, with the covariates of the row before
+    )
+    exits: Exits | None = None
+    responses: Sequence[str] = ()
 
     @cached_property
     def dropout_time(self) -> Array:
         """S for each subject."""
+        if self.dropout is None and self.continuous:
+            return self.times[self.first_rows + np.maximum(self.lengths - 1, 0)]
         if self.dropout is None:
             return self.lengths
         values = self.per_subject(self.dropout, "dropout")
@@ -67,11 +88,57 @@ class Panel:
     @property
     def dropped_out(self) -> Bools:
         """Who left before their follow-up would have ended."""
-        return self.lengths < self.follow_up
+        if self.exits is not None:
+            return self.exits.codes > 0
+        return (self.lengths < self.follow_up) | self.continuous
+
+    @property
+    def has_terminal(self) -> bool:
+        return self.exits is not None and bool(self.exits.terminal.any())
+
+    @property
+    def ended(self) -> Bools:
+        """Who left for a terminal reason."""
+        if self.exits is None:
+            return np.zeros(len(self.subjects), bool)
+        return np.append(False, self.exits.terminal)[self.exits.codes]
+
+    @property
+    def horizon(self) -> Ints:
+        """How many occasions each subject has, before and after leaving."""
+        if self.continuous:
+            return np.bincount(self.cells.subject)
+        return np.full(len(self.subjects), len(self.occasions))
+
+    @property
+    def lifetimes(self) -> Ints:
+        """How many of those come before a terminal exit."""
+        last = np.maximum(self.follow_up - 1, self.lengths) if self.continuous else self.lengths
+        return np.where(self.ended, last, self.horizon)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        return np.searchsorted(self.cells.subject, np.arange(len(self.subjects)))
+
+    @cached_property
+    def times(self) -> Floats:
+        """Of the rows, in continuous time."""
+        return self.rows[self.time].to_numpy(float)
+
+    def times_at(self, cells: Cells) -> Floats:
+        return self.times[self.first_rows[cells.subject] + cells.occasion]
+
+    def gaps(self, cells: Cells) -> Floats:
+        """The time since the occasion before, which is 0 at the first."""
+        return self.times_at(cells) - self.times_at(cells.before())
+
+    def _known(self, name: str) -> Bools:
+        known = self.rows[name].notna().to_numpy()
+        return known if self.inserted is None else known & ~self.inserted
 
     @property
     def occasion_name(self) -> str:
-        return "occasion" if self.in_sequence else self.time
+        return "visit" if self.continuous else "occasion" if self.in_sequence else self.time
 
     def per_subject(self, name: str, role: str) -> Floats:
         """A column of numbers that has one value for each subject."""
@@ -107,7 +174,7 @@ class Panel:
             else frame
         )
 
-    def frame_at(self, columns: Sequence[str], cells: Cells) -> pd.DataFrame:
+    def frame_at(self, columns: Collection[str], cells: Cells) -> pd.DataFrame:
         """Covariates at any cells, with or without a row.
 
         Where there is no row, a column is known only if the fitted data show that it is constant
@@ -125,13 +192,26 @@ class Panel:
             values["S"] = self.dropout_time[cells.subject]
         return pd.DataFrame(values, index=index, copy=False)
 
+    def frame_of_moves(self, columns: Sequence[str], cells: Cells) -> pd.DataFrame:
+        """The covariates of the move into each cell. In continuous time, a value holds from the
+        row that gives it until the next one that does.
+        """
+        if not self.continuous:
+            return self.frame_at(columns, cells)
+        first = self.first_rows[cells.subject]
+        rows, frame = first + cells.before().occasion, self.frame_at({"S"} & {*columns}, cells)
+        for name in (name for name in columns if name != "S"):
+            latest = np.maximum.accumulate(self._known(name) * np.arange(len(self.rows)))[rows]
+            frame[name] = self._column_at(name, Cells(cells.subject, np.maximum(latest - first, 0)))
+        return frame.set_axis(self.rows.index[rows])
+
     def constant_within(self, name: str) -> str | None:
         """'subject' or 'occasion', if the fitted data show that the column never changes in one."""
         if self.fitted is not None and name in self.fitted.rows:
             return self.fitted.constant_within(name)
         column = self.rows[name]
         known = column.notna().to_numpy()
-        for axis, groups in self.cells._asdict().items():
+        for axis, groups in [*self.cells._asdict().items()][: 2 - self.continuous]:
             example = _examples(known, groups, groups.max() + 1)
             # One value in each group is no evidence that the column is constant within groups.
             repeated = known.sum() > (example >= 0).sum() or known.all()
@@ -142,7 +222,7 @@ class Panel:
     def column_where_known(self, name: str, cells: Cells) -> Column:
         """The column at any cells, and empty where neither a row nor its constancy gives it."""
         column, rows = self.rows[name], self.row_of(cells)
-        known = column.notna().to_numpy()
+        known = self._known(name)
         source = np.where(known[rows], rows, -1)
         if (source >= 0).all() or (axis := self.constant_within(name)) is None:
             return column.array.take(source, allow_fill=True)
@@ -159,17 +239,18 @@ class Panel:
     def _column_at(self, name: str, cells: Cells) -> Column:
         if name == self.time and not self.in_sequence:
             return self.occasions.take(cells.occasion).array
+        if name == self.time and self.continuous:
+            return self.rows[name].array.take(self.row_of(cells))
         values = self.column_where_known(name, cells)
         if (unknown := np.asarray(values.isna())).any():
             lost = cells.take(unknown)
-            pairs = zip(
-                self.subjects[lost.subject[:3]], self.occasions[lost.occasion[:3]], strict=True
-            )
+            times = self.times_at(lost) if self.continuous else self.occasions[lost.occasion]
+            pairs = zip(self.subjects[lost.subject[:3]], times[:3], strict=True)
             raise InputError(
                 f"Column '{name}' is needed but unknown at "
                 f"{counted(len(lost.subject), 'occasion')} without a response, such as "
                 f"{'; '.join(f'subject {s} at {t}' for s, t in pairs)}. Give its value there in "
-                "rows with an empty response."
+                "rows with an empty response, or for a prediction set it with at."
             )
         return values
 

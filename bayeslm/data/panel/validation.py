@@ -155,7 +155,9 @@ def open_panel(frame: pd.DataFrame, spec: Specification, responses: list[str]) -
 
     panel = build(frame)
     observed, lengths = _responded(panel, responses)
-    if panel.in_sequence:  # As in fitting, an empty row before the last response is no visit.
+    if (
+        panel.in_sequence and not panel.continuous
+    ):  # As in fitting, an empty row before the last response is no visit.
         panel = build(panel.rows[observed | (panel.cells.occasion >= lengths[panel.cells.subject])])
         observed, lengths = _responded(panel, responses)
     return replace(panel, observed=observed, lengths=lengths)

@@ -26,6 +26,10 @@ def _extreme_logits(problem: Problem, values: Floats) -> Bools:
         strict=True,
     )
     for logits, coef, rows in blocks:
+        if logits.are_rates:
+            relative = logits.probs(coef - problem.layout.split(problem.layout.shift).transition)
+            rows[(((relative < 1e-4) | (relative > 1e2)) & logits.allowed).any(axis=0)] = True
+            continue
         rows[((logits.probs(coef) < BOUNDARY_PROBABILITY) & logits.allowed).any(axis=(0, 2))] = True
     return marks
 
@@ -41,7 +45,9 @@ def missing_errors(
     )
     chain = no_error & _extreme_logits(problem, values)[free]
     separated = no_error & large & (kinds != "logit") & (kinds != "extra")
-    dispersion = no_error & large & (kinds == "extra")
+    no_sd = no_error & (labels == "random_sd") & (parameters.layout.standardise(values)[free] < -3)
+    no_sd |= no_error & (kinds == "loading") & no_sd.any()
+    dispersion = no_error & large & (kinds == "extra") & ~no_sd
     priors = (
         "method='map' or sample(), whose priors keep it finite" if method != "map" else "sample()"
     )
@@ -53,7 +59,9 @@ def missing_errors(
          f"{priors}; or fewer states or terms"),
         (dispersion, "The estimate lies on the boundary: a dispersion is 0 or infinite",
          "a simpler family, or dispersion='shared'"),
-        (no_error & ~chain & ~separated & ~dispersion,
+        (no_sd, "The estimate lies on the boundary: the random intercept's sd is 0",
+         "leaving random out"),
+        (no_error & ~chain & ~separated & ~dispersion & ~no_sd,
          "The information matrix is singular: the data do not determine every parameter",
          "fewer states or terms, or sample()"),
     ]  # fmt: skip

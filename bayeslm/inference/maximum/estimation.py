@@ -1,7 +1,7 @@
 """One point estimate, from the search to its information and warnings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from bayeslm.aliases import CustomPriors, Label
 from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.log_density import Prior, Target, make_prior, normal_prior
+from bayeslm.inference.log_density import Prior, make_prior, normal_prior
 from bayeslm.inference.maximum import doubts
 from bayeslm.inference.maximum.information import Information, observed_information
-from bayeslm.inference.maximum.search import Settings, search, state_shares
-from bayeslm.parallel import local_cores, one_blas_thread
+from bayeslm.inference.maximum.quadrature import quadrature_doubts, search_with_nodes
+from bayeslm.inference.maximum.search import Settings, state_shares
+from bayeslm.parallel import one_blas_thread
 
 METHODS = ("ml", "map", "em")
 
@@ -37,15 +38,12 @@ def prior_for(method: str, parameters: Parameterisation, custom: CustomPriors) -
 
 def estimate(
     structure: Structure, custom: CustomPriors, engine: str, settings: Settings, robust: bool
-) -> Estimate:
-    parameters, problem = structure.parameters, structure.distinct
-    prior = prior_for(settings.method, parameters, custom)
-    target = Target(problem, prior, engine, local_cores(settings.workers))
+) -> tuple[Structure, Estimate]:
+    """The structure comes back with its nodes chosen."""
+    prior = prior_for(settings.method, structure.parameters, custom)
     with one_blas_thread():
-        optima = search(
-            parameters, target, replace(settings, subject_order=structure.subject_order)
-        )
-        best = optima[0]
+        structure, target, optima = search_with_nodes(structure, prior, engine, settings)
+        parameters, problem, best = structure.parameters, structure.distinct, optima[0]
         information = observed_information(structure, target, best.values, robust)
     theta = parameters.theta(best.values)
     se = information.standard_errors(lambda point: point, theta)
@@ -58,6 +56,7 @@ def estimate(
             if settings.method == "map"
             else ()
         ),
+        *quadrature_doubts(problem, best.values[None]),
         *doubts.empty_states(parameters, state_shares(target.fused, best.values)),
     ]
     table: dict[str, list[Label]] = {
@@ -69,7 +68,7 @@ def estimate(
         ],
     }
     thetas = parameters.theta(np.array([optimum.values for optimum in optima]))
-    return Estimate(
+    return structure, Estimate(
         theta,
         information,
         best.converged and best.flaw != "collapsed",

@@ -56,7 +56,7 @@ class Reweighting:
 
         def tilted(point: Floats) -> tuple[float, Floats]:
             value, gradient = prior.add(point, *likelihood(prior.values(point)))
-            return value + tilt @ point, gradient + tilt
+            return value + float(tilt @ point), gradient + tilt
 
         rivals = self.modes[: 1 if precise else None]
         centre, root = max(rivals, key=lambda mode: tilted(mode[0])[0]) if rivals[1:] else rivals[0]

@@ -126,16 +126,18 @@ def _run(
     return [summit for batch in batches for summit in batch]
 
 
+def pilot_values(parameters: Parameterisation, target: Target) -> Floats:
+    """From equal states the climb keeps them equal, which gives the GLM. The prior keeps it finite."""
+    prior = NormalPrior(parameters.layout, default_sd(parameters))
+    return climb(target.with_prior(prior), parameters.layout.shift, 1e-6, 50).values
+
+
 def _random_starts(
     parameters: Parameterisation, target: Target, count: int, seed: int
 ) -> list[Floats]:
     if not count:
         return []
-    # From equal states the climb keeps them equal, which gives the GLM. The prior keeps it finite.
-    layout = parameters.layout
-    pilot = climb(
-        target.with_prior(NormalPrior(layout, default_sd(parameters))), layout.shift, 1e-6, 50
-    ).values
+    pilot = pilot_values(parameters, target)
     if parameters.space.n_states == 1:
         return [pilot]
     return [random_start(parameters, pilot, stream(seed, 0, index)) for index in range(count)]
@@ -222,3 +224,12 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
         return optima
     best = _judge(parameters, target, finish(target, optima[0].values), optima[0].starts)
     return distinct(parameters, [best._replace(trace=optima[0].trace), *optima[1:]])
+
+
+def refined(parameters: Parameterisation, target: Target, optima: list[Optimum]) -> list[Optimum]:
+    """The maxima of a nearly equal target, moved to this one's."""
+    moved = distinct(
+        parameters, [_judge(parameters, target, climb(target, o.values), o.starts) for o in optima]
+    )
+    best = _judge(parameters, target, finish(target, moved[0].values), moved[0].starts)
+    return distinct(parameters, [best, *moved[1:]])

@@ -48,6 +48,8 @@ def _scatter_response(
     own.coef[...] *= inflation
     own.state_coef[...] = own.state_coef.mean(axis=0) * inflation + offsets * scale.state_coef
     own.class_coef[...] = rng.normal(size=own.class_coef.shape) * spread * scale.class_coef / 2
+    if own.log_sd.size:  # In the pilot, it stood for the states too.
+        own.log_sd[...] = np.maximum(own.log_sd, np.log(0.2 * design.unit)) + rng.uniform(-1, 0)
     own.extra[...] = extra + np.log(inflation) + rng.normal(size=own.extra.shape) * 0.4
 
 
@@ -66,7 +68,9 @@ def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Gen
         logits[...] = (
             rng.normal(size=logits.shape) * unit * sd / np.sqrt(max(logits.shape[2] / 2, 1))
         )
-    if parameters.chain.transition.columns.has_intercept:
+    if parameters.space.continuous:
+        params.transition[...] = params.transition / 2 + layout.split(layout.shift).transition
+    elif parameters.chain.transition.columns.has_intercept:
         histories = np.arange(parameters.space.n_histories)
         params.transition[histories, parameters.space.state_of[histories], 0] += rng.uniform(0, 3)
     return values
@@ -83,8 +87,15 @@ def redraw_chain(parameters: Parameterisation, summit: Floats, rng: np.random.Ge
 def soften_chain(parameters: Parameterisation, summit: Floats, shrink: float = 1.0) -> Floats:
     """A maximum with its chain pulled back from the boundary."""
     layout, values = parameters.layout, summit.copy()
-    for logits, unit in zip(layout.split(values)[1:], layout.split(layout.scale)[1:], strict=True):
-        standard = (logits - logits.mean(axis=1, keepdims=True)) / unit
-        size = np.abs(standard).max(axis=(1, 2), keepdims=True, initial=0)
-        logits[...] = shrink * standard / np.maximum(size / 5, 1) * unit
+    standard = layout.split(layout.standardise(summit))
+    blocks = zip(standard[1:], layout.positions[1:], strict=True)
+    for logits, at in blocks:
+        if parameters.space.continuous and logits is standard.transition:
+            softened = np.clip(logits, -2, 2)
+        else:
+            logits = logits - logits.mean(axis=1, keepdims=True)
+            softened = logits / np.maximum(
+                np.abs(logits).max(axis=(1, 2), keepdims=True, initial=0) / 5, 1
+            )
+        values[at] = layout.shift[at] + shrink * softened * layout.scale[at]
     return values

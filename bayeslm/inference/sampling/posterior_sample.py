@@ -11,7 +11,8 @@ from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import NormalPrior, Prior, Target, make_prior
 from bayeslm.inference.maximum.doubts import order_doubts, prior_doubts
-from bayeslm.inference.maximum.search import Settings, search
+from bayeslm.inference.maximum.quadrature import DRAWS_MARGIN, search_with_nodes
+from bayeslm.inference.maximum.search import Settings
 from bayeslm.inference.maximum.starts import default_starts
 from bayeslm.inference.sampling.folding import Folded
 from bayeslm.inference.sampling.labels import relabel
@@ -28,7 +29,7 @@ from bayeslm.inference.sampling.modes import (
     symmetries,
 )
 from bayeslm.inference.sampling.nuts import NutsSettings, Trace, run_nutpie, run_pymc, run_pymc_on
-from bayeslm.parallel import local_cores, one_blas_thread
+from bayeslm.parallel import one_blas_thread
 from bayeslm.seeds import stream
 
 
@@ -52,6 +53,8 @@ def _log_prior(parameters: Parameterisation, prior: Prior, points: Floats) -> Fl
         parameters.layout.split(centred)[1:], parameters.allowed, strict=True
     ):
         logits *= allowed[..., None]
+        if allowed is parameters.space.moves and parameters.space.continuous:
+            continue
         logits -= (
             allowed[..., None]
             * logits.sum(axis=-2, keepdims=True)
@@ -94,25 +97,19 @@ def sample_posterior(
     engine: str,
     settings: NutsSettings,
     starts: int | None,
-) -> Sample:
-    parameters, problem = structure.parameters, structure.distinct
-    prior = make_prior(parameters, custom, jacobian=True)
-    fused = Target(problem, prior, threads=local_cores(settings.workers))
-    target = fused if engine == "fused" else Target(problem, prior, engine)
-    n_starts = max(default_starts(parameters) // 2, 1) if starts is None else starts
+) -> tuple[Structure, Sample]:
+    """The structure comes back with its nodes chosen."""
+    prior = make_prior(structure.parameters, custom, jacobian=True)
+    n_starts = max(default_starts(structure.parameters) // 2, 1) if starts is None else starts
+    searching = Settings(
+        "map", n_starts, settings.seed, workers=settings.workers, progress=settings.progress
+    )
     with one_blas_thread():
-        optima = search(
-            parameters,
-            fused,
-            Settings(
-                "map",
-                n_starts,
-                settings.seed,
-                workers=settings.workers,
-                progress=settings.progress,
-                subject_order=structure.subject_order,
-            ),
+        structure, fused, optima = search_with_nodes(
+            structure, prior, "fused", searching, DRAWS_MARGIN
         )
+        parameters, problem = structure.parameters, structure.distinct
+        target = fused if engine == "fused" else Target(problem, prior, engine)
         modes = good_modes(fused, optima)
         orders = symmetries(parameters, prior, modes[0].values)
         apart, doubts = basins(fused, modes, orders), order_doubts(optima)
@@ -144,7 +141,7 @@ def sample_posterior(
         "draws": draw_shares(parameters, modes, draws).tolist() if len(modes) > 1 else [1.0],
         "distance": [separation(parameters, prior, mode, modes[0]) for mode in modes],
     }
-    return Sample(
+    return structure, Sample(
         # In the memory order of a loaded file, so that sums over draws round alike.
         np.ascontiguousarray(parameters.theta(draws)).reshape(*shape, -1),
         _log_prior(parameters, prior, flat).reshape(shape),

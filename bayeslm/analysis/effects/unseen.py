@@ -1,6 +1,6 @@
 """Unseen responses under each of several sets of parameters: drawn, or as their expectations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -45,11 +45,13 @@ class Drawn:
     trials: Floats  # (cells,)
     uniforms: Floats  # (sets, cells)
     bounds: tuple[float, float] | None = None
+    alive: Floats | None = None  # (sets, cells) 0 after a terminal exit that was drawn
 
     def take(self, sets: Indexer, cells: Indexer) -> "Drawn":
         eta, extra = self.eta[:, sets][..., cells], self.extra[:, sets][..., cells]
         uniforms = self.uniforms[sets][:, cells]
-        return replace(self, eta=eta, extra=extra, trials=self.trials[cells], uniforms=uniforms)
+        alive = None if self.alive is None else self.alive[sets][:, cells]
+        return Drawn(self.family, eta, extra, self.trials[cells], uniforms, self.bounds, alive)
 
     def responses(self, shift: Floats) -> Floats:
         family, given = self.family, (self.eta + shift, self.extra, self.trials)
@@ -72,6 +74,7 @@ class Expected:
     eta: Floats  # (M, sets, K, cells)
     extra: Floats  # (A, sets, K, 1)
     probs: Floats  # (sets, K, cells)
+    alive: Floats | None = None  # (sets, cells) the chance of no terminal exit
 
     def outcomes(self, outcome: Outcome, shift: Floats) -> Floats:
         return (outcome.mean(self.family, self.eta + shift, self.extra) * self.probs).sum(axis=1)

@@ -1,0 +1,63 @@
+"""A continuous-time chain's intensities, at mean covariates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.aliases import Label
+from bayeslm.arrays import Floats
+from bayeslm.assembly.by_dropout import averager, dropout_groups
+from bayeslm.assembly.hazard_rows import hazard_rows
+from bayeslm.assembly.structure import Structure
+
+
+class Rates:
+    """Call it with ``values`` for (groups of S, J, J + reasons). The exits are those of the last
+    class, with a random intercept of 0.
+    """
+
+    def __init__(self, structure: Structure, at: Mapping[str, Label] | None = None) -> None:
+        panel, problem, at = structure.panel, structure.problem, dict(at or {})
+        chain, _, patterns = structure.chain.arrays(panel, problem.lengths, at)
+        self.by_dropout = "S" in structure.chain.transition.covariates and "S" not in at
+        groups, labels = dropout_groups(panel)
+        moves, design = problem.lengths - 1, chain.transition.design
+        matrix, present = averager(
+            (groups * self.by_dropout).repeat(moves),
+            np.delete(patterns, problem.starts[:-1]),
+            (problem.weights / np.maximum(moves, 1)).repeat(moves),
+            len(design),
+        )
+        self._moves = replace(
+            chain.transition, design=matrix @ design if len(present) else design[:1]
+        )
+        self.labels = labels[present] if len(present) else labels[:1]
+        self._layout, self._space = problem.layout, replace(problem.space, n_nodes=1)
+        self.states: list[Label] = list(structure.parameters.states)
+        self.targets, self._hazard = list(self.states), None
+        if structure.formulas.hazard is not None and panel.exits is not None:
+            frame, cells = hazard_rows(structure.formulas.hazard, panel)
+            frame = frame.assign(**{name: value for name, value in at.items() if name in frame})
+            shares = (panel.weights / np.maximum(moves, 1))[cells.subject]
+            self._hazard = structure.designs[-1].arrays(frame, cells.occasion).average(shares)
+            self.targets += [f"exit: {reason}" for reason in panel.exits.reasons]
+        self.possible = np.ones((len(self.states), len(self.targets)), bool)
+        self.possible[:, : len(self.states)] = problem.space.moves
+
+    def __call__(self, values: Floats) -> Floats:
+        params = self._layout.split(values)
+        moves = self._moves.probs(params.transition)
+        if self._hazard is None:
+            return moves
+        exits = self._hazard.leaving(self._space, params.responses[-1])[:, -len(self.states) :].T
+        return np.concatenate([moves, exits.repeat(len(moves), axis=0)], axis=-1)
+
+    def keys(self, **levels: list[Label]) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product(
+            [self.labels, *map(partial(pd.Index, dtype=object), levels.values())],
+            names=["S", *levels],
+        )
+        return index.to_frame(index=False).infer_objects().iloc[:, 1 - self.by_dropout :]

@@ -1,0 +1,24 @@
+"""An estimate with its uncertainty, and the function that a result offers for making one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.aliases import Scale
+from bayeslm.arrays import Bools, Floats
+
+Quantity = Callable[[Floats], Floats]  # of ``values``
+
+
+class Interval(NamedTuple):
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+
+    def without(self, unknown: Bools) -> "Interval":
+        return Interval(*(np.where(unknown, np.nan, part) for part in self))
+
+
+IntervalOf = Callable[[Quantity, float, Scale], Interval]

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+import bayeslm as blm
+from tests.follow_up import cohorts
+from tests.panels import model
+
+
+def test_each_reason_has_its_own_hazard(reasons_fit):
+    chances = {"death": [0.02, 0.2], "side effects": [0.12, 0.02], "moved": [0.05, 0.05]}
+    stays, table = 1 - np.sum(list(chances.values()), axis=0), reasons_fit.estimates()
+    for reason, own in chances.items():
+        rows = table.loc[[f"hazard[{reason}]~Intercept[{j}]" for j in (1, 2)]]
+        assert (np.abs(rows.estimate - np.log(own / stays)) < 3 * rows.se).all()
+
+
+def test_incidence_is_the_share_who_left(reasons, reasons_fit):
+    last = reasons[0].groupby("id").last()
+    for row in blm.cumulative_incidence(reasons_fit).query("t > 1").itertuples():
+        share = ((last.why == row.reason) & (last.t < row.t)).mean()
+        assert abs(row.estimate - share) < 2 * np.sqrt(share * (1 - share) / len(last))
+        assert 0.3 < row.se / np.sqrt(share * (1 - share) / len(last)) < 1.1
+
+
+def test_means_are_among_the_living(reasons, reasons_fit):
+    living, table = reasons[1].groupby("t").y, blm.marginal_means(reasons_fit).set_index("t")
+    assert ((table.estimate - living.mean()).abs() < 2.5 * living.sem()).all()
+    assert ((table.survival - living.size() / 1500).abs() < 0.025).all()
+    assert table.survival_lower[5] < table.survival[5] < table.survival_upper[5] < 0.75
+
+
+def test_nothing_exists_after_a_terminal_exit(reasons, reasons_fit):
+    seen, living = reasons
+    died = seen[seen.why == "death"]
+    completed = blm.impute(reasons_fit, 10, seed=1)
+    for frame in (blm.predict(reasons_fit), completed[0], reasons_fit.decode(times=[6])):
+        assert frame[frame.id.isin(died.id)].t.tolist() == died.t.tolist()
+    # Some of those who left for other reasons die later, most of them in the high state.
+    last, truth = (
+        completed.to_frame().query("t == 5 and imputed"),
+        living.query("t == 5 and why.notna()"),
+    )
+    assert len(last) / 10 == pytest.approx(len(truth), rel=0.07)
+    assert last.y.mean() == pytest.approx(truth.y.mean(), abs=3 * truth.y.sem())
+    means = (
+        completed.to_frame()
+        .query("t == 5")
+        .groupby(["imputation", "arm"])
+        .y.mean()
+        .groupby("arm")
+        .mean()
+    )
+    assert completed.contrast("arm").estimate.iloc[0] == pytest.approx(means[1] - means[0])
+
+
+def test_a_strategy_or_a_delta_for_each_reason(reasons_fit):
+    rules = {"side effects": "jump_to_reference", "moved": "model"}
+    plain, jumped = (
+        blm.impute(reasons_fit, 2, by="arm", after_dropout=rule, seed=1)
+        for rule in ("model", rules)
+    )
+    frame = plain[0]
+    moves = frame.imputed & (frame.why == "side effects") & (frame.arm == 1)
+    change = jumped[0].y - frame.y
+    assert (change[~moves] == 0).all()
+    np.testing.assert_allclose(change[moves], -0.7, atol=0.15)
+    shifted = plain.shifted({"moved": 1.0, "side effects": {1: 3.0}}, by="arm")[0]
+    np.testing.assert_allclose(
+        shifted.y - frame.y, 3 * moves + (frame.imputed & (frame.why == "moved"))
+    )
+    with pytest.raises(blm.InputError, match="'death' is terminal"):
+        plain.shifted({"death": 1.0})
+
+
+def test_a_trial_with_deaths():
+    seen, living = cohorts.with_reasons(300)
+    analysis = blm.analyse_trial(
+        seen, response="y", subject="id", time="t", by="arm", exit_reason="why", terminal=["death"],
+        after_dropout={"side effects": "jump_to_reference"}, states=2, random=False, starts=2, m=20, seed=1,
+    )  # fmt: skip
+    table, means = analysis.table.set_index("model"), living[living.t == 5].groupby("arm").y.mean()
+    assert "MMRM" not in table.index and "among the living" in analysis.effect
+    assert (table.estimate - means.diff()[1]).abs()["joint"] < table.se["joint"]
+    assert (
+        table.estimate["jump to reference"]
+        < table.estimate["by reason"]
+        < table.estimate["ignorable"]
+    )
+    assert table.subjects["ignorable"] == 300 - seen[seen.why == "death"].id.nunique()
+    assert analysis.dropout.query("t == 5").terminal.sum() == 300 - table.subjects["ignorable"]
+    assert (
+        analysis.means.notna().all(axis=None)
+        and analysis.tipping[0].table.estimate.is_monotonic_increasing
+    )
+
+
+def test_a_reason_may_stand_in_one_row_and_an_empty_one_is_censoring(reasons):
+    seen = reasons[0][reasons[0].id < 60]
+    seen = seen.assign(why=seen.why.where(seen.why != "moved"))
+    last_row = seen.assign(why=seen.why.where(~seen.id.duplicated(keep="last")))
+    one_reason = seen.assign(why=seen.why.where(seen.why.isna(), "left"), cut=seen.why.isna())
+    models = [
+        *(model("y ~ 1", data, **cohorts.BY_REASON) for data in (seen, last_row)),
+        model("y ~ 1", one_reason, family="gaussian", hazard="1", exit_reason="why"),
+        model("y ~ 1", one_reason, family="gaussian", hazard="1", censored="cut"),
+    ]
+    values = [m.log_likelihood_function()(np.linspace(-1, 1, m.n_params))[0] for m in models]
+    assert values[0] == values[1] and values[2] == pytest.approx(values[3])
+    with pytest.warns(blm.FitWarning, match="0 is taken as a reason"):
+        model("y ~ 1", seen.assign(why=1 * seen.why.notna()), family="gaussian", exit_reason="why")
