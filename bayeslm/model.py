@@ -338,9 +338,9 @@ class LatentMarkov:
         check_tolerance(tolerance, method)
         several = isinstance(start, list) and not all(map(np.isscalar, start))
         given = tuple(map(self._values, start if several else [] if start is None else [start]))
+        race = starts is None
         starts = default_starts(self._structure.parameters) if starts is None else starts
         check_count("starts", starts, least=0 if given else 1)
-        self._structure.check_estimable()
         settings = Settings(
             method,
             int(starts),
@@ -350,7 +350,15 @@ class LatentMarkov:
             workers,
             progress,
             tolerance or LONG_TOLERANCE,
+            race=race,
         )
+        return self.searched(settings, engine, se)
+
+    def searched(self, settings: Settings, engine: str = "fused", se: str | None = None) -> Fit:
+        """``fit``, for a caller inside the package that has its settings ready."""
+        self._structure.check_estimable()
+        method, finish = settings.method, settings.finish
+        se = se or ("robust" if self._structure.spec.sampling_weights else "model")
         structure, found = estimate(
             self._structure, self._priors.custom, engine, settings, se == "robust"
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import as_list, check_choice
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.limits import check_limit
 
@@ -38,16 +40,8 @@ def _pieces(problem: Problem) -> Iterable[Problem]:
 
 def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Iterator[Floats]:
     """(extended states, cells) for each draw."""
-    likelihood = (
-        None
-        if filtered
-        else FusedLikelihood(replace(problem, weights=np.ones(len(problem.lengths))))
-    )
-    for values in draws:
-        if likelihood is None:
-            yield np.exp(recursions.forward(logspace.trellis(problem, values))[0]).T
-        else:
-            yield likelihood.smoothed(values)
+    likelihood = FusedLikelihood(replace(problem, weights=np.ones(len(problem.lengths))))
+    return map(partial(filtered_probs, likelihood) if filtered else likelihood.smoothed, draws)
 
 
 def _summed(problem: Problem, draws: Floats, each: Iterable[Floats]) -> Floats:
@@ -108,19 +102,9 @@ def decode(
 
 
 def sampled_paths(problem: Problem, draws: Floats, rng: np.random.Generator) -> Iterator[Ints]:
-    """One path for each subject and draw, a draw at a time. A repeated draw is filtered once."""
-    pieces, previous = [*_pieces(problem)], None
-    for values in draws:
-        if previous is None or (values != previous).any():
-            models = [logspace.trellis(piece, values) for piece in pieces]
-            filtered = [recursions.forward(model)[0] for model in models]
-        previous = values
-        yield np.concatenate(
-            [
-                recursions.sample_backward(model, logs, rng.random(len(logs)))
-                for model, logs in zip(models, filtered, strict=True)
-            ]
-        )
+    """One path for each subject and draw, a draw at a time."""
+    likelihood = FusedLikelihood(problem)
+    return (sampled_path(likelihood, values, rng.random(problem.n_cells)) for values in draws)
 
 
 def paths_frame(structure: Structure, draws: Floats, rng: np.random.Generator) -> pd.DataFrame:

@@ -155,10 +155,11 @@ def test_two_states_are_recovered(family, method):
         else built.fit(method, seed=1, starts=4)
     )
     head = "y[1]~" * (family == "categorical")
+    low, high = (2, 1) if head else (1, 2)  # More of the middle category is a lower mean score.
     truth = {
         f"{head}x": 0.5,
-        f"{head}Intercept[1]": -1.2,
-        f"{head}Intercept[2]": 1.8,
+        f"{head}Intercept[{low}]": -1.2,
+        f"{head}Intercept[{high}]": 1.8,
         "transition[1->1]:Intercept": special.logit(0.85),
     } | extras
     table = result.estimates().loc[list(truth)]

@@ -13,6 +13,8 @@ import bayeslm as blm
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.fused.paths import sampled_path
+from bayeslm.likelihood.simulation import draw_path
 from tests.enumeration import Enumeration
 from tests.likelihood.test_engines import finite_differences
 from tests.panels import gaussian_trial, model, tiny_panel
@@ -95,6 +97,10 @@ def check(built, theta, expected, tolerance=1e-9):
     problem, values = built.structure.problem, built.structure.parameters.values(theta)
     likelihood = FusedLikelihood(problem)
     assert all(np.isfinite(work.smooth()) for work in likelihood.workspaces(values))
+    uniforms = np.random.default_rng(0).random(problem.n_cells)
+    assert (
+        sampled_path(likelihood, values, uniforms) == draw_path(problem, values, uniforms, True)
+    ).all()
     others = (
         logspace.value_and_gradient(problem, values),
         built.log_likelihood_function("scan")(theta),

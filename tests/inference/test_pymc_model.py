@@ -157,7 +157,15 @@ def test_the_compiled_scan_samples_the_same_posterior(small):
     """The one test that waits for a real compile of the scan."""
     ours = small.sample(1000, tune=500, chains=2, seed=1).estimates()
     theirs = small.sample(
-        500, tune=400, chains=2, seed=1, engine="scan", sampler="pymc", workers=1, progress=False
+        500,
+        tune=400,
+        chains=2,
+        seed=1,
+        starts=4,
+        engine="scan",
+        sampler="pymc",
+        workers=1,
+        progress=False,
     ).estimates()
     assert (abs(ours.estimate - theirs.estimate) < 0.25 * ours.se).all()
     np.testing.assert_allclose(theirs.se, ours.se, rtol=0.2)

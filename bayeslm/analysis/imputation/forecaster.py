@@ -16,8 +16,8 @@ from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.course import carried_on, state_probs, steps, survival_along
 from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.fused.paths import sampled_path
 from bayeslm.likelihood.problem import Problem
-from bayeslm.likelihood.simulation import draw_path
 from bayeslm.seeds import stream
 
 AllBounds = Sequence[tuple[float, float] | None]  # of each response
@@ -37,8 +37,15 @@ def _shift_to(problem: Problem, outcome: Outcome, values: Floats, target: Floats
     shift = np.zeros(len(target))
     if family.link in ("identity", "log"):
         return target - mean(shift) if family.link == "identity" else np.log(target / mean(shift))
-    for step in _WIDEST_SHIFT * 0.5 ** np.arange(1, 31):
-        shift += np.where(mean(shift) < target, step, -step)
+    low, high = shift - _WIDEST_SHIFT, shift + _WIDEST_SHIFT
+    for _ in range(60):  # Newton's steps, or halving where they leave the bracket.
+        gap = mean(shift) - target
+        if np.abs(gap).max() < 1e-10:
+            break
+        low, high = np.where(gap < 0, shift, low), np.where(gap > 0, shift, high)
+        with np.errstate(all="ignore"):
+            tried = shift - gap * 1e-6 / (mean(shift + 1e-6) - target - gap)
+        shift = np.where((low <= tried) & (tried <= high), tried, (low + high) / 2)
     return shift
 
 
@@ -75,6 +82,14 @@ class Forecaster:
                 "covariates. Use copy_reference, or a delta."
             )
 
+    @cached_property
+    def _likelihood(self) -> FusedLikelihood:
+        return FusedLikelihood(self._own[1])
+
+    @cached_property
+    def _reference_likelihood(self) -> FusedLikelihood:
+        return FusedLikelihood(self._reference[1])
+
     def _predictors(self, index: int, values: Floats) -> tuple[Floats, Floats]:
         """eta (M, K, rows) and the extras (A, K, 1)."""
         problem = self._own[0].problem
@@ -106,10 +121,10 @@ class Forecaster:
         """For each response: eta, the extras, uniforms and who is alive, at its rows."""
         rng, evidence = stream(seed, 10, number), self._own[1]
         uniforms = rng.random(evidence.n_cells)
-        path = draw_path(evidence, values, uniforms, given_data=True)
+        path = sampled_path(self._likelihood, values, uniforms)
         alive, states, found = self._alive(values, path, rng), path[self._cells], []
         if self._copies.any():
-            other = draw_path(self._reference[1], values, uniforms, given_data=True)
+            other = sampled_path(self._reference_likelihood, values, uniforms)
             alive = np.where(self._copies, self._alive(values, other, rng), alive)
             states = np.where(self._copies, other[self._cells], states)
         for index, rows in enumerate(self.rows):
@@ -212,8 +227,7 @@ class Forecaster:
                 "The bootstrap and the jackknife are not supported with responses as covariates. "
                 "Use variance='rubin'."
             )
-        own = FusedLikelihood(self._own[1])
-        other = FusedLikelihood(self._reference[1]) if self._copies.any() else None
+        own, other = self._likelihood, self._reference_likelihood if self._copies.any() else None
 
         def living(likelihood: FusedLikelihood, values: Floats) -> Floats:
             probs = likelihood.smoothed(values)

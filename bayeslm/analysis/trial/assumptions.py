@@ -116,12 +116,23 @@ class ImputedRows:
         )
         self.fits: dict[str | None, Result] = {}
         self._draws: dict[str | None, tuple[Grid, Floats]] = {}
+        self._fitted: dict[str | None, Result] = {}
         self._rows: dict[str, Row] = {}
 
+    def _fit(self, chain: str | None) -> Result:
+        if chain not in self._fitted:
+            nests = chain in ("M1", "appendix", "joint") and self._method in (None, "map")
+            model, smaller = (
+                self.models.model(chain, self.states, self.random),
+                self._fit("ignorable") if nests else None,
+            )
+            self._fitted[chain] = fit_for_imputation(model, self._method, self._options, smaller)
+        return self._fitted[chain]
+
     def fit(self, chain: str | None) -> Result:
+        """``fits`` lists those that were asked for, and not one that was only a start."""
         if chain not in self.fits:
-            model = self.models.model(chain, self.states, self.random)
-            self.fits[chain] = fit_for_imputation(model, self._method, self._options)
+            self.fits[chain] = self._fit(chain)
         return self.fits[chain]
 
     def unseen(self, chain: str | None, strategy: Strategy = "model") -> Drawn | Expected:

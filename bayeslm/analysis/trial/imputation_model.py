@@ -22,13 +22,14 @@ from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
-from bayeslm.errors import InputError, counted, warnings_held
+from bayeslm.errors import InputError, check_count, counted, warnings_held
+from bayeslm.inference.maximum.search import Settings
 from bayeslm.likelihood.problem import ranges
 from bayeslm.limits import check_limit
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
 
-_STARTS_PER_STATE = 8
+_STARTS_PER_STATE, _FURTHER_STARTS = 8, 2
 
 
 def _unused_name(name: str, frame: pd.DataFrame) -> str:
@@ -146,12 +147,43 @@ class ImputationModels:
             return model.replace(priors=kept)
 
 
-def fit_for_imputation(model: LatentMarkov, method: str | None, options: Options) -> Result:
-    """Fewer starts than a fit's own default: rival maxima impute much alike."""
-    states = model.structure.spec.states
-    starts = options.get("starts") or (_STARTS_PER_STATE * states if states > 1 else 1)
+def fit_for_imputation(
+    model: LatentMarkov, method: str | None, options: Options, ignorable: Result | None = None
+) -> Result:
+    """Fewer starts than a fit's own default: rival maxima impute much alike.
+
+    A chain that contains the ``ignorable`` one starts there, and needs fewer still.
+    """
+    parameters, states, given = (
+        model.structure.parameters,
+        model.structure.spec.states,
+        options.get("starts"),
+    )
+    count = 1 if states == 1 else _FURTHER_STARTS if ignorable else _STARTS_PER_STATE * states
     with warnings_held():
-        return estimate_with(model, method or "map", **options | {"starts": starts})
+        if method not in (None, "map") or options.keys() - {
+            "seed",
+            "starts",
+            "workers",
+            "progress",
+        }:
+            return estimate_with(model, method or "map", **options | {"starts": given or count})
+        check_count("starts", count if given is None else given)
+        nested = []
+        if ignorable is not None:
+            theta = pd.Series(ignorable.theta, ignorable.structure.parameters.labels).reindex(
+                parameters.labels
+            )
+            nested = [
+                parameters.values(
+                    np.where(theta.isna(), parameters.theta(parameters.layout.shift), theta)
+                )
+            ]
+        settings = Settings(
+            "map", given or count, options["seed"], given=tuple(nested), workers=options.get("workers"),
+            progress=options.get("progress", True), race=given is None, rough=True,
+        )  # fmt: skip
+        return model.searched(settings)
 
 
 def in_words(result: Result) -> str:

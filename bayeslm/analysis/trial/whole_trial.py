@@ -34,6 +34,7 @@ from bayeslm.results.summary import Summary, Table, number
 from bayeslm.seeds import resolve_seed
 
 _FEWEST_TRIED, _MOST_STATES = 4, 6
+_M_BY_STATES = 30  # imputations for the numbers of states that were not chosen
 _BY_STATES = ("ignorable", "M1", "joint")
 _SETTINGS = (
     "link",
@@ -274,6 +275,8 @@ def analyse_trial(
     rows, tried = choose_states(rows_at, kinds, states)
 
     table, by_row = tabulate(names, rows, estimand)
+    for other in tried if estimator.variance == "rubin" and m is None else ():
+        other.estimator = estimator if other is rows else replace(estimator, m=_M_BY_STATES)
     by_states = _by_states(tried, names)
     for found in (_state_doubts(by_states), _benchmark_doubts(table)):
         by_row |= {name: by_row.get(name, []) + sentences for name, sentences in found.items()}

@@ -143,7 +143,7 @@ def prior_doubts(
     ] * bool(moved)
 
 
-def search_doubts(optima: list[Optimum]) -> list[str]:
+def search_doubts(optima: list[Optimum], rough: bool = False) -> list[str]:
     best, doubts = optima[0], []
     total = sum(optimum.starts for optimum in optima)
     collapses = sum(optimum.starts for optimum in optima if optimum.flaw == "collapsed")
@@ -163,7 +163,7 @@ def search_doubts(optima: list[Optimum]) -> list[str]:
             "likelihood is unbounded. Those were set aside. Try dispersion='shared' as a check."
         )
     doubts += order_doubts(optima)
-    if best.starts == 1 and total > 1:
+    if best.starts == 1 and total > 1 and not rough:
         doubts.append(
             f"Only one of {total} runs reached this maximum, so there may be a higher one. Try "
             "more starts, and compare the coefficients in optima."

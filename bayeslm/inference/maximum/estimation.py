@@ -48,15 +48,15 @@ def estimate(
     theta = parameters.theta(best.values)
     se = information.standard_errors(lambda point: point, theta)
     warnings = [
-        *doubts.search_doubts(optima),
+        *doubts.search_doubts(optima, settings.rough),
         *doubts.missing_errors(parameters, problem, best.values, np.isnan(se), settings.method),
         *doubts.rival_doubts(parameters, optima, se),
         *(
             doubts.prior_doubts(parameters, target, best.values, se)
-            if settings.method == "map"
+            if settings.method == "map" and not settings.rough
             else ()
         ),
-        *quadrature_doubts(problem, best.values[None]),
+        *(() if settings.rough else quadrature_doubts(problem, best.values[None])),
         *doubts.empty_states(parameters, state_shares(target.fused, best.values)),
     ]
     table: dict[str, list[Label]] = {

@@ -22,7 +22,7 @@ from bayeslm.parallel import local_cores
 
 _LADDER = (15, 21, 29, 41, 57, 81, 115, 161, 227, 321, 453, 641, 907)
 _TOLERANCE = 0.002  # in the log-likelihood of up to a thousand subjects
-_FOR_SEARCHING, _WORTH_SAYING = 50.0, 5.0  # times that
+_FOR_SEARCHING, _WORTH_SAYING, _ROUGH = 50.0, 5.0, 250.0  # times that
 DRAWS_MARGIN = 0.2  # At a mode, so that the draws around it are accurate too.
 _REFINED_MAXIMA = 8
 
@@ -45,6 +45,7 @@ def search_with_nodes(
 ) -> tuple[Structure, Target, list[Optimum]]:
     """The search, on a coarse grid. Its best maxima then move to one that is fine enough."""
     settings = replace(settings, subject_order=structure.subject_order)
+    allowed = _ROUGH if settings.rough else allowed
 
     def target_of(structure: Structure) -> Target:
         return Target(structure.distinct, prior, engine, local_cores(settings.workers))
@@ -54,7 +55,7 @@ def search_with_nodes(
         return structure, target, search(structure.parameters, target, settings)
     some = subsample(structure.distinct, SEARCH_CELLS, settings)
     pilot = pilot_values(structure.parameters, Target(some.with_nodes(41), prior))
-    structure = structure.with_nodes(_enough_nodes(some, pilot, _FOR_SEARCHING))
+    structure = structure.with_nodes(_enough_nodes(some, pilot, max(_FOR_SEARCHING, allowed / 5)))
     target = target_of(structure)
     optima = search(structure.parameters, target, settings)
     while True:
@@ -64,7 +65,12 @@ def search_with_nodes(
             return structure, target, optima
         structure = structure.with_nodes(needed)
         target = target_of(structure)
-        optima = refined(structure.parameters, target, optima[:_REFINED_MAXIMA])
+        optima = refined(
+            structure.parameters,
+            target,
+            optima[: 1 if settings.rough else _REFINED_MAXIMA],
+            settings.rough,
+        )
 
 
 def quadrature_doubts(problem: Problem, draws: Floats) -> list[str]:

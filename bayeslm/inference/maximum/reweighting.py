@@ -21,6 +21,11 @@ _RIVALS, _RIVAL_GAP = 4, 6.0  # the most maxima that a refit chooses from; how f
 _PER_TASK = 25
 
 
+def _root(curvature: Floats) -> Floats:
+    eigenvalues, axes = np.linalg.eigh(curvature)
+    return axes / np.sqrt(np.maximum(eigenvalues, 0.05))
+
+
 @dataclass(frozen=True, eq=False)
 class Reweighting:
     """Climbs under a prior, so that no draw is stuck where the likelihood alone is flat."""
@@ -32,17 +37,25 @@ class Reweighting:
 
     @classmethod
     def near(
-        cls, structure: Structure, prior: Prior, optima: Floats, heights: Floats
+        cls,
+        structure: Structure,
+        prior: Prior,
+        optima: Floats,
+        heights: Floats,
+        known: Floats | None = None,
     ) -> "Reweighting":
+        """``known`` is the curvature at the first of ``optima``, if that is a mode under this prior."""
         target, found = Target(structure.problem, prior), []
         with one_blas_thread():
             for values in optima[heights > heights[0] - _RIVAL_GAP][:_RIVALS]:
+                if known is not None and not found:
+                    found.append((heights[0], prior.point(values), _root(known)))
+                    continue
                 starts = values, soften_chain(structure.parameters, values)
                 start = max(starts, key=lambda start: target(prior.point(start))[0])
-                summit = climb(target, start, 1e-13)
+                summit = climb(target, start, 1e-10)
                 point = prior.point(summit.values)
-                eigenvalues, axes = np.linalg.eigh(curvature(target, point))
-                found.append((summit.height, point, axes / np.sqrt(np.maximum(eigenvalues, 0.05))))
+                found.append((summit.height, point, _root(curvature(target, point))))
         ranked = sorted(found, key=lambda mode: -mode[0])
         return cls(
             structure.problem,
@@ -66,7 +79,7 @@ class Reweighting:
             return value, gradient @ root
 
         # The coordinates are in standard errors, and so is the tolerance.
-        found = maximise(whitened, np.zeros(len(centre)), flat=1e-5 if precise else 0.03, steps=500)
+        found = maximise(whitened, np.zeros(len(centre)), flat=1e-5 if precise else 0.06, steps=500)
         return prior.values(centre + root @ found[0])
 
     @cached_property

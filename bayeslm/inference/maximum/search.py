@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayeslm.errors import InputError
 from bayeslm.inference.log_density import EXTRA_RANGE, NormalPrior, Target
 from bayeslm.inference.maximum import em
 from bayeslm.inference.maximum.optimise import Summit, climb, finish
-from bayeslm.inference.maximum.starts import random_start, redraw_chain
+from bayeslm.inference.maximum.starts import off_the_boundary, random_start, redraw_chain
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
 from bayeslm.parallel import Workers, run_all
@@ -24,6 +25,8 @@ NEARLY_EMPTY = 0.01  # share of occasions
 SEARCH_CELLS = 50_000  # Above twice this, starts run on a subsample of about this size.
 _FULL_DATA_RUNS = 3
 _STARTS_PER_TASK = 5
+_HEATS = ((12, 0.4), (20, 0.15))  # of a race: the steps, and the share of all starts that goes on
+_FEWEST_FINISHED, _FREED, _REACHES = 4, 3, (5.0, 2.5)
 
 
 class Optimum(NamedTuple):
@@ -46,6 +49,8 @@ class Settings:
     progress: bool = False
     tolerance: float = em.LONG_TOLERANCE
     subject_order: Ints | None = None  # what a subsample is drawn from
+    race: bool = False  # whether only the promising starts are finished
+    rough: bool = False  # for a model that only imputes, where the last digits do not matter
 
 
 def collapsed(parameters: Parameterisation, values: Floats) -> bool:
@@ -110,19 +115,34 @@ def distinct(parameters: Parameterisation, found: list[Optimum]) -> list[Optimum
     return merged
 
 
-def _climb_all(target: Target, em_tolerance: float | None, starts: list[Floats]) -> list[Summit]:
+def _climb_all(
+    target: Target,
+    em_tolerance: float | None,
+    starts: list[Floats],
+    steps: int = 2000,
+    rough: bool = False,
+) -> list[Summit]:
     if em_tolerance is None:
-        return [climb(target, values) for values in starts]
+        return [climb(target, values, 3e-7 if rough else 1e-10, steps) for values in starts]
     return [em.run_em(target.fused, values, em_tolerance) for values in starts]
 
 
 def _run(
-    target: Target, starts: list[Floats], settings: Settings, em_tolerance: float | None = None
+    target: Target,
+    starts: list[Floats],
+    settings: Settings,
+    em_tolerance: float | None = None,
+    steps: int = 2000,
 ) -> list[Summit]:
     tasks = [starts[i : i + _STARTS_PER_TASK] for i in range(0, len(starts), _STARTS_PER_TASK)]
     workers = 1 if settings.workers is None and not target.is_cheap_to_copy else settings.workers
     label = f"Climbing from {len(starts)} starts" if settings.progress else None
-    batches = run_all(partial(_climb_all, target, em_tolerance), tasks, workers, label)
+    batches = run_all(
+        partial(_climb_all, target, em_tolerance, steps=steps, rough=settings.rough),
+        tasks,
+        workers,
+        label,
+    )
     return [summit for batch in batches for summit in batch]
 
 
@@ -143,14 +163,41 @@ def _random_starts(
     return [random_start(parameters, pilot, stream(seed, 0, index)) for index in range(count)]
 
 
+def _promising(
+    parameters: Parameterisation, target: Target, starts: list[Floats], settings: Settings
+) -> list[Floats]:
+    """Where the best short runs ended. The best of all goes on even if it is flawed, to be reported."""
+    entered = len(starts)
+    for steps, share in _HEATS if settings.race else ():
+        count = max(round(share * entered), _FEWEST_FINISHED)
+        if count < len(starts):
+            runs = sorted(_run(target, starts, settings, steps=steps), key=lambda run: -run.height)
+            sound = (run for run in runs[1:] if not _judge(parameters, target, run).flaw)
+            starts = [run.values for run in (runs[0], *islice(sound, count - 1))]
+    return starts
+
+
+def _freed(parameters: Parameterisation, target: Target, optima: list[Optimum]) -> list[Optimum]:
+    """A climb can strand a probability at 0, where it has no slope. From inside, it may go higher."""
+    for position, optimum in enumerate(optima[:_FREED]):
+        for reach in _REACHES:
+            inside = off_the_boundary(parameters, optimum.values, reach)
+            if np.allclose(inside, optimum.values):
+                continue
+            found = _judge(parameters, target, climb(target, inside), optimum.starts)
+            if found.flaw == optimum.flaw and found.height > optimum.height + 0.01:
+                optimum = found
+        if optimum is not optima[position]:
+            optima = [*optima, optimum._replace(starts=1)]
+    return distinct(parameters, optima)
+
+
 def _direct_search(
     parameters: Parameterisation, target: Target, settings: Settings
 ) -> list[Optimum]:
-    n_redrawn = settings.starts // 5 if parameters.space.n_states > 1 else 0
-    starts = [
-        *settings.given,
-        *_random_starts(parameters, target, settings.starts - n_redrawn, settings.seed),
-    ]
+    n_redrawn = settings.starts // 5 if parameters.space.n_states > 1 and not settings.rough else 0
+    scattered = _random_starts(parameters, target, settings.starts - n_redrawn, settings.seed)
+    starts = [*settings.given, *_promising(parameters, target, scattered, settings)]
     optima = distinct(
         parameters, [_judge(parameters, target, s) for s in _run(target, starts, settings)]
     )
@@ -161,9 +208,15 @@ def _direct_search(
         )
         for index in range(n_redrawn)
     ]
-    return distinct(
+    # With covariates, a short run says too little of a shaken chain.
+    if not parameters.chain.transition.covariates:
+        redrawn = _promising(parameters, target, redrawn, settings)
+    optima = distinct(
         parameters,
         optima + [_judge(parameters, target, s) for s in _run(target, redrawn, settings)],
+    )
+    return (
+        _freed(parameters, target, optima) if settings.starts > 1 and not settings.rough else optima
     )
 
 
@@ -222,14 +275,19 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
         )
     if not settings.finish:
         return optima
-    best = _judge(parameters, target, finish(target, optima[0].values), optima[0].starts)
+    summit = climb(target, optima[0].values) if settings.rough else finish(target, optima[0].values)
+    best = _judge(parameters, target, summit, optima[0].starts)
     return distinct(parameters, [best._replace(trace=optima[0].trace), *optima[1:]])
 
 
-def refined(parameters: Parameterisation, target: Target, optima: list[Optimum]) -> list[Optimum]:
+def refined(
+    parameters: Parameterisation, target: Target, optima: list[Optimum], rough: bool
+) -> list[Optimum]:
     """The maxima of a nearly equal target, moved to this one's."""
     moved = distinct(
         parameters, [_judge(parameters, target, climb(target, o.values), o.starts) for o in optima]
     )
+    if rough:
+        return moved
     best = _judge(parameters, target, finish(target, moved[0].values), moved[0].starts)
     return distinct(parameters, [best, *moved[1:]])

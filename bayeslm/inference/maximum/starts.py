@@ -62,6 +62,10 @@ def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Gen
         _scatter_response(
             design, params.responses[index], scale.responses[index], leads and index == 0, rng
         )
+    if (
+        not leads and rng.random() < 0.5
+    ):  # From nearly equal states, the constraints do the sorting.
+        values[:] = layout.shift + (values - layout.shift) * rng.uniform(0, 0.15)
     for logits, unit, sd in zip(
         params[1:], scale[1:], (0.5, 0.5, rng.uniform(0.2, 2)), strict=True
     ):
@@ -79,6 +83,13 @@ def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Gen
 def redraw_chain(parameters: Parameterisation, summit: Floats, rng: np.random.Generator) -> Floats:
     """A maximum's response parameters with a shaken chain. Nearby maxima often differ only there."""
     layout, values = parameters.layout, soften_chain(parameters, summit, shrink=0.3)
+    if is_constrained(parameters) and not has_natural_order(parameters):
+        # The states may be right, but in the wrong places among the constraints.
+        order = list(range(parameters.space.n_states))
+        order.insert(rng.integers(len(order)), order.pop(rng.integers(len(order))))
+        inside = layout.split(off_the_boundary(parameters, summit, 2.5))
+        for own, old in zip(layout.split(values).responses, inside.responses, strict=True):
+            own.state_coef[...] = old.state_coef[order]
     for logits, unit in zip(layout.split(values)[1:], layout.split(layout.scale)[1:], strict=True):
         logits += rng.normal(size=logits.shape) * unit
     return values
@@ -98,4 +109,36 @@ def soften_chain(parameters: Parameterisation, summit: Floats, shrink: float = 1
                 np.abs(logits).max(axis=(1, 2), keepdims=True, initial=0) / 5, 1
             )
         values[at] = layout.shift[at] + shrink * softened * layout.scale[at]
+    return values
+
+
+def off_the_boundary(parameters: Parameterisation, summit: Floats, reach: float) -> Floats:
+    """With no logit much further than ``reach`` below the largest beside it, where that is plain:
+    in a chain or a response that has only intercepts.
+    """
+    layout, values = parameters.layout, summit.copy()
+    params = layout.split(values)
+    for design, own in zip(parameters.responses, params.responses, strict=True):
+        if (
+            design.family.attenuates
+            and not design.shared.names
+            and design.varying.names == ["Intercept"]
+        ):
+            logits = np.pad(own.state_coef[..., 0], ((0, 0), (1, 0)))
+            floor = (
+                np.minimum(np.append(0, design.centre) - np.append(0, design.centre).max(), 0)
+                - reach
+            )
+            logits = np.maximum(logits - logits.max(axis=1, keepdims=True), floor)
+            if design.family.name != "ordinal":
+                own.state_coef[..., 0] = logits[:, 1:] - logits[:, :1]
+    softened = layout.split(soften_chain(parameters, summit))
+    for logits, soft, allowed in zip(params[1:], softened[1:], parameters.allowed, strict=True):
+        if logits.shape[2] == 1 and not parameters.space.continuous:
+            top = np.where(allowed, logits[..., 0], -np.inf).max(axis=1, keepdims=True)
+            logits[..., 0] = np.where(
+                allowed, np.maximum(logits[..., 0], top - reach), logits[..., 0]
+            )
+        else:
+            logits[...] = soft
     return values

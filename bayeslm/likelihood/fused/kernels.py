@@ -205,7 +205,7 @@ def _backward_pass(
 
 
 @inlined
-def _mix_nodes(shares: Floats) -> Lanes:
+def mix_nodes(shares: Floats) -> Lanes:
     """Turn the nodes' log-likelihoods into their shares, and give the log of their sum."""
     top, mass = load(shares, 0), spread(0.0)
     for q in range(1, len(shares)):
@@ -256,7 +256,7 @@ def forward_backward(
             moves = transition_probs[q * by_node]
             logs = forward_pass(states, start, moves, rows, emission[q], first, forward[q])
             store(shares, q, logs + node_log_weights[q])
-        logs = _mix_nodes(shares) if Q > 1 else load(shares, 0)
+        logs = mix_nodes(shares) if Q > 1 else load(shares, 0)
         for s in range(first, end):
             logs += load(log_scale, s)
         store(tile_loglik, tile, logs)
