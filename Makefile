@@ -29,6 +29,7 @@ studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.dropout_bias
 	$(BIN)/python -m benchmarks.trial_coverage
+	$(BIN)/python -m benchmarks.follow_up_coverage
 	$(BIN)/python -m benchmarks.skin_posterior
 
 replication: $(VENV)/.installed

@@ -1,13 +1,14 @@
-"""LMest's and msm's own examples, fitted at default settings.
+"""LMest's and msm's own examples, and other work at default settings, on one core.
 
     python -m benchmarks.peers NAME
 
-prints one fit's CPU time as JSON. It uses only what release 394d9c3 has, but for fev.
+prints its CPU time as JSON. Release 394d9c3 can run all but fev and the trial.
 """
 
 import json
 import os
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -17,6 +18,7 @@ import pandas as pd
 
 import bayeslm as blm
 
+ONE_CORE = {"seed": 1, "workers": 1, "progress": False}
 PSID = "X1Race + X2Age + X3Age2 + X4Education + X5Child1_2 + X6Child3_5 + X7Child6_13 + X8Child14 + X9Income"
 EXAMPLES = {
     "rlms": {"formula": "value ~ 1", "family": "categorical", "states": 4},
@@ -45,13 +47,55 @@ def model(name, subjects=None):
     return blm.LatentMarkov(data=data[ids.isin(ids.unique()[:subjects])], **options)
 
 
-def main(name):
-    model(name, 150).fit(starts=1, seed=0, workers=1, progress=False)  # Compiling is not timed.
+def fit(name):
+    model(name, 150).fit(starts=1, **ONE_CORE)  # Compiling is not timed.
     built, began = model(name), time.process_time()
-    fit = built.fit(seed=1, workers=1, progress=False)
-    print(json.dumps({"cpu": time.process_time() - began, "loglik": fit.loglik}))
+    return {"loglik": built.fit(**ONE_CORE).loglik, "cpu": time.process_time() - began}
+
+
+def sample():
+    formula = "cancer ~ age + skin + gender + exposure + treatment"
+    built = blm.LatentMarkov(
+        formula, blm.datasets.load_skin_cancer(), subject="id", time="year", states=3
+    )
+    built.sample(20, tune=20, chains=1, starts=1, **ONE_CORE)
+    began = time.process_time()
+    posterior = built.sample(diagnose=False, **ONE_CORE)
+    return {"cpu": time.process_time() - began, "ess": posterior.diagnostics.ess_bulk[:8].min()}
+
+
+def sensitivity():
+    data, formula = pd.read_csv(data_file("antidepressant")), "CHANGE ~ BASVAL + THERAPY * C(VISIT)"
+    built = blm.LatentMarkov(
+        formula, data, subject="PATIENT", time="VISIT", states=3, family="gaussian"
+    )
+    built.fit(starts=1, **ONE_CORE)
+    began = time.process_time()
+    blm.sensitivity(built, "THERAPY", **ONE_CORE)
+    return {"cpu": time.process_time() - began}
+
+
+def trial(**options):
+    data = pd.read_csv(data_file("antidepressant"))
+    options |= {
+        "response": "CHANGE",
+        "subject": "PATIENT",
+        "time": "VISIT",
+        "by": "THERAPY",
+    } | ONE_CORE
+    options |= {"reference": "PLACEBO", "adjust": ["BASVAL"], "family": "gaussian"}
+    blm.analyse_trial(data, m=2, starts=1, models=["ignorable", "joint"], **options)
+    began = time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        blm.write_report(blm.analyse_trial(data, **options), Path(folder) / "trial.html")
+    return {"cpu": time.process_time() - began}
+
+
+def trial_without_random():
+    return trial(random=False)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(sys.argv[1])
+    work = sys.argv[1]
+    print(json.dumps(fit(work) if work in EXAMPLES else globals()[work]()))

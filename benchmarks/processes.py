@@ -86,11 +86,21 @@ def large_panel(n, T, work):
     from benchmarks import panels
 
     # Imports and compiled code are not the data's.
-    panels.model(panels.panel(100, 3, dropout=0.3)).fit(starts=1)
+    options = {"categorical": {"family": work}, "continuous": {"occasions": work}}.get(work, {})
+
+    def drawn(n, T):
+        frame = panels.panel(n, T, dropout=0.3)
+        if work == "categorical":
+            frame["y"] = np.floor(frame["y"].clip(-2, 2))
+        elif work == "continuous":
+            frame["t"] += np.random.default_rng(0).uniform(0, 0.9, n * T)
+        return frame
+
+    panels.model(drawn(100, 3), **options).fit(starts=1)
     idle = _peak_bytes()
-    frame = panels.panel(int(n), int(T), dropout=0.3)
+    frame = drawn(int(n), int(T))
     began = time.perf_counter()
-    model = panels.model(frame)
+    model = panels.model(frame, **options)
     found = {"frame": frame.memory_usage().sum(), "build": time.perf_counter() - began}
     if work == "fit":
         result = model.fit(seed=1, progress=False)

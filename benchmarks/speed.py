@@ -4,6 +4,7 @@ python -m benchmarks.speed [SECTION ...]
 """
 
 import compileall
+import itertools
 import shutil
 import subprocess
 import sys
@@ -18,7 +19,9 @@ import pandas as pd
 import bayeslm as blm
 from bayeslm.paper.trial import FORMULA, skin_model
 from benchmarks import panels
+from benchmarks.models import models
 from benchmarks.reading import reading
+from benchmarks.release import msm, release
 from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
 
 BEST_KNOWN = -2731.5885
@@ -187,6 +190,15 @@ def scale():
             f"model {each['build'] * 1e9:.0f} ns",
             f"{each['growth']:.0f} bytes",
         )
+    for kind, n in itertools.product(("categorical", "continuous"), (10_000, 100_000, 1_000_000)):
+        found = process("large_panel", n, 10, kind)
+        row(
+            f"{kind}, {n:,} subjects; per row",
+            f"gradient {found['gradient'] / n * 1e8:.0f} ns",
+            f"model {found['build'] / n * 1e8:.0f} ns",
+            f"{found['growth'] / n / 10:.0f} bytes",
+        )
+
     short, long = panels.panel(20_000, 5), panels.panel(1, 10_000).assign(id=-1)
     models = [
         panels.model(frame, initial="1", transition="1")
@@ -209,7 +221,19 @@ def scale():
 
 SECTIONS = {
     section.__name__: section
-    for section in (gradients, start_up, reading, scale, fits, sampling, cores)
+    for section in (
+        gradients,
+        models,
+        start_up,
+        reading,
+        scale,
+        fits,
+        release,
+        msm,
+        sampling,
+        first_draw,
+        cores,
+    )
 }
 
 if __name__ == "__main__":

@@ -34,7 +34,8 @@ def replicate(folder, task):
     if path and path.exists():
         return pd.read_csv(path)
     data, family, effect = GENERATORS[name](np.random.default_rng([number, *name.encode()]))
-    names = [model for model in LABELS if model != "MMRM" or family == "gaussian"]
+    unsuited = ["by reason", *["MMRM"] * (family != "gaussian")]
+    names = [model for model in LABELS if model not in unsuited]
     if name != "state_dependent" and number >= WITH_EVERY_ROW:
         names = [model for model in names if model not in NOT_AT_RANDOM]
     spec = Specification("y ~ 1", "id", "visit", 2, family, initial="1", transition="1")

@@ -93,6 +93,8 @@ def test_notebooks_run_at_reduced_size(path, real_file, monkeypatch):
         real_file("amenorrhea.csv")
     if path.stem[0] in "57":
         real_file("antidepressant.csv")
+    if path.stem[0] == "8":
+        real_file("fev.csv")
     if path.stem[0] in "23":
         real_file("skin_cancer.csv")
     monkeypatch.setenv("BAYESLM_QUICK", "1")

@@ -15,9 +15,8 @@ from bayeslm.assembly.replicas import state_columns
 from bayeslm.assembly.structure import Structure, cell_numbers
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import as_list, check_choice
-from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path
+from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path, viterbi_path
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.limits import check_limit
 
@@ -87,7 +86,7 @@ def decode(
     by_state, by_class = table[:, : space.n_states], table[:, space.n_states : -1]
     best = by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
     if method == "viterbi":
-        paths = [recursions.viterbi(logspace.trellis(part, centre)) for part in _pieces(problem)]
+        paths = [viterbi_path(FusedLikelihood(part), centre) for part in _pieces(problem)]
         best = np.concatenate(paths)[kept]
     observed = np.zeros(problem.n_cells, bool)
     observed[cell_numbers(panel.cells.take(panel.observed), problem.lengths)] = True

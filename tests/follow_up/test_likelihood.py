@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import bayeslm as blm
-from bayeslm.likelihood import logspace
+from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.fused.paths import sampled_path
-from bayeslm.likelihood.simulation import draw_path
+from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path, viterbi_path
+from bayeslm.likelihood.simulation import draw_path, path_loglik
 from tests.enumeration import Enumeration
 from tests.likelihood.test_engines import finite_differences
 from tests.panels import gaussian_trial, model, tiny_panel
@@ -101,6 +101,15 @@ def check(built, theta, expected, tolerance=1e-9):
     assert (
         sampled_path(likelihood, values, uniforms) == draw_path(problem, values, uniforms, True)
     ).all()
+    exact = logspace.trellis(problem, values)
+    np.testing.assert_allclose(
+        filtered_probs(likelihood, values).T, np.exp(recursions.forward(exact)[0]), atol=1e-12
+    )
+    best = (
+        path_loglik(problem, values, p)
+        for p in (viterbi_path(likelihood, values), recursions.viterbi(exact))
+    )
+    np.testing.assert_allclose(*best)
     others = (
         logspace.value_and_gradient(problem, values),
         built.log_likelihood_function("scan")(theta),

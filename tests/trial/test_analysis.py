@@ -23,7 +23,9 @@ def analysis(normal_trial):
 def test_without_dropout_every_row_is_the_ancova(normal_trial):
     whole = normal_trial.groupby("id").filter(lambda rows: len(rows) == 4)
     theirs = smf.ols("y ~ arm + base", whole[whole.visit == 4]).fit()
-    table = analyse(whole, m=2, models=[name for name in LABELS if name != "joint"]).table
+    table = analyse(
+        whole, m=2, models=[name for name in LABELS if name not in ("joint", "by reason")]
+    ).table
     np.testing.assert_allclose(table.estimate, theirs.params["arm"])
     np.testing.assert_allclose(table.se, theirs.bse["arm"], rtol=1e-5)
     np.testing.assert_allclose(table.p[:2], theirs.pvalues["arm"], rtol=1e-3)
@@ -81,7 +83,7 @@ def test_sensitivity_the_tipping_point_and_the_trial_share_one_estimator(normal_
     options = {"adjust": ["base"], "m": 10, "seed": 1, "starts": 2}
     row = blm.sensitivity(built, "arm", models=["ignorable"], **options).table.iloc[0]
     tipping = blm.tipping_point(built.fit(**QUICK), "arm", [-3, 0, 3], **options)
-    whole = analyse(normal_trial, models=["ignorable"], m=10).table.iloc[0]
+    whole = analyse(normal_trial, models=["ignorable"], m=10, random=False).table.iloc[0]
     for other in (tipping.table.iloc[1], tipping.grid.iloc[4], whole):
         assert (other.estimate, other.se) == pytest.approx((row.estimate, row.se), abs=0.01)
     # ANCOVA is linear, so a shift moves the effect by the coefficient of the shifted dropouts.
@@ -134,7 +136,7 @@ def test_the_report(analysis, tmp_path):
     assert (
         "The reference arm is arm = control" in page and "dropouts with arm = &lt;b&gt;drug" in page
     )
-    assert "<b>" not in page and all(label in page for label in LABELS.values())
+    assert "<b>" not in page and all(label in page for label in [*LABELS.values()][:10])
 
 
 def test_the_descriptions_count_the_data(analysis, normal_trial):

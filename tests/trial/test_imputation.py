@@ -104,7 +104,10 @@ def test_imputations_are_proper_on_the_boundary():
     assert any("boundary" in warning for warning in fit.warnings)
     stacked = blm.impute(fit, 50, seed=1).to_frame()
     by_set = stacked[stacked.imputed].groupby("imputation").y.mean()
-    assert by_set.mean() == pytest.approx(4, abs=0.15) and by_set.min() > 3.5
+    assert (
+        by_set.mean() == pytest.approx(seen.y[seen.id % 5 < 2].mean(), abs=0.1)
+        and by_set.min() > 3.5
+    )
 
 
 def test_delta_goes_by_visit_and_spares_the_censored():

@@ -17,7 +17,7 @@ from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.course import carried_on, state_probs, steps, survival_along
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.paths import sampled_path
-from bayeslm.likelihood.problem import Problem
+from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.seeds import stream
 
 AllBounds = Sequence[tuple[float, float] | None]  # of each response
@@ -64,6 +64,7 @@ class Forecaster:
         self._subject = np.searchsorted(who, cells.subject)
         last = self._own[1].starts[:-1] + grid.panel.lengths[who] - 1
         self._last = np.searchsorted(self._cells, last)[self._subject]
+        self._places = ranges(grid.evidence.starts[who], grid.lengths[who])
         self._at_risk = None if grid.terminal is None else grid.at_risk.take(who)
         _refuse_undetermined(grid, wanted)
         strategies: Ints = np.zeros(len(self._cells), np.int64)
@@ -115,12 +116,17 @@ class Forecaster:
         survival = survival_along(self._at_risk, values, path, self.grid.terminal, span)[
             self._cells
         ]
-        return (rng.random(len(span))[self._subject] < survival).astype(float)
+        return (rng.random(len(self.grid.lengths))[self._who[self._subject]] < survival).astype(
+            float
+        )
 
     def _along_paths(self, values: Floats, seed: int, number: int) -> list[list[Floats]]:
         """For each response: eta, the extras, uniforms and who is alive, at its rows."""
-        rng, evidence = stream(seed, 10, number), self._own[1]
-        uniforms = rng.random(evidence.n_cells)
+        # Drawn for everybody, so that a subject's imputations do not depend on who else is wanted.
+        rng = stream(seed, 10, number)
+        uniforms, *of_responses = rng.random((1 + len(self.rows), self.grid.evidence.n_cells))[
+            :, self._places
+        ]
         path = sampled_path(self._likelihood, values, uniforms)
         alive, states, found = self._alive(values, path, rng), path[self._cells], []
         if self._copies.any():
@@ -134,7 +140,7 @@ class Forecaster:
                 [
                     eta[:, own, np.arange(len(rows))],
                     extra[:, own, 0],
-                    rng.random(len(rows)),
+                    of_responses[index][self._cells[rows]],
                     alive[rows],
                 ]
             )

@@ -87,6 +87,8 @@ def typed_columns(
         column = frame[name]
         if name in arithmetic and column.dtype.kind != "b":
             columns[name] = for_arithmetic(column, terms)
+        elif name in levels and column.dtype == "category":
+            columns[name] = column.cat.set_categories(levels[name]).array
         elif name in levels:
             columns[name] = pd.Categorical(column, categories=levels[name])
         elif column.dtype.kind == "f" and name not in terms.factors and (column % 1 == 0).all():

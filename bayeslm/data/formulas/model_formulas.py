@@ -163,7 +163,7 @@ def check_responses(spec: Specification, formulas: Formulas, labels: pd.Index) -
             raise InputError(f"'{name}' cannot be both the response and the subject or time.")
         if column(name) in map(column, formulas.covariates):
             raise InputError(
-                f"The response '{name}' is also a covariate, under another spelling or as trials. "
+                f"The response '{name}' also stands as a covariate, under another spelling or as trials. "
                 "To use it in a later formula, spell it in the same way."
             )
 

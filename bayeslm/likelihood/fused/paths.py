@@ -1,4 +1,4 @@
-"""Forward filtering in tiles, and then backward sampling or the filtered probabilities."""
+"""Forward filtering in tiles, and then backward sampling or the filtered probabilities; and Viterbi."""
 
 import math
 
@@ -14,7 +14,7 @@ from bayeslm.likelihood.fused.tiles import Tiles
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.simulation import draw_path
 from bayeslm.numerics.jit import kernel
-from bayeslm.numerics.lanes import WIDTH, store
+from bayeslm.numerics.lanes import WIDTH, load, maximum, spread, store, where
 
 
 @kernel
@@ -114,3 +114,73 @@ def filtered_probs(likelihood: FusedLikelihood, values: Floats) -> Floats:
             model = logspace.trellis(problem.take(work.chunk.run.subjects), values)
             probs[:, origin.cells] = np.exp(recursions.forward(model)[0]).T
     return probs
+
+
+@kernel
+def _viterbi(
+    states: States,
+    tile_starts: Ints,
+    start_rows: Ints,
+    move_rows: Ints,
+    initial_probs: Floats,
+    transition_probs: Floats,
+    emission: Floats,
+    best: Floats,
+    first_cells: Ints,
+    lengths: Ints,
+    path: Ints,
+) -> None:
+    """Overwrites the emissions with the states that each best path came from."""
+    K = len(states)
+    for tile in range(len(tile_starts) - 1):
+        first, inverse = tile_starts[tile], spread(1.0)
+        for t in range(tile_starts[tile + 1] - first):
+            largest = spread(0.0)
+            for j in range(K):
+                top, origin = (
+                    load(initial_probs, (start_rows[tile], 0, j)) * (1.0 * (t == 0)),
+                    spread(0.0),
+                )
+                for k in range(K if t else 0):
+                    way = load(best, (t - 1, k)) * load(
+                        transition_probs, (move_rows[first + t], k, j)
+                    )
+                    origin, top = where(way - top, k, origin), maximum(top, way)
+                top *= inverse * load(emission, (j, first + t))
+                store(best, (t, j), top)
+                store(emission, (j, first + t), origin)
+                largest = maximum(largest, top)
+            inverse = 1.0 / largest
+        for lane in range(min(WIDTH, len(lengths) - tile * WIDTH)):
+            cell, last, state = (
+                first_cells[tile * WIDTH + lane],
+                lengths[tile * WIDTH + lane] - 1,
+                0,
+            )
+            for j in range(K):
+                state = j if best[last, j, lane] > best[last, state, lane] else state
+            for t in range(last, -1, -1):
+                path[cell + t], state = state, int(emission[state, first + t, lane])
+
+
+def viterbi_path(likelihood: FusedLikelihood, values: Floats) -> Ints:
+    """Each subject's most probable path; under a random intercept, together with its node."""
+    problem, path = likelihood.problem, np.empty(likelihood.problem.n_cells, np.int32)
+    for work, origin in zip(likelihood.workspaces(values), likelihood.origins, strict=True):
+        tiles, subjects = work.chunk.arrangement, work.chunk.run.subjects
+        if (
+            problem.space.n_nodes > 1
+            or not isinstance(tiles, Tiles)
+            or not math.isfinite(work.smooth())
+        ):
+            path[origin.cells] = recursions.viterbi(
+                logspace.trellis(problem.take(subjects), values)
+            )
+            continue
+        work.emit()
+        _viterbi(
+            state_indices(problem.space.n_combined), tiles.starts, tiles.start_rows, work.chain.move_rows,
+            work.chain.starts, work.chain.moves[0], work.smoothed, work.forward[0],
+            problem.starts[subjects], problem.lengths[subjects], path,
+        )  # fmt: skip
+    return path
