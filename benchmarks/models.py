@@ -58,6 +58,12 @@ def models():
             partial(model.log_likelihood_function(), theta),
             options.get("nodes", 1),
         )
+        if "occasions" in options:  # The cost grows with the log of the moves in a gap.
+            usual = np.append(theta[:-6], np.log([(1 - panels.STAY) / 2] * 6))
+            works[name] = partial(model.log_likelihood_function(), usual)
+            works["the same with three moves in a gap"] = partial(
+                model.log_likelihood_function(), theta
+            )
         if not options:
             problem, values = model.structure.problem, model.structure.parameters.values(theta)
     likelihood, rng = FusedLikelihood(problem), np.random.default_rng(0)

@@ -12,7 +12,7 @@ seconds <- system.time(
     fev ~ days, subject = ptnum, data = rows, qmatrix = intensities, deathexact = 3,
     hmodel = list(hmmNorm(100, 16), hmmNorm(55, 18), hmmIdent(999)),
     hcovariates = list(~acute, ~acute, NULL), hcovinits = list(-8, -8, NULL),
-    hconstraint = list(acute = c(1, 1)), method = "BFGS", control = list(fnscale = 50000, reltol = 1e-12)
+    hconstraint = list(acute = c(1, 1)), method = "BFGS", control = list(fnscale = 50000, reltol = 1e-10, maxit = 10000)
   )
 )[["user.self"]]
 cat(seconds, format(-fit$minus2loglik / 2, digits = 10), "\n")

@@ -12,6 +12,7 @@ import numpy as np
 from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused.buffers import Workspace
+from bayeslm.likelihood.fused.kernels import into_cells
 from bayeslm.likelihood.fused.memory import Buffers
 from bayeslm.likelihood.fused.tiles import build_chunk, slots, split_subjects
 from bayeslm.likelihood.problem import Problem, ranges
@@ -131,8 +132,10 @@ class FusedLikelihood:
         smoothed = np.empty((problem.space.size, problem.n_cells))
         for work, origin in zip(self.workspaces(values), self.origins, strict=True):
             if math.isfinite(work.smooth()):
-                own = work.smoothed.reshape(len(smoothed), -1).take(origin.slots, axis=1)
+                into_cells(
+                    origin.slots, origin.cells, work.smoothed.reshape(len(smoothed), -1), smoothed
+                )
             else:
                 own = logspace.expectations(problem.take(work.chunk.run.subjects), values).smoothed
-            smoothed[:, origin.cells] = own
+                smoothed[:, origin.cells] = own
         return smoothed

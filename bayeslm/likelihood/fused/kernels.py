@@ -127,6 +127,13 @@ def from_kinds(
 
 
 @kernel
+def into_cells(slots: Ints, cells: Ints, tiled: Floats, out: Floats) -> None:
+    for k in range(len(out)):
+        for i in range(len(cells)):
+            out[k, cells[i]] = tiled[k, slots[i]]
+
+
+@kernel
 def into_kinds(kinds: Ints, smoothed: Floats, table: Floats) -> None:
     table.fill(0.0)
     for cell in range(len(kinds)):
