@@ -95,5 +95,7 @@ def is_chain(spec: Specification, name: str) -> bool:
         chain = parse_formulas(spec).chain.values()
         return [spec.hazard, spec.dropout, spec.order, spec.classes, *({*t.terms} for t in chain)]
 
+    if (name == "joint") != (spec.hazard is not None):
+        return False
     several = replace(spec, states=max(spec.states, 2))
     return terms(replace(several, **chain_arguments(several, name))) == terms(several)

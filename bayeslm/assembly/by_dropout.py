@@ -28,7 +28,7 @@ def dropout_groups(panel: Panel) -> tuple[Ints, Array]:
     return groups, labels
 
 
-def averager(
+def _averager(
     groups: Ints, patterns: Ints, weights: Floats, n_patterns: int
 ) -> tuple[Floats | sparse.csr_array, Ints]:
     """The matrix that averages patterns within groups, and the groups that have any."""
@@ -56,7 +56,9 @@ class ChainByDropout:
         if at and "S" in at:
             groups, labels = 0 * groups, np.array([at["S"]])
         n_starts, n_moves = len(problem.chain.initial.design), len(problem.chain.transition.design)
-        self._starts, present = averager(groups, problem.initial_pattern, problem.weights, n_starts)
+        self._starts, present = _averager(
+            groups, problem.initial_pattern, problem.weights, n_starts
+        )
         self.coords: dict[str, dict[str, list[Label]]] = {}
         by_start = {"S": labels[present].tolist()}
         if problem.space.n_classes > 1:
@@ -66,7 +68,7 @@ class ChainByDropout:
         if problem.space.moves.sum(axis=1).max() > 1 and not problem.space.continuous:
             moves = problem.lengths - 1
             patterns = np.delete(problem.transition_pattern, problem.starts[:-1])
-            self._moves, present = averager(
+            self._moves, present = _averager(
                 np.repeat(groups, moves), patterns, np.repeat(problem.weights, moves), n_moves
             )
             self.coords["transition_probs"] = {

@@ -1,6 +1,7 @@
 """Drawing responses along a path, in order, so that each can be a covariate of those after it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.formulas.model_formulas import Source
 from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import path_given_exits
 
@@ -28,6 +30,18 @@ def _as_covariate(values: ArrayLike) -> Array:
         if column.dtype.kind in "biuf"
         else column.to_numpy(object)
     )
+
+
+@contextmanager
+def _blaming_draws(fed: Collection[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"A simulated value of {listing(fed)} left the range that the formula can take, although "
+            "the real ones did not. Use a term that holds for every value of the family, and for "
+            f"counts one that cannot explode, such as log1p. The cause: {error}"
+        ) from None
 
 
 class _Seen(NamedTuple):
@@ -115,10 +129,14 @@ class Feedback:
             usable = np.all([rows >= 0, *map(pd.notna, fed.values())], axis=0)
             rows, cells = rows[usable], response.cells[rows[usable]]
             frame = self._seen.covariates[i].iloc[self._seen.rows[i][self._origin[cells]]]
-            own = design.arrays(
-                frame.assign(**{name: column[usable] for name, column in fed.items()}), cells
-            )
-            own.y[:] = draw(i, rows, *own.along(problem.space, params[i], path[cells]), own.trials)
+            with _blaming_draws(self.fed):
+                own = design.arrays(
+                    frame.assign(**{name: column[usable] for name, column in fed.items()}), cells
+                )
+            with _blaming_draws(self.fed), np.errstate(over="ignore"):
+                own.y[:] = draw(
+                    i, rows, *own.along(problem.space, params[i], path[cells]), own.trials
+                )
             for name in changing:
                 getattr(response, name)[rows] = getattr(own, name)
             known[design.name][cells], drawn[i][rows] = (

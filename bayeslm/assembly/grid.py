@@ -11,7 +11,7 @@ from bayeslm.aliases import ColumnsByName, Label
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure, cell_numbers
-from bayeslm.data.panel.follow_up import with_times
+from bayeslm.data.panel.follow_up import mean_gap, with_steps, with_times
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.panel.times import place_times, rank_times
 from bayeslm.data.panel.validation import check_settable
@@ -108,6 +108,17 @@ class Grid:
             return cls(structure, replace(panel, occasions=occasions), None, for_population)
         asked, n = _real_times(times), len(panel.subjects)
         asked = usual_times(panel) if for_population and not len(asked) else asked
+        hazard = structure.formulas.hazard
+        if len(asked) and panel.time in structure.chain.transition.covariates + (
+            hazard.covariates if hazard else []
+        ):
+            # Held at the last row, the time would stop for those who left early.
+            known = panel.lengths if for_population else structure.span(panel)
+            starts = panel.times_at(Cells(np.arange(n), np.maximum(known - 1, 0)))
+            step = min(mean_gap(structure.panel), structure.chain.typical_time)
+            panel = replace(
+                with_steps(panel, starts, np.full(n, asked[-1]), step), clock=(starts, step)
+            )
         check_limit("array cells", 10 * n * len(asked), "The grid of all subjects at all times")
         return cls(
             structure,
@@ -218,6 +229,11 @@ class Grid:
     @cached_property
     def _likelihood(self) -> FusedLikelihood:
         return FusedLikelihood(self.evidence)
+
+    @cached_property
+    def may_have_ended(self) -> Bools:
+        """The other rows' survival is exactly 1. Its rounding error would pass for a slope."""
+        return (self.cells.occasion > 0) & (self.terminal is not None)
 
     def still_living(self, values: Floats, probs: Floats) -> Floats:
         """``probs`` (extended states, cells), less the chance of a terminal exit after follow-up."""

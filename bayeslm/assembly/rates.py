@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeslm.aliases import Label
 from bayeslm.arrays import Floats
-from bayeslm.assembly.by_dropout import averager, dropout_groups
+from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.hazard_rows import hazard_rows
 from bayeslm.assembly.structure import Structure
 
@@ -21,20 +21,19 @@ class Rates:
 
     def __init__(self, structure: Structure, at: Mapping[str, Label] | None = None) -> None:
         panel, problem, at = structure.panel, structure.problem, dict(at or {})
-        chain, _, patterns = structure.chain.arrays(panel, problem.lengths, at)
         self.by_dropout = "S" in structure.chain.transition.covariates and "S" not in at
-        groups, labels = dropout_groups(panel)
-        moves, design = problem.lengths - 1, chain.transition.design
-        matrix, present = averager(
-            (groups * self.by_dropout).repeat(moves),
-            np.delete(patterns, problem.starts[:-1]),
-            (problem.weights / np.maximum(moves, 1)).repeat(moves),
-            len(design),
-        )
-        self._moves = replace(
-            chain.transition, design=matrix @ design if len(present) else design[:1]
-        )
-        self.labels = labels[present] if len(present) else labels[:1]
+        self.labels = dropout_groups(panel)[1][: None if self.by_dropout else 1]
+        moves, designs = problem.lengths - 1, []
+        for S in self.labels:
+            chain, _, patterns = structure.chain.arrays(
+                panel, problem.lengths, at | ({"S": S} if self.by_dropout else {})
+            )
+            shares = (problem.weights / np.maximum(moves, 1)).repeat(moves)
+            design = chain.transition.design[np.delete(patterns, problem.starts[:-1])]
+            designs.append(
+                np.average(design, 0, shares) if len(design) else chain.transition.design[0]
+            )
+        self._moves = replace(chain.transition, design=np.array(designs))
         self._layout, self._space = problem.layout, replace(problem.space, n_nodes=1)
         self.states: list[Label] = list(structure.parameters.states)
         self.targets, self._hazard = list(self.states), None

@@ -12,12 +12,11 @@ from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure, cell_numbers
 from bayeslm.data.names import side_by_side
-from bayeslm.data.panel.follow_up import until, with_times
+from bayeslm.data.panel.follow_up import mean_gap, until, with_steps
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import InputError, warn_all
 from bayeslm.likelihood.problem import Problem, Response, ranges
 from bayeslm.likelihood.simulation import draw_path, draw_with_exits
-from bayeslm.limits import check_limit
 
 
 def _with_later_visits(panel: Panel) -> tuple[Panel, Bools]:
@@ -37,14 +36,8 @@ def _with_later_visits(panel: Panel) -> tuple[Panel, Bools]:
     shares = (np.arange(1, n + 1) * (5**0.5 - 1) / 2) % 1  # Evenly spread, with no seed.
     later = lasted[np.minimum(np.searchsorted(-uncensored, -uncensored * shares), n - 1)]
     ends = np.where(left, np.maximum(entry + later[order.argsort()], ends), ends)
-    visits = panel.cells.take(panel.observed)
-    gaps = np.diff(panel.times_at(visits))[np.diff(visits.subject) == 0]
-    gap = gaps.mean() if len(gaps) else np.inf
-    counts = (left * (ends - last) // gap).astype(np.int64)
-    check_limit("array cells", 10 * int(counts.sum()), "The table of visits after the real exits")
-    added = Cells.up_to(counts)
-    longer = with_times(panel, added.subject, last[added.subject] + gap * (added.occasion + 1))
-    longer = until(longer, ends)
+    gap = mean_gap(panel)
+    longer = until(with_steps(panel, last, np.where(left, ends, last), gap), ends)
     steps = (longer.times - last[longer.cells.subject]) / gap
     is_visit = (steps > 0.5) & (np.abs(steps - steps.round()) < 1e-9) & left[longer.cells.subject]
     is_visit &= longer.cells.occasion < longer.follow_up[longer.cells.subject]

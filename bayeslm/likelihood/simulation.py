@@ -17,8 +17,8 @@ def draw_path(problem: Problem, values: Floats, uniforms: Floats, given_data: bo
     return recursions.sample_backward(model, recursions.forward(model)[0], uniforms)
 
 
-def path_loglik(problem: Problem, values: Floats, path: Ints) -> Floats:
-    """Each subject's log-density of their path and their responses together."""
+def path_terms(problem: Problem, values: Floats, path: Ints) -> Floats:
+    """Each cell's part in the log-density of the path and the responses together."""
     model, K = trellis(problem, values, emit=False), problem.space.n_combined
     origin = np.roll(path, 1) % model.log_transition.shape[1]
     terms = model.log_transition[model.transition_pattern, origin, path % K]
@@ -36,7 +36,7 @@ def path_loglik(problem: Problem, values: Floats, path: Ints) -> Floats:
                 response.y[rows], eta[:, None, rows], extra[:, None, None], response.trials[rows]
             )
             terms[response.cells[rows]] += density.log_density[0]
-    return np.add.reduceat(terms, problem.starts[:-1])
+    return terms
 
 
 def _pick(probs: Floats, rng: np.random.Generator) -> Ints:

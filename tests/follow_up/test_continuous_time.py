@@ -5,7 +5,7 @@ from scipy import linalg, stats
 
 import bayeslm as blm
 from tests.follow_up import cohorts
-from tests.panels import model
+from tests.panels import grid, model
 
 TRUTH = {"x": 0.5, "Intercept[1]": -1.5, "sd": 0.8, "transition[1->2]:arm": np.log(0.5)} | {
     "transition[1->2]:Intercept": np.log(0.4),
@@ -156,3 +156,29 @@ def test_refusals(cohort, change, options, message):
     data, options = (change or pd.DataFrame)(cohort[cohort.id < 20]), cohorts.WITH_EXITS | options
     with pytest.raises(blm.InputError, match=message):
         model(options.pop("formula", "y ~ x"), data, **options)
+
+
+def test_time_as_a_covariate_goes_on_after_an_early_death():
+    rng = np.random.default_rng(0)
+    death = (
+        np.log1p(0.5 * np.exp(4) * rng.exponential(size=500)) / 0.5
+    )  # a hazard of exp(t / 2 - 4)
+    frame = grid(500, 60, rng).assign(t=lambda f: (f.t - 1) / 4, end=death.repeat(60), why="death")
+    fit = model(
+        "x ~ 1", frame[frame.t < frame.end], 1, **cohorts.WITH_EXITS | {"hazard": "t"}
+    ).fit()
+    table = blm.cumulative_incidence(fit, times=[4, 6, 8])
+    np.testing.assert_allclose(table.estimate, (death < [[4], [6], [8]]).mean(axis=1), atol=0.03)
+    assert blm.cumulative_incidence(fit, times=[8]).estimate[0] == pytest.approx(table.estimate[2])
+
+
+def test_select_and_survival_need_no_hazard(cohort):
+    small = cohort[cohort.id < 60]
+    assert len(blm.select(model("y ~ 1", small, **cohorts.IN_REAL_TIME), [1], seed=1).table) == 3
+    fit = model("y ~ 1", small, 3, **cohorts.WITH_EXITS | {"hazard": None}).fit(seed=1, starts=3)
+    with pytest.warns(blm.FitWarning, match="count as alive ever after"):
+        table = blm.marginal_means(fit, times=[1, 2, 3, 4])
+    last = small.groupby("id").last()
+    np.testing.assert_allclose(
+        table.survival, [1 - ((last.why == "death") & (last.end < t)).mean() for t in table.t]
+    )

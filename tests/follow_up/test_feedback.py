@@ -127,3 +127,22 @@ def test_a_lag_made_by_hand_is_pointed_out_and_a_quoted_name_stays_a_column():
 def test_refusals(formula, options, message):
     with pytest.raises(blm.InputError, match=message):
         model(formula, cohorts.autoregressive(20), family="gaussian", **options)
+
+
+def test_a_missing_response_is_imputed_given_a_later_one_of_the_visit():
+    rng = np.random.default_rng(0)
+    data = grid(80, 8, rng).assign(
+        a=lambda f: f.x, b=lambda f: 3 * f.x + rng.normal(0, 0.5, len(f))
+    )
+    fit = model(
+        ["a ~ 1", "b ~ a"], data.assign(a=data.a.mask(rng.random(640) < 0.4)), 1, family="gaussian"
+    ).fit()
+    imputed = blm.impute(fit, 4, seed=1).to_frame().query("a_imputed")
+    assert (imputed.b - 3 * imputed.a).std() == pytest.approx(0.5, rel=0.1)
+
+
+def test_a_simulated_lag_outside_its_term_is_blamed_on_the_simulation():
+    data = cohorts.autoregressive(200)
+    fit = model("y ~ log(lag(y))", data.assign(y=data.y.abs()), 1, family="gaussian").fit()
+    with pytest.raises(blm.InputError, match="A simulated value of lag.y. left the range"):
+        fit.simulate(seed=1)

@@ -14,7 +14,7 @@ from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path, viterbi_path
-from bayeslm.likelihood.simulation import draw_path, path_loglik
+from bayeslm.likelihood.simulation import draw_path, path_terms
 from tests.enumeration import Enumeration
 from tests.likelihood.test_engines import finite_differences
 from tests.panels import gaussian_trial, model, tiny_panel
@@ -106,7 +106,7 @@ def check(built, theta, expected, tolerance=1e-9):
         filtered_probs(likelihood, values).T, np.exp(recursions.forward(exact)[0]), atol=1e-12
     )
     best = (
-        path_loglik(problem, values, p)
+        path_terms(problem, values, p).sum()
         for p in (viterbi_path(likelihood, values), recursions.viterbi(exact))
     )
     np.testing.assert_allclose(*best)

@@ -45,10 +45,10 @@ def test_follow_up_that_ends_by_design_is_not_dropout():
     truth = {"hazard~Intercept[1]": -1.5, "hazard~Intercept[2]": -3.0}
     fit = recovers(model("y ~ x", data, time="time", hazard="1", censored="ended"), "ml", truth)
     naive = model("y ~ x", data, time="time", hazard="1").fit(seed=1, starts=4)
-    assert (
-        naive.state_coef["hazard~Intercept"].mean()
-        > fit.state_coef["hazard~Intercept"].mean() + 0.4
-    )
+    left = [
+        blm.cumulative_incidence(result, at={"x": 0}).estimate.iloc[-1] for result in (naive, fit)
+    ]
+    assert left[0] > left[1] + 0.15
 
 
 def test_a_joint_model_simulates_its_own_dropout(trial):

@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 import bayeslm as blm
 from bayeslm.inference.maximum import em, search
+from bayeslm.likelihood import logspace
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from tests.panels import gaussian_trial, model, tiny_panel
 
@@ -50,7 +51,7 @@ def test_the_closed_form_gives_the_expected_proportions(trial):
     ).structure.problem
     likelihood = FusedLikelihood(problem)
     start = problem.layout.restore(np.random.default_rng(0).normal(size=problem.layout.size))
-    counts = likelihood.expectations(start).moves
+    counts = logspace.expectations(problem, start).moves
     _, (_, after) = itertools.islice(em.iterate(likelihood, start), 2)
     moves = problem.chain.transition.probs(problem.layout.split(after).transition)
     np.testing.assert_allclose(moves, counts / counts.sum(axis=2, keepdims=True), atol=1e-12)
@@ -166,3 +167,9 @@ def test_em_has_a_tolerance_and_a_trace(trial_model, trial_fit, tmp_path):
     assert rough.loglik + 0.01 < fine.loglik == pytest.approx(trial_fit.loglik, abs=0.01)
     fine.save(tmp_path / "em.nc")
     assert blm.load(tmp_path / "em.nc").trace.equals(fine.trace) and trial_fit.trace.empty
+
+
+def test_the_default_starts_race_and_given_ones_all_finish(trial_model):
+    raced, whole = trial_model.fit(seed=1), trial_model.fit(seed=1, starts=50)
+    assert raced.optima.starts.sum() < 25 < 50 <= whole.optima.starts.sum()
+    assert raced.loglik == pytest.approx(whole.loglik, abs=1e-6)

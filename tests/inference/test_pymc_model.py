@@ -107,12 +107,15 @@ def test_a_model_of_your_own_gives_the_same_posterior(small, uncompiled):
         drawn = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["responses"]
     theirs = built.posterior(idata)
     ours = built.replace(priors={"coef": pm.Normal.dist(0, 0.1)}).sample(
-        300, tune=200, chains=1, seed=1, starts=3
+        2000, tune=300, chains=1, seed=1, starts=3
     )
     assert (
         abs(ours.estimates().estimate - theirs.estimates().estimate) < 0.4 * ours.estimates().se
     ).all()
-    np.testing.assert_allclose(theirs.estimates().se, ours.estimates().se, rtol=0.25)
+    # The tails are heavy, so a few hundred draws give the quantiles far better than the sd.
+    np.testing.assert_allclose(
+        *(p.estimates(0.8).eval("upper - lower") for p in (theirs, ours)), rtol=0.25
+    )
     by_pymc, by_us = (compat.loo_summary(loo) for loo in (compat.arviz().loo(idata), theirs.loo()))
     assert by_pymc["elpd"] == pytest.approx(by_us["elpd"], abs=0.1)
     assert drawn.shape == (2, 200, 40, 4) and int(drawn[0, 0].count()) == theirs.n_obs

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bayeslm.results.criteria import information_criteria
+from benchmarks import peers
 from tests.panels import SKIN, model, skin_model
 
 TABLE_7 = [0.022, 0.308, 0.774, 0.228, 0.084]
@@ -33,7 +34,7 @@ def test_skin_with_three_moving_states(skin, seed):
     assert any("boundary" in warning for warning in fit.warnings)
     assert fit.se.notna().all()
     assert fit.estimates().se.isna().any()
-    assert fit.optima.starts.sum() == 100
+    assert (fit.optima.loglik - fit.loglik).between(-2, -0.5).any()  # The race keeps the rivals.
 
 
 def test_the_appendix_chain(skin):
@@ -143,3 +144,12 @@ def test_constraints_name_the_states_of_biofam(real):
     fit = built.fit(seed=0)
     assert fit.n_params == 34
     assert fit.loglik > -14245.01
+
+
+@pytest.mark.parametrize(
+    ("name", "loglik"),
+    [("rlms", -13392.932), ("srhs", -66571.828), ("criminal", -17993.463), ("psid", -6782.133)],
+)
+def test_lmests_own_examples(real_file, name, loglik):
+    real_file(f"{name}.csv")
+    assert peers.model(name).fit(seed=0).loglik == pytest.approx(loglik, abs=0.002)

@@ -106,11 +106,14 @@ def _one_chain_for_all_arms(population: Population) -> list[str]:
         finding = "Subjects differ in more than their states"
     else:
         return []
+    where = f" of {' and '.join(changes)}" * (
+        spec.states > 1 and len(changes) == 1 and bool(spec.transition)
+    )
     changes = (
         changes if spec.states > 1 else {"states": 3, "initial": arms.name, "transition": arms.name}
     )
     return [
-        f"{finding} (p = {p:.1g}), but the chain leaves {arms.name} out. This can be far off, and "
+        f"{finding} (p = {p:.1g}), but the chain leaves {arms.name} out{where}. This can be far off, and "
         "its interval too narrow. Fit it with "
         f"{', '.join(f'{name}={value!r}' for name, value in changes.items())}. {_INSTEAD}"
     ]
@@ -215,4 +218,8 @@ def doubts_about(population: Population, combine: Combine, found: Interval) -> l
             doubts += check()
         except InputError as error:
             doubts.append(f"The model could not be checked against the data. {error}")
-    return doubts
+    return (
+        [doubt.removesuffix(f" {_INSTEAD}") for doubt in doubts]
+        if structure.spec.continuous
+        else doubts
+    )

@@ -14,7 +14,7 @@ from bayeslm.assembly.grid import Grid
 from bayeslm.errors import listing
 from bayeslm.likelihood.course import survival_along
 from bayeslm.likelihood.problem import Problem
-from bayeslm.likelihood.simulation import draw_path, path_loglik
+from bayeslm.likelihood.simulation import draw_path, path_terms
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result
 from bayeslm.seeds import stream
@@ -32,6 +32,7 @@ class Histories:
     """Copies of every subject, one after another, each with a path and with responses drawn along it.
 
     With ``evidence``, the responses that were seen stay, and the paths are given them.
+    All copies share a ``path`` that is given.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Histories:
         copies: int,
         rng: np.random.Generator,
         bounds: Sequence[tuple[float, float] | None] = (),
+        path: Ints | None = None,
     ) -> None:
         count, n = len(feedback.outcomes), len(feedback.problem.lengths)
         self.copies, self.origin = copies, np.tile(np.arange(n), copies)
@@ -53,7 +55,12 @@ class Histories:
             feedback.take(self.origin),
         )
         seen, evidence = feedback.problem.responses, evidence and evidence.take(self.origin)
-        self.path = draw_path(evidence or feedback.problem, values, uniforms, evidence is not None)
+        if path is None:
+            self.path = draw_path(
+                evidence or feedback.problem, values, uniforms, evidence is not None
+            )
+        else:
+            self.path = np.tile(path, copies)
 
         def draw(i: int, rows: Ints, eta: Floats, extra: Floats, trials: Floats) -> Floats:
             drawn = Drawn(
@@ -70,12 +77,30 @@ class Histories:
             )
 
         self.problem, self.modelled = feedback.run(values, self.path, draw)
-        self._joint = self._with_rows(self.modelled, evidence is not None)
-        self._at_draws = path_loglik(self._joint, values, self.path)
-        if evidence is not None:  # A response after a gap tells of the gap, but no path knew of it.
+        known = self.modelled
+        if evidence is not None:  # One that was seen after a gap is not in the likelihood.
             pairs = zip(seen, evidence.responses, self.modelled, strict=False)
             known = [own & (np.isnan(r.y) | np.isin(r.cells, e.cells)) for r, e, own in pairs]
-            self._at_draws = path_loglik(self._with_rows(known, True), values, self.path)
+        self._joint, self._values = self._with_rows(known, evidence is not None), values
+        self._at_draws = path_terms(self._joint, values, self.path)
+
+    def later_evidence(self) -> Floats:
+        """(copies, cells) the log-density of the responses that were seen, and depend on drawn ones."""
+        every = path_terms(self._with_rows(self.modelled, True), self._values, self.path)
+        return (every - self._at_draws).reshape(self.copies, -1)
+
+    def completed(self, chosen: Ints) -> Problem:
+        """One history for each subject, with each cell from the chosen copy."""
+        template = self.problem.take(np.arange(len(self.origin) // self.copies))
+        responses = []
+        for every, own, modelled in zip(
+            self.problem.responses, template.responses, self.modelled, strict=False
+        ):
+            rows = np.flatnonzero(modelled[: len(own.y)])
+            responses.append(
+                every.take(chosen[own.cells[rows]] * len(own.y) + rows, own.cells[rows])
+            )
+        return replace(template, responses=(*responses, *template.responses[len(responses) :]))
 
     def _with_rows(self, rows: list[Bools], with_hazard: bool) -> Problem:
         every = self.problem.responses
@@ -85,7 +110,9 @@ class Histories:
 
     def weights(self, values: Floats) -> Floats:
         """(copies, subjects) importance weights, which make averages smooth in the parameters."""
-        logs = path_loglik(self._joint, values, self.path) - self._at_draws
+        logs = np.add.reduceat(
+            path_terms(self._joint, values, self.path) - self._at_draws, self._joint.starts[:-1]
+        )
         return special.softmax(logs.reshape(self.copies, -1), axis=0)
 
     def along(self, index: int, values: Floats) -> tuple[Floats, Floats]:
@@ -141,9 +168,8 @@ class SimulatedMeans:
             weights *= alive.reshape(histories.copies, -1)[:, grid.numbers]
         family = grid.problem.responses[self.outcome.index].family
         means = self.outcome.mean(family, *histories.along(self.outcome.index, values))
-        return (weights * np.where(self.modelled, means, self._given)).sum(axis=0), weights.sum(
-            axis=0
-        )
+        living = np.where(grid.may_have_ended, weights.sum(axis=0), 1.0)
+        return np.where(self.modelled, (weights * means).sum(axis=0), self._given * living), living
 
 
 def never_modelled(grid: Grid, rows: Bools) -> list[str]:

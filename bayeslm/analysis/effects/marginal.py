@@ -22,8 +22,11 @@ def _checked_intervals(
     warn_all(doubts + doubts_about(population, combine, found))
     if not population.grid.panel.has_terminal:
         return found, None
-    warn_all(unseen_deaths(population.result.structure))
-    return found, population.interval(combine, level, survival_scale, survival=True)[0]
+    survival, further = population.interval(combine, level, survival_scale, survival=True)
+    warn_all(
+        [*unseen_deaths(population.result.structure), *(d for d in further if d not in doubts)]
+    )
+    return found, survival
 
 
 def marginal_means(

@@ -128,7 +128,7 @@ class Population:
             probs = grid.living_states(values)
             total, living = (
                 expected(grid.problem, self.outcome, values, probs),
-                probs.sum(axis=0)[grid.numbers],
+                np.where(grid.may_have_ended, probs.sum(axis=0)[grid.numbers], 1.0),
             )
         if self.counts_everybody:
             return [grid.table(total)]
@@ -201,6 +201,7 @@ class Population:
     ) -> tuple[Interval, list[str]]:
         """Flat over (quantities, occasions), and blank where the data do not identify it."""
         result, weights, doubts = self.result, self.grid.panel.weights, []
+        what = "survival" if survival else "the mean" if self.reason is None else "the incidence"
         rng, resample = stream(result.seed, 9), isinstance(result, Posterior)
 
         def quantity(values: Floats) -> Floats:
@@ -221,7 +222,7 @@ class Population:
             )
         if (flat := np.isnan(found.se).reshape(unknown.shape) & ~unknown & ~empty).any():
             doubts.append(
-                f"The data do not determine the mean at {self._name(flat)}"
+                f"The data do not determine {what} at {self._name(flat)}"
                 ", so it is left blank. Try fewer states or terms, or sample(), which shows how "
                 "little is known."
             )

@@ -29,7 +29,7 @@ from bayeslm.analysis.imputation.pooling import pool
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_count, check_kind, listing, spelt, warn_all
+from bayeslm.errors import InputError, check_count, check_kind, listing, spelt, unknown, warn_all
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers
 from bayeslm.results.base import Result, check_result
@@ -84,6 +84,10 @@ def _shifts_by_row(delta: Delta, arms: Arms, grid: Grid) -> Floats:
             theirs = panel.exits.codes[subject] == reason_position(panel, reason)
             shifts += theirs * _delta_by_row(own, arms, grid)
         return shifts * after
+    if isinstance(delta, Mapping) and panel.exits and arms.name is None and [*delta] != arms.levels:
+        raise InputError(
+            f"{unknown('exit reason', [*delta][0], panel.exits.reasons)} For arms, pass by."
+        )
     return _delta_by_row(delta, arms, grid) * after
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from bayeslm.analysis.effects.histories import Histories
 from bayeslm.analysis.effects.means import expected, predictors
@@ -13,16 +14,25 @@ from bayeslm.analysis.imputation.after_dropout import Switch, refuse_without_dir
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.grid import Grid
-from bayeslm.errors import InputError, listing
+from bayeslm.errors import InputError, counted, listing, warn_all
 from bayeslm.likelihood.course import carried_on, state_probs, steps, survival_along
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.paths import sampled_path
 from bayeslm.likelihood.problem import Problem, ranges
+from bayeslm.likelihood.simulation import draw_path
 from bayeslm.seeds import stream
 
 AllBounds = Sequence[tuple[float, float] | None]  # of each response
-_CANDIDATES = 40  # histories to choose from, where a later response tells of a missing one
+# Where a later response tells of a missing one: paths, and then cells of histories, to choose from.
+_PATHS, _CANDIDATE_CELLS = 40, 300_000
 _WIDEST_SHIFT = 30.0  # on a logit-like scale
+
+
+def _choose(logs: Floats, firsts: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """For each cell a copy, the same over each run of cells; and each run's largest weight."""
+    weights = special.softmax(np.add.reduceat(logs, firsts, axis=1), axis=0)
+    chosen = (weights.cumsum(axis=0)[:-1] < rng.random(len(firsts))).sum(axis=0)
+    return chosen.repeat(np.diff(firsts, append=logs.shape[1])), weights.max(axis=0)
 
 
 def _shift_to(problem: Problem, outcome: Outcome, values: Floats, target: Floats) -> Floats:
@@ -54,7 +64,7 @@ class Forecaster:
 
     def __init__(self, grid: Grid, switch: Switch | None, wanted: list[Bools]) -> None:
         """``wanted`` marks, for each response, the grid's rows to forecast."""
-        self.grid, self.switch = grid, switch
+        self.grid, self.switch, self._scarce = grid, switch, 0
         who = np.unique(grid.cells.subject[np.any(wanted, axis=0)])
         self._who = who = who if len(who) else np.zeros(1, np.int64)  # A problem needs a subject.
         theirs = np.isin(grid.cells.subject, who)
@@ -165,15 +175,20 @@ class Forecaster:
         """As ``_along_paths``, at every row."""
         feedback, evidence = model
         histories = Histories(
-            feedback, evidence, values, _CANDIDATES if self._has_gaps else 1, rng, bounds
+            feedback, evidence, values, _PATHS if self._has_gaps else 1, rng, bounds
         )
-        below = histories.weights(values).cumsum(axis=0)[:-1]
-        chosen = (below < rng.random(below.shape[1])).sum(axis=0)
-        path = histories.path.reshape(histories.copies, -1)[
-            chosen.repeat(evidence.lengths), np.arange(evidence.n_cells)
-        ]
+        chosen = _choose(histories.later_evidence(), evidence.starts[:-1], rng)[0]
+        path = histories.path.reshape(histories.copies, -1)[chosen, np.arange(len(chosen))]
+        # Given the path, a visit with nothing missing cuts a history into parts that are chosen alone.
+        for sweep in range(2 * self._has_gaps):
+            if sweep:
+                path = draw_path(histories.completed(chosen), values, rng.random(len(path)), True)
+            copies = int(np.clip(_CANDIDATE_CELLS // len(path), 100, 1000))
+            histories = Histories(feedback, evidence, values, copies, rng, bounds, path)
+            chosen, largest = _choose(histories.later_evidence(), self._parts, rng)
+            self._scarce = max(self._scarce, int((largest > 0.8).sum()) * sweep)
         own, alive = (
-            (chosen[self._subject], np.arange(len(self._cells))),
+            (chosen[self._cells], np.arange(len(self._cells))),
             self._alive(values, path, rng),
         )
         return [
@@ -184,6 +199,17 @@ class Forecaster:
             ]
             for index, uniforms in enumerate(histories.uniforms)
         ]
+
+    @cached_property
+    def _parts(self) -> Ints:
+        """The cells that no missing response at an earlier one reaches."""
+        feedback, evidence = self._own
+        reached = np.zeros(evidence.n_cells + 1, bool)
+        if any(source.lag for source in feedback.fed.values()):
+            for response in feedback.problem.responses[: len(self.rows)]:
+                reached[response.cells[np.isnan(response.y)] + 1] = True
+        reached[evidence.starts] = False
+        return np.flatnonzero(~reached[:-1])
 
     def _imputation(
         self, values: Floats, seed: int, number: int, bounds: AllBounds
@@ -207,6 +233,10 @@ class Forecaster:
         imputations = [
             self._imputation(values, seed, number, bounds) for number, values in enumerate(draws)
         ]
+        warn_all([
+            f"At {counted(self._scarce, 'visit')}, a later response all but fixes a missing one, which "
+            "is then imputed only roughly. Within a visit, list first the response that is seen more often."
+        ] * bool(self._scarce))  # fmt: skip
         found = []
         for index, rows in enumerate(self.rows):
             response = self._own[0].problem.responses[index]

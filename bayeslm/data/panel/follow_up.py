@@ -58,6 +58,21 @@ def with_times(panel: Panel, subjects: Ints, times: Floats) -> Panel:
     )
 
 
+def mean_gap(panel: Panel) -> float:
+    """Between visits. Infinite if nobody has two."""
+    visits = panel.cells.take(panel.observed)
+    gaps = np.diff(panel.times_at(visits))[np.diff(visits.subject) == 0]
+    return float(gaps.mean()) if len(gaps) else np.inf
+
+
+def with_steps(panel: Panel, starts: Floats, ends: Floats, step: float) -> Panel:
+    """With a row at every step between each subject's two times."""
+    counts = (np.maximum(ends - starts, 0) // step).astype(np.int64)
+    check_limit("array cells", 10 * int(counts.sum()), "The table of times after the last visits")
+    added = Cells.up_to(counts)
+    return with_times(panel, added.subject, starts[added.subject] + step * (added.occasion + 1))
+
+
 def until(panel: Panel, ends: Floats) -> Panel:
     """With each subject followed up to that time."""
     panel = with_times(panel, np.arange(len(ends)), ends)

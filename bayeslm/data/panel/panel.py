@@ -74,6 +74,8 @@ class Panel:
     )
     exits: Exits | None = None
     responses: Sequence[str] = ()
+    # From each subject's time here, the time as a covariate of the moves goes on in such steps.
+    clock: tuple[Floats, float] | None = None
 
     @cached_property
     def dropout_time(self) -> Array:
@@ -203,6 +205,11 @@ class Panel:
         for name in (name for name in columns if name != "S"):
             latest = np.maximum.accumulate(self._known(name) * np.arange(len(self.rows)))[rows]
             frame[name] = self._column_at(name, Cells(cells.subject, np.maximum(latest - first, 0)))
+        if self.clock is not None and self.time in frame:
+            start, step = self.clock[0][cells.subject], self.clock[1]
+            ticked = start + step * np.floor((self.times[rows] - start) / step + 1e-9)
+            held = frame[self.time].to_numpy(float)
+            frame[self.time] = np.where(ticked >= start, np.maximum(held, ticked), held)
         return frame.set_axis(self.rows.index[rows])
 
     def constant_within(self, name: str) -> str | None:
