@@ -22,7 +22,7 @@ from bayeslm.aliases import (
 )
 from bayeslm.arrays import Floats
 from bayeslm.assembly.packing import pack
-from bayeslm.assembly.replicas import simulate_frame
+from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
 from bayeslm.data.preparation import Prepared, prepare

@@ -14,7 +14,7 @@ from bayeslm.aliases import Dataset, Frame, Json, Label, Scale, Seed
 from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.rates import Rates
-from bayeslm.assembly.replicas import simulate_frame
+from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.validation import check_settable
 from bayeslm.errors import check_choice, check_count, check_kind, check_level

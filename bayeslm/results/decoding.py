@@ -11,7 +11,7 @@ from bayeslm.aliases import ColumnsByName, Label
 from bayeslm.arrays import Floats, Indexer, Ints
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.grid import Grid
-from bayeslm.assembly.replicas import state_columns
+from bayeslm.assembly.simulated_frame import state_columns
 from bayeslm.assembly.structure import Structure, cell_numbers
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import as_list, check_choice

@@ -31,7 +31,7 @@ def intensity_table(rates: Rates, interval: IntervalOf, level: float) -> pd.Data
 
 def stay_table(rates: Rates, interval: IntervalOf, level: float) -> pd.DataFrame:
     """A state that cannot be left has no row."""
-    left = rates.possible.any(axis=1)
+    left = rates.possible.sum(axis=1) > 0
     with np.errstate(divide="ignore"):
         found = interval(
             lambda values: 1 / rates(values)[:, left].sum(axis=2).ravel(), level, "log"

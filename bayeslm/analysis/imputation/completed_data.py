@@ -1,16 +1,15 @@
 """Multiple imputation of gaps and of the occasions after dropout, with a shift for the dropouts."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.aliases import ColumnsByName, Label, Seed
-from bayeslm.analysis.effects.arms import Arms, position_among
+from bayeslm.analysis.effects.arms import Arms
 from bayeslm.analysis.effects.contradictions import constant_effect, unseen_deaths
 from bayeslm.analysis.effects.histories import never_modelled
 from bayeslm.analysis.effects.response_scale import response_position
@@ -19,85 +18,21 @@ from bayeslm.analysis.imputation.after_dropout import (
     Strategy,
     Switch,
     choose_switch,
-    reason_position,
     reference_doubts,
     refuse_without_direction,
 )
+from bayeslm.analysis.imputation.deltas import Delta, shifts_by_row
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.imputation.forecaster import Forecaster
 from bayeslm.analysis.imputation.pooling import pool
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_count, check_kind, listing, spelt, unknown, warn_all
+from bayeslm.errors import InputError, check_count, check_kind, warn_all
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers
 from bayeslm.results.base import Result, check_result
 from bayeslm.seeds import resolve_seed
-
-Delta = float | Mapping[Label, float | Mapping[Label, float]]
-
-
-def _delta_table(delta: Delta, arms: Arms, grid: Grid) -> Floats:
-    """(arms, occasions)."""
-    delta = dict(delta) if isinstance(delta, pd.Series) else delta
-    check_kind("delta", delta, Real | Mapping, "a number, or a dict from arms to numbers")
-    if isinstance(delta, Mapping) and arms.name is None and list(delta) != arms.levels:
-        raise InputError(
-            "A delta for each arm needs by, the column of arms. For one by visit in all arms, write "
-            "{'all': {visit: delta}}."
-        )
-    table = np.zeros((len(arms.levels), max(len(grid.occasions), 1)))
-    for arm, own in delta.items() if isinstance(delta, Mapping) else [(None, delta)]:
-        row = table if arm is None else table[arms.position(arm)]
-        for time, shift in own.items() if isinstance(own, Mapping | pd.Series) else [(None, own)]:
-            check_kind("An arm's delta", shift, Real, "a number, or a dict from visits to numbers")
-            row[
-                ...,
-                slice(None)
-                if time is None
-                else position_among(list(grid.occasions), time, "occasion"),
-            ] = shift
-    if not np.isfinite(table).all():
-        raise InputError(f"delta must be finite, not {delta}.")
-    return table
-
-
-def _shifts_by_row(delta: Delta, arms: Arms, grid: Grid) -> Floats:
-    """The keys of a dict are arms, or else reasons for leaving, each with a delta of its own."""
-    panel, (subject, occasion) = grid.panel, grid.cells
-    delta, after = (
-        dict(delta) if isinstance(delta, pd.Series) else delta,
-        panel.dropped_out[subject] & (occasion >= panel.lengths[subject]),
-    )
-    if (
-        isinstance(delta, Mapping)
-        and panel.exits
-        and {*map(str, delta)} & {*map(spelt, panel.exits.reasons)}
-    ):
-        if {*map(str, delta)} <= {*map(spelt, arms.levels)}:
-            raise InputError(
-                f"{listing(delta)} in delta could be arms or reasons for leaving. Rename the reasons."
-            )
-        shifts = np.zeros(len(subject))
-        for reason, own in delta.items():
-            theirs = panel.exits.codes[subject] == reason_position(panel, reason)
-            shifts += theirs * _delta_by_row(own, arms, grid)
-        return shifts * after
-    if isinstance(delta, Mapping) and panel.exits and arms.name is None and [*delta] != arms.levels:
-        raise InputError(
-            f"{unknown('exit reason', [*delta][0], panel.exits.reasons)} For arms, pass by."
-        )
-    return _delta_by_row(delta, arms, grid) * after
-
-
-def _delta_by_row(delta: Delta, arms: Arms, grid: Grid) -> Floats:
-    table = _delta_table(delta, arms, grid)
-    if grid.panel.continuous and np.ptp(table, axis=1).any():
-        raise InputError("A delta by visit is not supported with occasions='continuous'.")
-    return table[
-        arms.of_subject[grid.cells.subject], grid.cells.occasion * (not grid.panel.continuous)
-    ]
 
 
 def _estimates_and_errors(output: Any) -> list[pd.Series]:
@@ -127,7 +62,7 @@ class Imputations:
         """The same parameters and paths with another ``delta``."""
         structure, panel = self._grid.structure, self._grid.panel
         arms, shifts = Arms.of(panel, by), [np.zeros_like(shift) for shift in self._shifts]
-        if (by_row := _shifts_by_row(delta, arms, self._grid)).any():
+        if (by_row := shifts_by_row(delta, arms, self._grid)).any():
             index = response_position(structure, response)
             refuse_without_direction(structure.designs[index].family, "delta")
             shifts[index] = by_row[self._missing[index]]

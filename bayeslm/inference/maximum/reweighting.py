@@ -45,7 +45,7 @@ class Reweighting:
         known: Floats | None = None,
     ) -> "Reweighting":
         """``known`` is the curvature at the first of ``optima``, if that is a mode under this prior."""
-        target, found = Target(structure.problem, prior), []
+        target, found = Target(structure.problem, prior), list[tuple[float, Floats, Floats]]()
         with one_blas_thread():
             for values in optima[heights > heights[0] - _RIVAL_GAP][:_RIVALS]:
                 if known is not None and not found:
