@@ -124,6 +124,8 @@ def test_the_unit_of_time_changes_no_answer(cohort):
 
 def test_imputing_at_chosen_times(cohort):
     fit = model("y ~ 1", cohort[cohort.id < 100], **cohorts.WITH_EXITS).fit("map", seed=1, starts=3)
+    with pytest.warns(blm.FitWarning, match="give the times"):
+        assert len(blm.impute(fit, 2, seed=1)[0]) == fit.n_obs
     plain = blm.impute(fit, 3, times=[2, 5], seed=1)
     completed, shifted = plain[0], plain.shifted({"moved": 2.0})[0]
     assert set(completed.t[completed.imputed]) == {2, 5} and completed.y.notna().all()

@@ -227,8 +227,8 @@ def impute(
         warn_all(never_modelled(grid, marks & ~drawable))
         marks &= drawable
     if panel.continuous and not np.any(missing):
-        raise InputError(
-            "No response is missing. In continuous time, give the times to impute at (--times)."
+        warn_all(
+            ["No response is missing. In continuous time, give the times to impute at (--times)."]
         )
     warn_all(unseen_deaths(structure))
     check_limit("array cells", 4 * m * int(np.sum(missing)), "The table of imputed values")
