@@ -352,10 +352,12 @@ class LatentMarkov:
             tolerance or LONG_TOLERANCE,
             race=race,
         )
-        return self.searched(settings, engine, se)
+        fit = self.searched(settings, engine, se)
+        warn_all(fit.warnings[len(self._structure.warnings) :])
+        return fit
 
     def searched(self, settings: Settings, engine: str = "fused", se: str | None = None) -> Fit:
-        """``fit``, for a caller inside the package that has its settings ready."""
+        """``fit``, for a caller inside the package that has its settings ready, and gives the warnings."""
         self._structure.check_estimable()
         method, finish = settings.method, settings.finish
         se = se or ("robust" if self._structure.spec.sampling_weights else "model")
@@ -366,7 +368,6 @@ class LatentMarkov:
             found.warnings.append(
                 f"method='{method}' ignores the priors. Try method='map' or sample()."
             )
-        warn_all(found.warnings)
         found = replace(found, warnings=self._structure.warnings + found.warnings)
         provenance = self._provenance(
             method,

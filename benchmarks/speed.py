@@ -96,7 +96,7 @@ def sampling():
         f"ESS {warm['ess']:.0f} in {warm['seconds']:.0f} s",
         f"from {fastest['seconds']:.0f} to {slowest['seconds']:.0f} s",
     )
-    for sampler in ("pymc", "nutpie"):
+    for sampler in ["nutpie"]:  # PyMC's own NUTS is slower still.
         with empty_caches() as environment:
             scan = process("scan_sample", sampler, 1000, environment=environment)
         set_up = scan["seconds"] - scan["sampling"]

@@ -19,7 +19,7 @@ from tests.enumeration import Enumeration
 from tests.likelihood.test_engines import finite_differences
 from tests.panels import gaussian_trial, model, tiny_panel
 
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(70)
 
 
 def irregular_panel(rng, n=7):
@@ -129,7 +129,7 @@ MODELS = {
     "exits from one state": {"states": 1, **EXITS},
     "exits and classes": {"states": 2, "classes": 2, **EXITS},
     "random": {"states": 2, "random": "1", "nodes": 41},
-    "exits and random": {"states": 2, "random": "1", "nodes": 41, **EXITS},
+    "exits and random": {"states": 2, "random": "1", "nodes": 81, **EXITS},
 }
 
 

@@ -68,7 +68,7 @@ def assert_probability(happens, truth):
 
 def test_the_sampler_is_exact_on_a_mixture_of_scales():
     """Trajectories of a least length gave 0.65 here."""
-    settings = NutsSettings(12_000, 500, 1, 0.9, "nutpie", 1, 1, False)
+    settings = NutsSettings(24_000, 500, 1, 0.9, "nutpie", 1, 1, False)
     trace = run_nutpie(
         mixture([0.5, 0.5], [[0], [0]], [[1], [30]]), [np.ones(1)], np.eye(1), settings
     )
