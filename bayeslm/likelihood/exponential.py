@@ -16,8 +16,12 @@ from bayeslm.numerics.lanes import WIDTH, Lanes, all_between, exp, load, maximum
 _SMALL = 1 / 16  # mu d is halved to this, where nine terms are exact to rounding
 # Each squaring doubles the rounding error. Past ten million moves in one gap, the result is NaN.
 _MOST_SQUARINGS = 28
-SCRATCH = 6
-_A, _DIRECTION = 0, 1  # Then two places each for the power and its derivative, used in turn.
+# Places in the scratch array: the small matrix, its square and its cube, and two for the sum, used in
+# turn. Their derivatives lie _SLOPE further on.
+_A, _SQUARE, _CUBE, _SUM, _SLOPE = 0, 1, 2, 3, 5
+SCRATCH = 2 * _SLOPE
+_TAYLOR = np.array([1 / math.factorial(n) for n in range(170)])
+
 States = tuple[int, ...] | Ints
 
 
@@ -32,6 +36,12 @@ def _dot(states: States, scratch: Floats, left: int, right: int, k: int, j: int)
     for i in range(1, len(states)):
         value += load(scratch, (left, k, i)) * load(scratch, (right, i, j))
     return value
+
+
+@inlined
+def _next_terms(scratch: Floats, offset: int, n: int, k: int, j: int) -> Lanes:
+    first, second = load(scratch, (_A + offset, k, j)), load(scratch, (_SQUARE + offset, k, j))
+    return first * _TAYLOR[n + 1] + second * _TAYLOR[n + 2]
 
 
 @inlined
@@ -65,6 +75,33 @@ def _shrink(
     return squarings, exp(0.0 - mu * gap)
 
 
+@inlined
+def _series(states: States, scratch: Floats, squarings: int, decay: Lanes, slopes: bool) -> int:
+    """Horner's rule in the cube, three terms at a time, then the squarings. Gives the result's place."""
+    K = len(states)
+    blocks, now = max(3, K // 3 + 2), _SUM
+    for turn in range(-2, blocks + squarings):
+        out, left, right = 2 * _SUM + 1 - now, _CUBE if turn < blocks else now, now
+        if turn < 0:
+            out, left, right = turn + 3, turn + 2, _A
+        adds, n = 0 <= turn < blocks, 3 * (blocks - 1 - turn)
+        factor = decay if turn == blocks - 1 else spread(1.0)
+        for k in range(K):
+            for j in range(K):
+                entry = _dot(states, scratch, left, right, k, j) if turn else spread(0.0)
+                if adds:
+                    entry += _next_terms(scratch, 0, n, k, j) + _TAYLOR[n] * (j == k)
+                store(scratch, (out, k, j), entry * factor)
+                if slopes:
+                    slope = _next_terms(scratch, _SLOPE, n, k, j) if adds else spread(0.0)
+                    if turn:
+                        slope += _dot(states, scratch, left + _SLOPE, right, k, j)
+                        slope += _dot(states, scratch, left, right + _SLOPE, k, j)
+                    store(scratch, (out + _SLOPE, k, j), slope * factor)
+        now = out if turn >= 0 else now
+    return now
+
+
 @kernel
 def exponentials(
     states: States,
@@ -77,29 +114,19 @@ def exponentials(
 ) -> None:
     """Fill out (blocks * steps, K, K). ``leak`` is (blocks * K, steps), or empty for one block."""
     K, n_steps = len(states), len(gaps)
-    degree = max(8, K + 3)
     for place in range(len(out)):
         block, s = divmod(place, n_steps)
-        squarings, decay = _shrink(
-            states, rates, rows[s], leak, block * K, s, load(gaps, s), scratch
-        )
-        now = 2
+        now, gap = -1, load(gaps, s)
+        if not all_between(gap, -1.0, 1e-300):  # Every tile's first step takes no time.
+            squarings, decay = _shrink(states, rates, rows[s], leak, block * K, s, gap, scratch)
+            now = _series(states, scratch, squarings, decay, False)
         for k in range(K):
             for j in range(K):
                 store(
-                    scratch, (now, k, j), load(scratch, (_A, k, j)) * (1 / degree) + 1.0 * (j == k)
+                    out,
+                    (place, k, j),
+                    load(scratch, (now, k, j)) if now > 0 else spread(1.0 * (j == k)),
                 )
-        for n in range(degree - 1, -squarings, -1):
-            left, share, one = (_A, 1 / n, 1.0) if n > 0 else (now, 1.0, 0.0)
-            factor = decay if n == 1 else spread(1.0)
-            for k in range(K):
-                for j in range(K):
-                    entry = _dot(states, scratch, left, now, k, j) * share + one * (j == k)
-                    store(scratch, (now ^ 1, k, j), entry * factor)
-            now ^= 1
-        for k in range(K):
-            for j in range(K):
-                store(out, (place, k, j), load(scratch, (now, k, j)))
 
 
 @kernel
@@ -119,39 +146,25 @@ def pull_back(
     They are the transposed derivative of the exponential in the transposed direction ``d_out``.
     """
     K, n_steps = len(states), len(gaps)
-    degree = max(8, K + 3)
     for place in range(len(d_out)):
         block, s = divmod(place, n_steps)
         row, gap = rows[s], load(gaps, s)
+        if all_between(gap, -1.0, 1e-300):
+            for k in range(K if len(leak) else 0):
+                store(d_leak, (block * K + k, s), 0.0)
+            continue
         squarings, decay = _shrink(states, rates, row, leak, block * K, s, gap, scratch)
-        now, step = 2, gap * 0.5**squarings
+        step = gap * 0.5**squarings
         for k in range(K):
             for j in range(K):
-                direction = load(d_out, (place, j, k)) * step
-                store(scratch, (_DIRECTION, k, j), direction)
-                store(
-                    scratch, (now, k, j), load(scratch, (_A, k, j)) * (1 / degree) + 1.0 * (j == k)
-                )
-                store(scratch, (now + 2, k, j), direction * (1 / degree))
-        for n in range(degree - 1, -squarings, -1):
-            left, d_left, share, one = (
-                (_A, _DIRECTION, 1 / n, 1.0) if n > 0 else (now, now + 2, 1.0, 0.0)
-            )
-            factor = decay if n == 1 else spread(1.0)
-            for k in range(K):
-                for j in range(K):
-                    entry = _dot(states, scratch, left, now, k, j) * share + one * (j == k)
-                    slope = _dot(states, scratch, d_left, now, k, j)
-                    slope += _dot(states, scratch, left, now + 2, k, j)
-                    store(scratch, (now ^ 1, k, j), entry * factor)
-                    store(scratch, ((now ^ 1) + 2, k, j), slope * (factor * share))
-            now ^= 1
+                store(scratch, (_A + _SLOPE, k, j), load(d_out, (place, j, k)) * step)
+        now = _series(states, scratch, squarings, decay, True) + _SLOPE
         for k in range(K):
-            stay = load(scratch, (now + 2, k, k))
+            stay = load(scratch, (now, k, k))
             if len(leak):
                 store(d_leak, (block * K + k, s), 0.0 - stay)
             for j in range(K):
-                slope = load(scratch, (now + 2, j, k)) - stay
+                slope = load(scratch, (now, j, k)) - stay
                 store(d_rates, (row, k, j), load(d_rates, (row, k, j)) + slope)
 
 
