@@ -30,7 +30,14 @@ def everything(built, workers):
     return [
         fit.optima,
         built.fit(seed=1, workers=workers).optima,
-        blm.sensitivity(built, "arm", models=["ignorable"], m=30, seed=1, workers=workers).table,
+        blm.sensitivity(
+            built.replace(formula="y ~ arm"),
+            "arm",
+            models=["ignorable"],
+            m=30,
+            seed=1,
+            workers=workers,
+        ).table,
         fit.bootstrap(4, seed=1, workers=workers).replicates,
         blm.select(built, [2], ["M2"], seed=1, starts=7, workers=workers).table,
         blm.paper.simulation_study(2, [("joint", 5, 100)], posterior_cells=[], workers=workers),
