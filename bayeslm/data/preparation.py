@@ -18,11 +18,13 @@ from bayeslm.data.formulas.model_formulas import (
 )
 from bayeslm.data.names import loose_name, quoted, without_wave
 from bayeslm.data.panel.constant import spread
+from bayeslm.data.panel.derived import copied_endpoint, marked_as_derived
 from bayeslm.data.panel.follow_up import with_exits
 from bayeslm.data.panel.lags import lags_made_by_hand, with_lags
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.repeats import RepeatedVisit, advice_on_repeats
 from bayeslm.data.panel.schedule import schedule_warnings
+from bayeslm.data.panel.split_ids import split_subjects
 from bayeslm.data.panel.time_column import settle_times
 from bayeslm.data.panel.validation import (
     Need,
@@ -84,7 +86,7 @@ def _explained_by_reading(data: pd.DataFrame) -> Iterator[None]:
 
 
 def _settled(
-    data: pd.DataFrame, spec: Specification, names: list[str]
+    data: pd.DataFrame, spec: Specification, names: list[str], remarks: Remarks, is_new: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Some columns of a long frame, as they are meant, and warnings of what that assumed."""
     given = blank_as_missing(select_columns(data, names))
@@ -94,7 +96,7 @@ def _settled(
         given = spread(given, spec.subject, exits, "describes a subject's one exit")
     if spec.edition == 1:
         return given, []
-    times, warnings = settle_times(given, spec)
+    times, warnings = settle_times(given, spec, remarks, is_new)
     given[spec.time] = times.array
     return given, warnings
 
@@ -133,20 +135,24 @@ def _load(
     check_responses(spec, formulas, data.columns)
     check_layout(data, spec, responses)
     long = lengthen(data, fitted or spec, responses, [n for n in names if n not in responses])
-    given, assumed = _settled(long.frame, spec, names)
+    remarks = Remarks.of(data)
+    given, assumed = _settled(long.frame, spec, names, remarks, fitted is not None)
     try:
         panel = complete_panel(given, spec, responses, _needs(formulas, spec.continuous))
     except RepeatedVisit as error:
         advice = advice_on_repeats(long.frame, given[[spec.subject, spec.time]], responses)
-        raise InputError(f"{error} {advice}") from None
+        causes = remarks.about("time", [spec.time]) if spec.edition > 1 else []
+        raise InputError(" ".join([str(error), *causes, advice])) from None
     _refuse_shadowed_s(long.frame, spec, formulas, panel)
-    remarks = Remarks.of(data)
     sources = [column for name in names for column in long.stacked.get(name, [name])]
     panel.notes.extend([*remarks.about("note", sources), *long.notes])
     panel.warnings.extend([*remarks.about("warning", sources), *long.warnings, *assumed])
     if spec.edition > 1:
         panel.warnings.extend(_doubts(spec, formulas, long, panel, remarks))
+        derived = marked_as_derived(long.frame, given[responses])
+        panel.warnings.extend([*derived, *split_subjects(panel)])
         if spec.occasions is None and not spec.wide:
+            panel.warnings.extend([] if derived else copied_endpoint(panel, responses))
             panel.warnings.extend(schedule_warnings(panel, given[spec.time]))
     return given, panel
 
@@ -297,7 +303,7 @@ class Prepared:
             if n and has_column(frame, n)
         ]
         names = [*needed, spec.time, *filter(None, [dropout]), *optional]
-        frame = _settled(frame, spec, list(dict.fromkeys(names)))[0]
+        frame = _settled(frame, spec, list(dict.fromkeys(names)), Remarks(), True)[0]
         frame = frame.assign(**{name: np.nan for name in responses if name not in frame})
         panel = open_panel(frame, replace(spec, dropout=dropout), responses)
         if spec.hazard is not None:

@@ -15,7 +15,9 @@ _KEY = "bayeslm"
 
 
 class Remark(NamedTuple):
-    kind: str  # warning, note, or hint: shown only beside an error about its column
+    # warning; note; hint, shown only beside an error about its column; or time, a warning only if
+    # its column holds the times
+    kind: str
     text: str
     columns: list[str] | None  # None for the whole file
 
@@ -48,7 +50,7 @@ class Remarks:
         return [
             entry.text
             for entry in self.entries
-            if entry.kind != "note"
+            if entry.kind in ("warning", "hint")
             and (entry.columns is None or any(f"'{name}'" in text for name in entry.columns))
         ]
 

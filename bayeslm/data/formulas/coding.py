@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,17 @@ from bayeslm.limits import LIMITS
 
 _NO_ANSWER = re.compile(
     r"\b(refus\w*|declined?|missing|unknown|skip(ped)?|inapplicable|iap|dk|n/a|non-?response"
-    r"|(do|does|did)( not|n['’]?t) (know|answer|apply)|can(not|['’]?t) (say|choose)"
+    r"|niu|not in universe|(do|does|did)( not|n['’]?t) (know|answer|apply|remember|recall)"
+    r"|(can ?not|can['’]?t) (say|choose|remember|recall)|rather not"
     r"|no (answer|response|data)|prefer not"
     r"|not (applicable|answered|asked|ascertained|assessed|available|done|known|stated|recorded))\b"
+)
+# These can also be a step of a scale, as Not sure is between Agree and Disagree.
+_OFF_THE_SCALE = re.compile(
+    r"\b(not sure|unsure|uncertain|undecided|no opinion|(hard|difficult) to say|unable to (say|assess)"
+    r"|not (evaluable|evaluated|assessable|measured|tested|reported|specified|interviewed|collected)"
+    r"|no (reply|information)|out of (universe|scope)|invalid|illegible|proxy)\b"
+    r"|^\W*(rf|ref|na|nk|nr|nd|ne|unk|other|blank)\W*$"
 )
 _RARE = 0.05  # of the count of the level that it resembles
 
@@ -32,14 +41,43 @@ def _far_out(codes: list[float], values: pd.Series) -> list[float]:
     return [c for c in odd if c > rest.max() + 1 or c < 0 <= rest.min()]
 
 
+def _words(label: str) -> str:
+    return loose_name(label.replace("_", " "))
+
+
+def _off_the_scale(labels: dict[float, str], values: pd.Series) -> list[float]:
+    """Codes beyond either end of a scale, whose labels suggest that they are no part of it."""
+    words = {code: _words(text) for code, text in labels.items()}
+    odd = [c for c, text in words.items() if _OFF_THE_SCALE.search(text) or _NO_ANSWER.search(text)]
+    rest = values[~values.isin(odd)]
+    if any(re.search(r"\b(sure|certain|confident)\b", words.get(code, "")) for code in rest[:20]):
+        odd = [code for code in odd if not re.search("sure|certain", words[code])]
+    return [code for code in odd if len(rest) > 1 and not rest.min() < code < rest.max()]
+
+
+def _scale_warnings(column: pd.Series) -> list[str]:
+    """For an ordinal response that came as an ordered factor."""
+    levels = dict(enumerate(map(str, column.cat.remove_unused_categories().cat.categories)))
+    codes = _off_the_scale({float(i): text for i, text in levels.items()}, pd.Series(list(levels)))
+    odd = [text for i, text in levels.items() if i in codes or _NO_ANSWER.search(_words(text))]
+    flags = " ".join(shlex.quote(f"--na-values={column.name}={text}") for text in odd)
+    return [
+        f"Column '{column.name}' has the level {listing(list(map(repr, odd)), 5)}, which was fitted "
+        f"as a step of its scale. If that means missing, set na_values ({flags})."
+    ] * bool(odd)
+
+
 def _label_warnings(
     column: pd.Series, labels: dict[float, str], as_number: bool, has_slope: bool, was_wide: bool
 ) -> list[str]:
     name, values = column.name, column.dropna().drop_duplicates().astype(float)
     present = {code: text for code, text in labels.items() if code in values.array}
-    refusals = [code for code, text in present.items() if _NO_ANSWER.search(text.casefold())]
+    refusals = [code for code, text in present.items() if _NO_ANSWER.search(_words(text))]
     centred = set(values) == {-value for value in values}
     suspect = refusals or ([] if centred else _far_out(list(present), values))
+    is_factor_like = has_slope and len(values) > 2 and 2 * len(present) > len(values)
+    if as_number and (suspect or not is_factor_like):
+        suspect = list(dict.fromkeys([*suspect, *_off_the_scale(present, values)]))
 
     def named(codes: list[float]) -> str:
         return listing([f"{spelt(code)} ({present[code]})" for code in codes], 5)
@@ -56,7 +94,7 @@ def _label_warnings(
             factor = f" If it is a level of a factor, write C({name})." if has_slope else ""
             raise InputError(f"{found}, which cannot be used as a number. {advice}{factor}")
         return [f"{found}, which was fitted as a value. {advice}"]
-    if has_slope and len(values) > 2 and 2 * len(present) > len(values):
+    if is_factor_like:
         return [
             f"Column '{name}' has value labels, {named(sorted(present))}, but its codes get one "
             f"slope. For a factor, write C({name}); to keep the slope, write I({name})."
@@ -116,6 +154,7 @@ def coding_warnings(
     levelled = {factor.columns[0] for _, factor in factors if factor.function in FACTORS}
     levelled |= {r.name for r in formulas.responses if r.spec.family == "categorical"}
     computed = {name for _, factor in factors for name in factor.arithmetic}
+    scales = {r.name for r in formulas.responses if r.spec.family == "ordinal"}
     warnings = []
     for name, column in rows.items():
         if name in labels and column.dtype.kind in "iuf":
@@ -123,6 +162,8 @@ def coding_warnings(
             as_number = name in bare or name in computed or is_response
             has_slope = name in bare and name != time
             warnings += _label_warnings(column, labels[name], as_number, has_slope, name in stacked)
+        elif name in scales and isinstance(column.dtype, pd.CategoricalDtype):
+            warnings += _scale_warnings(column)
         elif column.dtype.kind == "O" and name != time and name in bare | levelled:
             warnings += _level_warnings(column, name in bare)
     return warnings

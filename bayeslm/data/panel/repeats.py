@@ -62,7 +62,8 @@ def advice_on_repeats(data: pd.DataFrame, keys: pd.DataFrame, responses: list[st
     for column in (rows.iloc[:, i] for i in (_separating(rows, groups) if len(rows) else [])):
         values = [spelt(v) if pd.notna(v) else "" for v in column.unique()]
         described.append(f"{column.name} ({listing([value or 'empty' for value in values], 5)})")
-        flags.append(f"--where '{column.name}={'Y' if 'Y' in values else values[0]}'")
+        usual = "" if loose_name(column.name) == "dtype" else "Y"  # ADaM's observed or flagged rows
+        flags.append(f"--where '{column.name}={usual if usual in values else values[0]}'")
     if not described:
         return "Keep one row for each visit."
     return (

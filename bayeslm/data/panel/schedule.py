@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.panel.panel import Panel
-from bayeslm.data.panel.times import numbered_labels
+from bayeslm.data.panel.times import date_readings, numbered_labels
 from bayeslm.errors import counted, listing, spelt
 
 
@@ -35,16 +35,29 @@ def _thin(panel: Panel, counts: Ints) -> Bools:
     return thin
 
 
+def _as_dates(times: pd.Index) -> pd.Index:
+    """Dates that came as text, as dates if they have one reading. Other times stay as they are."""
+    if times.dtype.kind not in "OU":
+        return times
+    texts = [str(time).strip() for time in times]
+    readings = [] if numbered_labels(texts) else date_readings(texts)
+    is_plain = readings and readings[0].equals(readings[-1]) and readings[0].is_monotonic_increasing
+    return readings[0] if is_plain else times
+
+
 def _skipped(regular: pd.Index, column: pd.Series) -> list[str]:
     """Planned times between the first and the last that no row has."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         unused = column.cat.categories.difference(column.dropna().unique(), sort=False)
         if len(unused):
             return list(map(spelt, unused))
-    if regular.dtype.kind == "M":
-        days = np.asarray((regular - regular[0]) / pd.Timedelta(days=1))
-        dates = (regular[0] + pd.to_timedelta(holes(days), "D")).difference(column.unique())
-        return list(dates.astype(str))
+    if (dates := _as_dates(regular)).dtype.kind == "M":
+        days = np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
+        absent = dates[0] + pd.to_timedelta(holes(days), "D").round("ms")
+        had = pd.Index(column.dropna().unique() if len(absent) else [])
+        if len(had) and regular.dtype.kind != "M":
+            had = next(iter(date_readings([str(time).strip() for time in had])), dates)
+        return list(absent[~absent.isin(had)].astype(str))
     if regular.dtype.kind in "iuf":
         lacking = holes(regular.to_numpy(float))
         seen = np.asarray(column.dropna().unique(), float) if len(lacking) else lacking
@@ -59,9 +72,10 @@ def _skipped(regular: pd.Index, column: pd.Series) -> list[str]:
 def _near_twins(panel: Panel) -> list[str]:
     """Neighbours such as 0.33 and 0.333, far closer than any subject's visits are to each other."""
     occasions, (subject, occasion) = panel.occasions, panel.cells
-    if occasions.dtype.kind not in "fM" or len(occasions) < 3:
+    scale = _as_dates(occasions)
+    if scale.dtype.kind not in "fM" or len(scale) < 3:
         return []
-    times = occasions.asi8 if occasions.dtype.kind == "M" else occasions.to_numpy(float)
+    times = scale.asi8 if scale.dtype.kind == "M" else scale.to_numpy(float)
     if np.diff(times).min() > 0.05 * (times[-1] - times[0]):
         return []
     steps = np.diff(times[occasion])[np.diff(subject) == 0]
@@ -69,7 +83,7 @@ def _near_twins(panel: Panel) -> list[str]:
     return [f"{spelt(occasions[t])} and {spelt(occasions[t + 1])}" for t in near]
 
 
-def _flag_list(times: pd.Index) -> str:
+def flag_list(times: pd.Index) -> str:
     return ",".join(map(spelt, times)) if len(times) <= 12 else "A,B,C"
 
 
@@ -84,7 +98,7 @@ def schedule_warnings(panel: Panel, column: pd.Series) -> list[str]:
             for t in np.flatnonzero(thin)
         ]
         late = ", and makes dropouts of all who lack the last" if thin[-1] else ""
-        kept = f"{time}={_flag_list(occasions[~thin])}"
+        kept = f"{time}={flag_list(occasions[~thin])}"
         warnings.append(
             f"Few of the {len(panel.subjects):,} subjects have a response at {time} "
             f"{listing(named)}, yet each counts as an occasion for everybody. That changes S{late}. "

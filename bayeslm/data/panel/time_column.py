@@ -8,17 +8,19 @@ import pandas as pd
 
 from bayeslm.aliases import Label
 from bayeslm.arrays import Floats, Ints
-from bayeslm.data.columns import is_ordered
+from bayeslm.data.columns import is_ordered, is_text, natural_key
 from bayeslm.data.names import loose_name
-from bayeslm.data.panel.schedule import holes
-from bayeslm.data.panel.times import numbered_labels, rank_times
+from bayeslm.data.numerals import MOST_NUMERALS, doubt_about_order, other_order
+from bayeslm.data.panel.schedule import flag_list, holes
+from bayeslm.data.panel.time_text import LIST_THEM, doubt_of_order, respelt, settle_text, text_ranks
+from bayeslm.data.remarks import Remarks
 from bayeslm.data.spec import Specification
-from bayeslm.data.units import DURATIONS, across_a_century
-from bayeslm.errors import InputError, listing, spelt
+from bayeslm.data.units import across_a_century
+from bayeslm.errors import listing, spelt
 
 # As a share of the shortest step between visits. Single precision, as in Stata, errs by a tenth of it.
 _ROUNDING = 1e-4
-_LIST_THEM = "list every time in order in occasions (--occasions A,B,C)"
+_AT_THE_START = re.compile(r"pre|before|base|screen|enrol")
 
 Settled = tuple[pd.Series, list[str]]  # the column, and warnings
 
@@ -53,7 +55,7 @@ def _merged(column: pd.Series, subjects: pd.Series) -> Settled:
     merged = moved.reindex(times).to_numpy()
     return pd.Series(np.where(np.isnan(merged), times, merged), column.index, name=column.name), [
         f"Times in column '{column.name}' that differ only by rounding error count as one occasion "
-        f"(at {listing(list(map(spelt, targets)))}). To confirm that, {_LIST_THEM}."
+        f"(at {listing(list(map(spelt, targets)))}). To confirm that, {LIST_THEM}."
     ]
 
 
@@ -77,23 +79,36 @@ def _periods(column: pd.Series) -> pd.Series:
     return pd.Series(labels, column.index, name=column.name)
 
 
-def _check_text(column: pd.Series) -> None:
-    """Refuse labels whose numbers may not run with time."""
-    labels = [str(label) for label in column.dropna().unique()]
-    if len(parts := numbered_labels(labels) or []) < 2:
-        return
-    words = set(re.findall(r"[^\W\d_]+", loose_name(labels[0])))
-    could_be_years = all(DURATIONS.get(word, "year") == "year" for word in words)
-    if words & {"before", "prior", "ago"}:
-        why = "they may count backwards"
-    elif could_be_years and set(map(len, parts)) == {2} and across_a_century([*map(float, parts)]):
-        why = "they may be years on both sides of 2000"
-    else:
-        return
-    raise InputError(
-        f"The order of the times in column '{column.name}' ({listing(labels, 5)}) is unclear: "
-        f"{why}. To settle it, {_LIST_THEM}."
+def _in_text_order(levels: list[str]) -> list[str]:
+    """Nothing if the text gives no order."""
+    ranks = text_ranks(levels)
+    return [] if ranks is None else [levels[i] for i in np.argsort(ranks, kind="stable")]
+
+
+def _against(name: object, by_levels: bool, used: list[str], other: list[str]) -> str:
+    sources = ("its levels", "their numbers")[:: 1 if by_levels else -1]
+    return (
+        f"The times in column '{name}' were put in the order of {sources[0]} ({listing(used)}), "
+        f"although {sources[1]} suggest {listing(other)}. To settle that, {LIST_THEM}."
     )
+
+
+def _alphabetical(column: pd.Series, levels: list[str]) -> Settled:
+    """R's ordered() and pandas sort the levels as text unless they are told the order."""
+    by_text, why = _in_text_order(levels), doubt_of_order(levels)
+    if by_text and by_text != levels:
+        column, warnings = settle_text(column.cat.as_unordered())
+        return column, [_against(column.name, False, by_text, levels), *warnings]
+    if not by_text:
+        early = [bool(_AT_THE_START.match(loose_name(level))) for level in levels]
+        if levels != sorted(levels, key=natural_key) or early != sorted(early, reverse=True):
+            why = "their words suggest another"
+    if why is None:
+        return column, []
+    return column, [
+        f"The times in column '{column.name}' were put in the order of its levels "
+        f"({listing(levels)}), but that is alphabetical, and {why}. To settle that, {LIST_THEM}."
+    ]
 
 
 def _factor(column: pd.Series, subjects: pd.Series) -> Settled:
@@ -101,27 +116,19 @@ def _factor(column: pd.Series, subjects: pd.Series) -> Settled:
     known = column.dropna()
     levels = [str(level) for level in known.cat.remove_unused_categories().cat.categories]
     if levels in (sorted(levels), sorted(levels, key=str.casefold)):
-        _check_text(column)
+        return _alphabetical(column, levels) if column.cat.ordered else settle_text(column)
+    if column.cat.ordered:
         return column, []
-    try:
-        by_text = list(rank_times(pd.Series(levels))[1])
-    except InputError:
-        by_text = []
+    by_text = _in_text_order(levels)
     if by_text == levels:
-        return column, []
+        return column if respelt(levels) == levels else column.cat.as_ordered(), []
     codes = pd.Series(column.cat.codes.to_numpy())[column.notna().to_numpy()]
     steps = codes.groupby(pd.factorize(subjects)[0][codes.index]).diff()
     by_chance = [str(level) for level in known.unique()] == levels and (steps < 0).any()
     if by_chance:
-        _check_text(column)
-    used, other = (by_text, levels) if by_chance else (levels, by_text)
-    warnings = [
-        f"The times in column '{column.name}' were put in the order of "
-        f"{'their numbers' if by_chance else 'its levels'} ({listing(used)}), although "
-        f"{'its levels' if by_chance else 'their numbers'} suggest {listing(other)}. To settle "
-        f"that, {_LIST_THEM}."
-    ]
-    return column if by_chance else column.cat.as_ordered(), warnings if by_text else []
+        column, warnings = settle_text(column)
+        return column, [_against(column.name, False, by_text, levels)] * bool(by_text) + warnings
+    return column.cat.as_ordered(), [_against(column.name, True, levels, by_text)] * bool(by_text)
 
 
 def _two_digit_years(column: pd.Series) -> list[str]:
@@ -133,24 +140,78 @@ def _two_digit_years(column: pd.Series) -> list[str]:
     return [
         f"The times in column '{column.name}' were ordered as numbers "
         f"({listing(list(map(spelt, sorted(values))))}). If they are years on both sides of 2000, "
-        f"write them with four digits; if not, {_LIST_THEM}."
+        f"write them with four digits; if not, {LIST_THEM}."
     ]
 
 
-def settle_times(frame: pd.DataFrame, spec: Specification) -> Settled:
-    """The time column in a form whose order is plain, and warnings of what that assumed."""
+def _against_labels(column: pd.Series, labels: dict[float, str]) -> list[str]:
+    """A visit that was added late has the next code, wherever it falls in time."""
+    codes = sorted(set(labels) & set(column.dropna().unique())) if labels else []
+    numbered = [code for code in codes if re.search(r"\d", labels[code])]
+    timed = [code for code in codes if code in numbered or loose_name(labels[code]) == "baseline"]
+    for some in (codes, timed, numbered):
+        texts = [labels[code] for code in some]
+        if len(some) < 2 or (ranks := text_ranks(texts)) is None:
+            continue
+        if doubt_of_order(texts) or (np.diff(ranks) >= 0).all():
+            return []
+        order = pd.Index(some)[np.argsort(ranks, kind="stable")]
+        flag = flag_list(order) if len(order) == column.nunique() else "A,B,C"
+        return [
+            f"The times in column '{column.name}' were put in the order of their codes, although "
+            f"their labels suggest {listing([f'{spelt(c)} ({labels[c]})' for c in order])}. To "
+            f"settle that, list every code in order in occasions (--occasions {flag})."
+        ]
+    return []
+
+
+def _disguised(column: pd.Series, remarks: Remarks) -> list[str]:
+    """The reader saw the zeros of 2019.10 and 012020. A frame has only the values."""
+    if seen := remarks.about("time", [str(column.name)]):
+        return seen
+    values = column.dropna().unique()[: MOST_NUMERALS + 1].tolist()
+    spellings = (list(map(spelt, values)), [f"{value:.4f}" for value in values])
+    order = other_order(spellings[0]) or other_order(spellings[1])
+    return [doubt_about_order(column.name, order)] if order else []
+
+
+def _as_codes(column: pd.Series, occasions: Sequence[Label]) -> pd.Series | None:
+    """Numbers that are listed against their own order, as the labels that they then are."""
+    grid = pd.Index(pd.to_numeric(pd.Series(occasions, dtype=object), errors="coerce"))
+    if grid.hasnans or grid.has_duplicates or grid.is_monotonic_increasing:
+        return None
+    codes, values = pd.factorize(column)
+    listed = list(pd.Index(list(occasions)).astype(str))
+    places = grid.astype(values.dtype if values.dtype == np.float32 else float).get_indexer(values)
+    others = [spelt(value) for value in values[places < 0].tolist()]
+    places[places < 0] = len(listed) + np.arange(len(others))
+    labels = pd.Categorical.from_codes(np.append(places, -1)[codes], listed + others, ordered=True)
+    return pd.Series(labels, column.index, name=column.name)
+
+
+def settle_times(
+    frame: pd.DataFrame, spec: Specification, remarks: Remarks, is_new: bool = False
+) -> Settled:
+    """The time column in a form whose order is plain, and warnings of what that assumed.
+
+    For new subjects, the occasions are those of a fit, and their order is beyond doubt.
+    """
     column, subjects = frame[spec.time], frame[spec.subject]
+    labels = dict(remarks.labels.get(loose_name(spec.time), []))
     if isinstance(column.dtype, pd.PeriodDtype):
         return _periods(column), []
     if isinstance(spec.occasions, tuple):
+        if column.dtype.kind in "iuf":
+            codes = _as_codes(column, spec.occasions)
+            if codes is not None and (is_new or labels or _disguised(column, remarks)):
+                return codes, []
         return _snapped(column, spec.occasions) if column.dtype.kind == "f" else column, []
     if column.dtype.kind in "iuf":
         merges = column.dtype.kind == "f" and spec.occasions is None
         column, warnings = _merged(column, subjects) if merges else (column, [])
-        return column, warnings + _two_digit_years(column)
-    if is_ordered(column):
+        warnings += _two_digit_years(column) + _against_labels(column, labels)
+        return column, warnings + _disguised(column, remarks)
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_ordered(column) and not (is_factor and is_text(column.cat.categories.to_series())):
         return column, []
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _factor(column, subjects)
-    _check_text(column)
-    return column, []
+    return _factor(column, subjects) if is_factor else settle_text(column)

@@ -87,19 +87,25 @@ def _sort_keys(labels: pd.Index, column: pd.Series) -> ArrayLike:
     )
 
 
-def _as_dates(texts: list[str], name: str) -> pd.DatetimeIndex | None:
+def date_readings(texts: list[str]) -> list[pd.DatetimeIndex]:
+    """The texts as dates: twice if either the day or the month could come first."""
     for form in ("ISO8601", *_NAMED_MONTH_FORMATS):
         dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
         if dates.notna().all():
-            return dates.tz_localize(None)
+            return [dates.tz_localize(None)]
     if not all(_NUMERIC_DATE.fullmatch(text) for text in texts):
-        return None
+        return []
     readings = []
     for template in (r"\3-\2-\1\4", r"\3-\1-\2\4"):
-        reordered = [_NUMERIC_DATE.sub(template, _with_century(text)) for text in texts]
+        reordered = [_NUMERIC_DATE.sub(template, with_century(text)) for text in texts]
         dates = pd.to_datetime(reordered, format="ISO8601", errors="coerce")
         if dates.notna().all():
             readings.append(dates)
+    return readings
+
+
+def _as_dates(texts: list[str], name: str) -> pd.DatetimeIndex | None:
+    readings = date_readings(texts)
     # Only the order matters, so two readings that agree on it are no ambiguity.
     if len(readings) == 2 and (readings[0].argsort() != readings[1].argsort()).any():
         raise InputError(
@@ -110,7 +116,7 @@ def _as_dates(texts: list[str], name: str) -> pd.DatetimeIndex | None:
     return readings[0] if readings else None
 
 
-def _with_century(text: str) -> str:
+def with_century(text: str) -> str:
     """Two-digit years by the POSIX rule: 69 to 99 are in the 1900s."""
     return re.sub(
         r"^(\d+[./-]\d+[./-])(\d\d)(?!\d)",

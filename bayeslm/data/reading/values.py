@@ -12,6 +12,7 @@ from bayeslm.aliases import Column
 from bayeslm.arrays import Array
 from bayeslm.data.columns import YES_NO
 from bayeslm.data.names import loose_name
+from bayeslm.data.numerals import MOST_NUMERALS, doubt_about_order, other_order
 from bayeslm.data.reading.header import INVISIBLE, MISSING, NUMBERS, TYPED, clean
 from bayeslm.data.reading.hints import Hints, numbers_among
 from bayeslm.errors import name_rows
@@ -126,6 +127,16 @@ class TextColumn:
             values = np.where(coded, np.nan, values)
         return values
 
+    def _remark_on_zeros(self) -> None:
+        """As numbers, 2019.10 and 012020 lose the zeros that show them to be dates."""
+        if self.whole or not self.plain:
+            return
+        for part in (self.texts[: 10 * MOST_NUMERALS], self.texts):
+            if len(written := pc.unique(part).drop_null()) > MOST_NUMERALS:
+                return
+        if order := other_order(written.to_pylist()):
+            self.hints.remarks.add("time", doubt_about_order(self.name, order), [self.name])
+
     def _words(
         self, lines: pd.Index, missing: set[str], is_quoted: Callable[[str], bool]
     ) -> pa.ChunkedArray:
@@ -164,6 +175,7 @@ class TextColumn:
         values: Array | Column
         if mark := self._mark(mark, style.point_is_usual):
             values = self._numbers(mark)
+            self._remark_on_zeros()
         else:
             values = self._words(lines, missing, style.is_quoted).to_pandas().array
         if self.codes:
