@@ -17,7 +17,7 @@ import bayeslm as blm
 from bayeslm.analysis.trial.assumptions import LABELS, ImputedRows, tabulate
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
-from bayeslm.analysis.trial.whole_trial import choose_states
+from bayeslm.analysis.trial.state_count import choose_states
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
 from bayeslm.parallel import run_all

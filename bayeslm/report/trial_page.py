@@ -55,10 +55,11 @@ def _headline(analysis: TrialAnalysis) -> list[str]:
     lines = []
     for arm, rows in analysis.table.dropna(subset="estimate").groupby("arm", sort=False):
         excludes = (rows["lower"] > analysis.null) | (rows["upper"] < analysis.null)
+        share = {0: "none", len(rows): "all"}.get(excludes.sum(), excludes.sum())
         lines.append(
-            f"For {arm}, the estimate runs from {rows['estimate'].min():.3g} to "
+            f"For {analysis.by} = {arm}, the estimate runs from {rows['estimate'].min():.3g} to "
             f"{rows['estimate'].max():.3g} over {counted(len(rows), 'assumption')} about dropout. "
-            f"Its interval excludes {analysis.null:g} under {excludes.sum()} of them."
+            f"Its interval excludes {analysis.null:g} under {share} of them."
         )
     return lines
 
@@ -90,7 +91,10 @@ def render_trial(analysis: TrialAnalysis) -> str:
         Section("Dropout by arm", tables=[Table("Subjects", _plain_headers(dropout), 3)]).plot(
             _dropout_plot(dropout), "A skipped visit is followed by another, and is not dropout."
         ),
-        Section("Observed and fitted means", tables=[Table("Means, not adjusted", means, 3)]).plot(
+        Section(
+            "Observed and fitted means",
+            tables=[Table("Means, not adjusted", means, analysis.digits)],
+        ).plot(
             _means_plot(means),
             "Observed: those who were seen. Completed: everybody, with a missing response at its "
             "expectation under missing at random. Fitted: the model alone, which should follow the "

@@ -27,6 +27,11 @@ def number(value: object, digits: int = 4) -> str:
     return f"{value:.{digits}f}"
 
 
+def digits_for(error: float) -> int:
+    """Three decimals, or enough to show two figures of a standard error."""
+    return int(min(max(3, 1 - math.floor(math.log10(error))), 5)) if error > 0 else 3
+
+
 class Table(NamedTuple):
     """The frame's columns are shown, its index is not."""
 

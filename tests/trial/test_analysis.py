@@ -212,8 +212,8 @@ def test_doubtful_rows_say_so(normal_trial):
     events = normal_trial.assign(y=(normal_trial.y > 0) & (normal_trial.arm == 0))
     separated = analyse(events, models=["complete cases"])
     assert separated.table.coef.isna().all() and "no events" in separated.warnings[0]
-    fixed = normal_trial.assign(y=normal_trial.y.mask(normal_trial.visit == 1, normal_trial.base))
-    with pytest.raises(blm.InputError, match=r"without the rows of visit 1 \("):
+    fixed = normal_trial.assign(y=normal_trial.y.mask(normal_trial.visit == 2, normal_trial.base))
+    with pytest.raises(blm.InputError, match=r"without the rows of visit 2 \("):
         analyse(fixed, models=["MMRM"])
 
 

@@ -27,14 +27,19 @@ def _as_term(entry: object, prepared: Prepared) -> str:
     return quote_names(str(entry), prepared.frame.columns)
 
 
-def subject_values(prepared: Prepared, name: str) -> pd.Series:
+def subject_values(prepared: Prepared, name: str, is_arm: bool = False) -> pd.Series:
     """A column that has one value for each subject, given in any of their rows."""
     panel = prepared.with_columns([name])
     groups = panel.rows[name].groupby(panel.cells.subject)
     if (changes := (groups.nunique() > 1).to_numpy()).any():
+        role, advice = (
+            ("an arm", "Give each subject the arm that they were assigned to")
+            if is_arm
+            else ("a baseline covariate", "Adjust for its value at baseline")
+        )
         raise InputError(
-            f"'{name}' is not a baseline covariate: it changes within subject "
-            f"{listing(panel.subjects[changes], 4)}. Adjust for its value at baseline."
+            f"'{name}' is not {role}: it changes within subject "
+            f"{listing(panel.subjects[changes], 4)}. {advice}."
         )
     first = groups.first()
     if first.isna().any():  # A baseline row that has no response is not in the panel.
@@ -42,7 +47,7 @@ def subject_values(prepared: Prepared, name: str) -> pd.Series:
         first = first.fillna(elsewhere.first().reindex(panel.subjects).set_axis(first.index))
     if (absent := first.isna().to_numpy()).any():
         raise InputError(
-            f"The baseline covariate '{name}' is missing for subject "
+            f"The {'arm' if is_arm else 'baseline covariate'} '{name}' is missing for subject "
             f"{listing(panel.subjects[absent], 4)}. Fill it in, or leave those subjects out."
         )
     return first

@@ -72,7 +72,8 @@ class Outcome:
         return cls.choose(structure, design.name, last)
 
     def mean(self, family: Family, eta: Floats, extra: Floats) -> Floats:
-        return np.tensordot(self.scores, family.mean(eta, extra), 1)
+        means = family.mean(eta, extra)
+        return self.scores[0] * means[0] if len(means) == 1 else np.tensordot(self.scores, means, 1)
 
     def of_responses(self, y: Floats, trials: Floats) -> Floats:
         return y / trials if len(self.scores) == 1 else self.scores[y.astype(np.int64)]

@@ -94,7 +94,7 @@ class Estimand:
     def in_words(self, compared: Sequence[Label] = ()) -> str:
         return (
             f"{self.measure[0].upper()}{self.measure[1:]}, {self.arms.name} "
-            f"{', '.join(map(str, compared or self.compared))} against {self.reference}"
+            f"{' or '.join(map(str, compared or self.compared))} against {self.reference}"
             + f", {self.baseline.in_words}"
             * bool(self.baseline.terms)
         )

@@ -73,7 +73,7 @@ def own_warnings(result: Result) -> list[str]:
 
 
 def tabulate(
-    names: Sequence[str], row: Callable[[str], Row], estimand: Estimand
+    names: Sequence[str], row: Callable[[str], Row], estimand: Estimand, needs_one: bool = True
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
     """A model that cannot be estimated keeps its line, with the reason among its doubts."""
     tables, doubts, failures = [], {}, []
@@ -87,7 +87,7 @@ def tabulate(
                 [f"could not be estimated. {error}"],
             )
         tables.append(table.assign(model=name, arm=estimand.compared, label=LABELS[name]))
-    if len(failures) == len(names):
+    if needs_one and len(failures) == len(names):
         raise failures[-1]
     return pd.concat(tables, ignore_index=True).reindex(columns=_COLUMNS.split()), doubts
 
@@ -161,7 +161,11 @@ class ImputedRows:
         )
         if strategy is None:
             raise InputError("It needs after_dropout, a dict from reasons to rules.")
+        if chain == "joint" and not self.estimator.estimand.structure.panel.dropped_out.any():
+            raise InputError("Nobody drops out, so there is no leaving to model.")
         table, doubts = self.estimator.imputed_row(self.unseen(chain, strategy))
+        if self.imputer == "MMRM" and chain == "ignorable":
+            return table, doubts + self.estimator.mmrm_doubts
         return table, doubts + (own_warnings(self.fits[chain]) if chain in self.fits else [])
 
     def notes(self, names: Collection[str]) -> list[str]:

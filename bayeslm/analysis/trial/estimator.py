@@ -16,7 +16,7 @@ from bayeslm.analysis.imputation.pooling import pool, t_inference
 from bayeslm.analysis.trial.mmrm import MMRM
 from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.grid import Grid
-from bayeslm.errors import InputError, check_choice, check_count, listing
+from bayeslm.errors import InputError, check_choice, check_count, counted, listing
 from bayeslm.families import make_family
 from bayeslm.limits import check_limit
 from bayeslm.parallel import Workers
@@ -27,6 +27,7 @@ from bayeslm.seeds import stream
 VARIANCES = ("rubin", "bootstrap", "jackknife")
 IMPUTERS = ("latent Markov", "MMRM")
 _SEPARATED = 15.0  # a log-odds, or a log mean, that is as good as infinite
+_MOST_REDRAWN = 0.05
 _DEFAULT_M = {"rubin": 200, "bootstrap": 500}
 
 
@@ -177,11 +178,30 @@ class Estimator:
             raise InputError(f"{error}{_troublesome_occasions(estimand, design)}") from None
 
     @cached_property
-    def _mmrm_refits(self) -> list[MMRM]:
-        weights = self.weights
-        if self.variance == "rubin":
-            weights = stream(self.seed, 12).gamma(weights, size=(self.m, len(weights)))
-        return [self.mmrm.refit(row) for row in weights]
+    def _mmrm_refits(self) -> tuple[list[MMRM], int]:
+        """And how many random weightings were drawn again, because they have no maximum."""
+        if self.variance != "rubin":
+            return [self.mmrm.refit(row) for row in self.weights], 0
+        rng, mmrm, refits, failures = stream(self.seed, 12), self.mmrm, list[MMRM](), 0
+        while len(refits) < self.m:
+            try:
+                refits.append(mmrm.refit(rng.gamma(self.weights)))
+            except InputError:
+                if (failures := failures + 1) > 2 + _MOST_REDRAWN * self.m:
+                    raise InputError(
+                        "Too few subjects are seen to impute from the MMRM: over "
+                        f"{_MOST_REDRAWN:.0%} of its refits have no maximum. Adjust for less, or "
+                        "use the default imputer."
+                    ) from None
+        return refits, failures
+
+    @property
+    def mmrm_doubts(self) -> list[str]:
+        failures = self._mmrm_refits[1]
+        return [
+            f"{counted(failures, 'refit')} of the MMRM had no maximum, so other weights were drawn. With so "
+            "few subjects seen, the interval may be too narrow: compare it with the MMRM's own."
+        ] * bool(failures)
 
     def from_mmrm(self, strategy: Strategy) -> Drawn | Expected:
         estimand, t, switch = self.estimand, self.estimand.occasion, self._switch(strategy)
@@ -194,7 +214,7 @@ class Estimator:
         )[:, None]
         switched[~stays, :n_arms] = np.eye(n_arms)[estimand.base]
         forecasts = []
-        for fit in self._mmrm_refits:
+        for fit in self._mmrm_refits[0]:
             own, other = fit.design @ fit.coef.T, switched @ fit.coef.T
             mean, sd = fit.conditional(np.where(copies[:, None], other, own), t)
             kept = (other - own)[np.arange(len(last)), last] * increments

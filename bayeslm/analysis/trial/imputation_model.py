@@ -22,7 +22,8 @@ from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
-from bayeslm.errors import InputError, check_count, counted, warnings_held
+from bayeslm.errors import InputError, check_count, counted, listing, warnings_held
+from bayeslm.families import make_family
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.likelihood.problem import ranges
 from bayeslm.limits import check_limit
@@ -30,6 +31,7 @@ from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
 
 _STARTS_PER_STATE, _FURTHER_STARTS = 8, 2
+_MOSTLY_MISSING = 0.6
 
 
 def _unused_name(name: str, frame: pd.DataFrame) -> str:
@@ -47,19 +49,46 @@ def _as_copies(frame: pd.DataFrame, panel: Panel) -> pd.DataFrame:
     return copies.assign(**{panel.subject: np.arange(len(origin)).repeat(sizes[origin])})
 
 
+def _opens_with_baseline(prepared: Prepared, frame: pd.DataFrame, columns: list[str]) -> bool:
+    """Whether the response at the first occasion only repeats a baseline covariate, or is a change of 0."""
+    panel, (response, *others) = prepared.panel, prepared.formulas.responses
+    if others or prepared.formulas.fed or panel.in_sequence or len(panel.occasions) < 2:
+        return False
+    first = frame[(panel.cells.occasion == 0) & panel.observed]
+    y = first[response.name]
+    if len(y) < 3:
+        return False
+    if y.nunique() == 1:
+        return not make_family(prepared.spec.responses[0].family).discrete
+    return any(
+        np.allclose(y.astype(float), own.astype(float), rtol=1e-7, atol=0)
+        if {y.dtype.kind, own.dtype.kind} <= set("biuf")
+        else (y.astype(str) == own.astype(str)).all()
+        for own in (first[name] for name in columns)
+    )
+
+
 class ImputationModels:
     """The user's model with arm by occasion and the arm in the chain, under any chain and J."""
 
     def __init__(
-        self, prepared: Prepared, by: str, adjust: Sequence[str], priors: Priors | None = None
+        self,
+        prepared: Prepared,
+        by: str,
+        adjust: Sequence[str],
+        priors: Priors | None = None,
+        every_occasion: bool = False,
     ) -> None:
         refuse_continuous(prepared.spec)
-        of_subject = subject_values(prepared, by).array[prepared.panel.cells.subject]
+        of_subject = subject_values(prepared, by, is_arm=True).array[prepared.panel.cells.subject]
         arms = Arms.of(
             replace(prepared.panel, rows=prepared.panel.rows.assign(**{by: of_subject})), by
         )
         baseline = Baseline.of(prepared, adjust, arms)
-        panel, spec = prepared.with_columns([by, *baseline.columns]), prepared.spec
+        # The other columns are for completed frames. In a formula, S is never the user's column.
+        others = [name for name in prepared.other_columns if name != "S"]
+        panel = prepared.with_columns(dict.fromkeys([by, *baseline.columns, *others]))
+        spec = prepared.spec
         self.by, self.arm, self.adjust = by, arm_term(panel, arms), baseline.terms
         self._priors, self.doubts = (
             priors,
@@ -86,13 +115,18 @@ class ImputationModels:
         )
         whole = spec.weights is not None and (panel.weights % 1 == 0).all()
         self._frame = _as_copies(frame, panel) if whole else frame
+        self._at_baseline = not every_occasion and _opens_with_baseline(
+            prepared, frame, baseline.columns
+        )
+        if self._at_baseline:
+            self._leave_out_baseline(step)
 
-        terms = " + ".join([self.arm, *baseline.changing])
-        if len(labels) > 1:
+        terms, n_held = " + ".join([self.arm, *baseline.changing]), int(self._held.sum())
+        if n_held > 1:
             terms = f"({terms}) * {occasion}" if baseline.changing else f"{terms} * {occasion}"
         terms = " + ".join([terms, *(t for t in baseline.terms if t not in baseline.changing)])
         # Subjects drift apart over time, and states at fixed levels would understate how far.
-        drift = f" + {step}" * (len(labels) > 2 and not spec.forbidden and not spec.absorbing)
+        drift = f" + {step}" * (n_held > 2 and not spec.forbidden and not spec.absorbing)
         self._spec = replace(
             spec,
             formula=tuple(f"{r.formula} + {terms}".replace("~ 1 + ", "~ ") for r in spec.responses),
@@ -104,9 +138,25 @@ class ImputationModels:
         )
         self._varying = tuple(response.varying + drift for response in spec.responses)
 
+    def _leave_out_baseline(self, step: str) -> None:
+        """Such a visit has no residual, so it would leave no covariance and distort the states."""
+        panel, self._held[0] = self._planned, False
+        self._frame = self._frame[self._frame[step] > 0]
+        alone = panel.subjects[panel.lengths == 1]
+        self.doubts.append(
+            f"At {panel.occasion_name} {panel.occasions[0]} the response is constant, or equals a "
+            "covariate in adjust, so those rows are taken as the baseline and not as outcomes."
+            + f" That leaves out {counted(len(alone), 'subject')} with no later response "
+            f"({listing(alone, 4)})." * bool(len(alone))
+        )
+
     def estimand(self, kind: str, occasion: Label = None, **options: Label) -> Estimand:
         position = occasion_position(self._planned, occasion)
         time = self._planned.occasions[position]
+        if self._at_baseline and position == 0:
+            raise InputError(
+                f"{self._planned.occasion_name} {time} is the baseline. Choose a later occasion."
+            )
         if not self._held[position]:
             raise InputError(
                 f"Nobody is seen at {self._planned.occasion_name} {time}. Choose another occasion."
@@ -115,9 +165,16 @@ class ImputationModels:
         spec = replace(self._spec, hazard=None, censored=None)
         prepared = prepare(self._spec, self._frame)
         structure = Structure(replace(prepared, spec=spec, formulas=parse_formulas(spec)))
-        return Estimand.choose(
+        estimand = Estimand.choose(
             structure, self.by, kind, occasion=time, adjust=self.adjust, **options
         )
+        if (share := np.average(estimand.missing, weights=structure.weights)) > _MOSTLY_MISSING:
+            self.doubts.append(
+                f"{share:.0%} of the responses at {self._planned.occasion_name} {time} are missing, "
+                "so the answer rests mostly on the model. If that is not the planned endpoint, "
+                "remove its rows (--where), or choose another with occasion (--occasion)."
+            )
+        return estimand
 
     def model(
         self, chain: str | None = None, states: int | None = None, random: bool = False

@@ -20,12 +20,24 @@ class _Step(NamedTuple):
     precisions: Floats  # (patterns, occasions, occasions), with zeros where nothing was seen
 
 
+def _least_squares(y: Floats, design: Floats, by_occasion: Bools) -> Floats:
+    """(occasions, terms) each occasion on its own, with 0 for the terms that they share."""
+    coef = np.zeros((y.shape[1], design.shape[1]))
+    for t, seen in enumerate(~np.isnan(y.T)):
+        coef[t, by_occasion] = np.linalg.lstsq(design[seen][:, by_occasion], y[seen, t])[0]
+    return coef
+
+
 class _Sums:
     """Cross-products for each pattern of seen occasions, which are all that REML needs."""
 
     def __init__(self, y: Floats, design: Floats, by_occasion: Bools, weights: Floats) -> None:
         seen, which = np.unique(~np.isnan(y), axis=0, return_inverse=True)
-        rows, T = np.column_stack([np.nan_to_num(y), design]), y.shape[1]
+        # Squares of responses far from 0 would lose the digits that matter.
+        self.centre = _least_squares(y, design, by_occasion)
+        residuals, T = y - design @ self.centre.T, y.shape[1]
+        self.variances = np.nanvar(residuals, axis=0)
+        rows = np.column_stack([np.nan_to_num(residuals), design])
         groups = [which.ravel() == pattern for pattern in range(len(seen))]
         products = np.array([rows[own].T * weights[own] @ rows[own] for own in groups])
         self.yy, self.yz, self.zz = products[:, :T, :T], products[:, :T, T:], products[:, T:, T:]
@@ -58,7 +70,7 @@ class _Sums:
         deviance += (W * squares).sum() + self.residual_df * np.log(2 * np.pi)
         squares += np.einsum("satb,gab->gst", inverse, self.zz)
         score = (W @ squares @ W - self.sizes[:, None, None] * W).sum(axis=0)
-        return _Step(deviance, coef, inverse, score, W)
+        return _Step(deviance, self.centre + coef, inverse, score, W)
 
     def scoring_step(self, step: _Step) -> Floats:
         """Fisher's. The covariance of two occasions that nobody shares does not move."""
@@ -80,7 +92,8 @@ def _maximise(sums: _Sums, covariance: Floats) -> tuple[Floats, _Step]:
             tried = covariance + fraction * change
             spread = np.sqrt(np.abs(tried.diagonal()))
             if np.linalg.eigvalsh(tried / spread / spread[:, None])[0] > 1e-8 and (
-                (found := sums.at(tried)).deviance <= step.deviance + 1e-9
+                (found := sums.at(tried)).deviance
+                <= step.deviance + 1e-9 + 1e-13 * abs(step.deviance)
             ):
                 covariance, step = tried, found
                 break
@@ -111,7 +124,7 @@ class MMRM:
             raise InputError(f"The MMRM is not supported with over {MOST_OCCASIONS} occasions.")
         sums = _Sums(y, design, by_occasion, weights)
         information = sums.information(sums.pairs * np.eye(y.shape[1]))
-        too_few = (weights @ ~np.isnan(y)).min() <= by_occasion.sum()
+        too_few = (~np.isnan(y[weights > 0])).sum(axis=0).min() <= by_occasion.sum()
         if too_few or np.linalg.matrix_rank(information, rtol=1e-10) < len(information):
             raise InputError(
                 "At one occasion too few subjects are seen to estimate every arm and covariate, "
@@ -119,7 +132,9 @@ class MMRM:
             )
         try:
             with np.errstate(all="ignore"):
-                found = _maximise(sums, np.diag(np.nanvar(y, axis=0)) if start is None else start)
+                if (sums.variances <= 1e-24 * np.nanmean(y**2, axis=0)).any():
+                    raise np.linalg.LinAlgError
+                found = _maximise(sums, np.diag(sums.variances) if start is None else start)
         except np.linalg.LinAlgError:
             raise InputError(
                 "The MMRM did not converge: its covariance is singular. An occasion may have too "

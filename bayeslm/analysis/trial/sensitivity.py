@@ -30,7 +30,7 @@ from bayeslm.data.names import quoted
 from bayeslm.errors import InputError, check_choice, check_kind, warn_all, warnings_held
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
-from bayeslm.results.summary import Summarised, Summary, Table, number
+from bayeslm.results.summary import Summarised, Summary, Table, digits_for, number
 from bayeslm.seeds import resolve_seed
 
 MODELS = ("complete cases", *CHAINS)
@@ -51,13 +51,17 @@ class Sensitivity(Summarised):
     notes: list[str]
 
     @property
+    def digits(self) -> int:
+        return digits_for(self.table["se"].min())
+
+    @property
     def shown(self) -> Table:
         columns = ["label", "arm", "estimate", "se", "lower", "upper", "p", "mc_error"]
         table = self.table[columns].rename(columns={"label": "assumption", "mc_error": "MC error"})
         return Table(
             self.effect,
             with_p_values(table if table["arm"].nunique() > 1 else table.drop(columns="arm")),
-            3,
+            self.digits,
         )
 
     def summary(self) -> Summary:
@@ -141,7 +145,7 @@ def sensitivity(
         )
     options["seed"], candidates = (
         seed,
-        ImputationModels(structure.prepared, by, adjust, model.priors),
+        ImputationModels(structure.prepared, by, adjust, model.priors, estimator == "model"),
     )
     estimand = candidates.estimand(
         kind, occasion, reference=reference, response=response, category=category, level=level

@@ -53,13 +53,13 @@ def _crossings(
     return dict(sorted(found.items()))
 
 
-def _verdict(
-    crossings: dict[float, str], table: pd.DataFrame, unshifted: pd.Series, start: str
-) -> str:
-    tried = table["delta"].to_numpy()
+def _verdict(crossings: dict[float, str], table: pd.DataFrame, start: str, moved: bool) -> str:
+    tried, unshifted = table["delta"].to_numpy(), table[table["delta"] == 0].iloc[0]
     opening = (
         f"Unshifted ({start}), the estimate is {unshifted.estimate:.3g} and p = {unshifted.p:.2g}."
     )
+    if not moved:
+        return f"{opening} That arm has no dropout to impute there, so delta changes nothing."
     if not crossings:
         ends = f"from {tried[0]:g} to {tried[-1]:g}"
         return f"{opening} The conclusion is the same at every delta tried, {ends}."
@@ -102,6 +102,19 @@ class Shifts:
     def unit(self) -> float:
         estimand = self.estimator.estimand
         return estimand.structure.designs[estimand.outcome.index].unit
+
+    def reaches(self, arm: int) -> bool:
+        """Whether the arm has a dropout to shift."""
+        estimator = self.estimator
+        return bool(
+            estimator.estimand.arms.indicators[estimator.gone & estimator.missing, arm].any()
+        )
+
+    @property
+    def telling_arm(self) -> int:
+        """The compared one, unless only the reference has dropouts."""
+        base = self.estimator.estimand.base
+        return base if self.reaches(base) and not self.reaches(self.compared) else self.compared
 
     def _with(self, delta: float) -> Floats:
         if delta not in self._completed:
@@ -149,10 +162,13 @@ class TippingPoint(Summarised):
         estimand, unit = shifts.estimator.estimand, shifts.unit
         refuse_without_direction(shifts.unseen.family, "delta")
         tried = _round_deltas(3 * unit, 6) if deltas is None else deltas
-        table = pd.DataFrame([shifts.effect({shift_arm: delta}) for delta in tried]).reset_index(
-            drop=True
+        searched = np.union1d(
+            tried, 0.0
+        )  # The conclusion may change before the first that is given.
+        table = pd.DataFrame(
+            [shifts.effect({shift_arm: d}) for d in searched], range(len(searched))
         )
-        table.insert(0, "delta", tried)
+        table.insert(0, "delta", searched)
         tipping = _crossings(table, lambda delta: shifts.effect({shift_arm: delta}), estimand.null)
         # The grid closes in on the nearest change, if there is one.
         nearest = min(map(abs, tipping), default=np.inf)
@@ -162,12 +178,12 @@ class TippingPoint(Summarised):
         effect = estimand.in_words([arms.levels[shifts.compared]])
         who = f"dropouts with {arms.name} = {arms.levels[shift_arm]}"
         return cls(
-            table,
+            table[np.isin(searched, tried)].reset_index(drop=True),
             [*tipping],
             effect,
             who,
             estimand.null,
-            _verdict(tipping, table, shifts.effect({}), start),
+            _verdict(tipping, table, start, shifts.reaches(shift_arm)),
             [*notes],
             [*doubts],
             shifts,
@@ -265,7 +281,9 @@ def tipping_point(
     rows = ImputedRows(
         models, calibrated, imputer, None, {"seed": seed, "starts": starts, "workers": workers}
     )
-    doubts = estimand.baseline.doubts(structure, estimand.arms)
+    doubts = estimand.baseline.doubts(structure, estimand.arms) + models.doubts * (
+        estimator != "model"
+    )
     if estimator == "model":
         rows.fits[None] = result
         doubts += constant_effect(structure, estimand.arms, estimand.outcome.index)
@@ -282,5 +300,11 @@ def tipping_point(
     start = assumption_of(structure.spec) if imputer != "MMRM" else "missing at random, by the MMRM"
     start += f", then {in_words_by_reason(after_dropout)}" * (after_dropout != "model")
     return TippingPoint.of(
-        shifts, shifted, tried, others, start, [*rows.notes(()), f"Seed {seed}."], doubts
+        shifts,
+        shifted,
+        tried,
+        others,
+        start,
+        [*rows.notes(()), f"Seed {seed}."],
+        doubts,
     )

@@ -1,6 +1,6 @@
 """From a trial's data to the whole answer, with no formula to write."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +23,7 @@ from bayeslm.analysis.trial.description import dropout_by_arm, means_by_arm
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
 from bayeslm.analysis.trial.sensitivity import UNTESTABLE, Sensitivity, results_behind
+from bayeslm.analysis.trial.state_count import choose_states, state_doubts, table_by_states
 from bayeslm.analysis.trial.tipping import Shifts, TippingPoint
 from bayeslm.data.columns import YES_NO, as_numbers
 from bayeslm.data.names import quoted
@@ -33,9 +34,7 @@ from bayeslm.parallel import Workers
 from bayeslm.results.summary import Summary, Table, number
 from bayeslm.seeds import resolve_seed
 
-_FEWEST_TRIED, _MOST_STATES = 4, 6
 _M_BY_STATES = 30  # imputations for the numbers of states that were not chosen
-_BY_STATES = ("ignorable", "M1", "joint")
 _SETTINGS = (
     "link",
     "trials",
@@ -58,9 +57,17 @@ class TrialAnalysis(Sensitivity):
     @cached_property
     def tipping(self) -> list[TippingPoint]:
         """From the ignorable row, for each arm but the reference. Categories have no direction."""
-        estimator, unseen = self._rows.estimator, self._rows.unseen("ignorable")
+        try:
+            estimator, unseen = self._rows.estimator, self._rows.unseen("ignorable")
+        except InputError:  # The warnings say why.
+            return []
         arms = estimator.estimand.others if len(unseen.family.predictor_labels) == 1 else []
-        return [TippingPoint.of(Shifts(estimator, unseen, arm), arm) for arm in arms]
+        every = (Shifts(estimator, unseen, arm) for arm in arms)
+        return [TippingPoint.of(shifts, shifts.telling_arm) for shifts in every]
+
+    @property
+    def by(self) -> str:
+        return str(self._rows.estimator.estimand.arms.name)
 
     @property
     def level(self) -> float:
@@ -83,7 +90,8 @@ class TrialAnalysis(Sensitivity):
             return []
         table = self.by_states.assign(
             cell=[
-                f"{number(r.estimate, 3)} ({number(r.se, 3)})" for r in self.by_states.itertuples()
+                f"{number(r.estimate, self.digits)} ({number(r.se, self.digits)})"
+                for r in self.by_states.itertuples()
             ]
         )
         wide = table.pivot_table(
@@ -114,59 +122,6 @@ def _evident_family(column: pd.Series) -> tuple[str, list[str]]:
         f"{numbers.min():g} to {numbers.max():g}. Pass family (--family): gaussian to confirm it, "
         "negative_binomial for counts, or ordinal for grades."
     ] * bool(((numbers >= 0) & (numbers % 1 == 0)).all())
-
-
-def choose_states(
-    rows_at: Callable[[int, bool], ImputedRows],
-    kinds: Sequence[bool] = (False, True),
-    states: int | None = None,
-) -> tuple[ImputedRows, list[ImputedRows]]:
-    """By the ignorable chain's AIC. BIC prefers fewer states, which leave more of the bias in.
-
-    ``kinds`` are without and with a random intercept. After three states, only the better goes on.
-    """
-    tried: list[ImputedRows] = []
-    for count in range(2, _MOST_STATES + 1) if states is None else [states]:
-        try:
-            for rows in (rows_at(count, random) for random in kinds):
-                rows.fit("ignorable")
-                tried.append(rows)
-        except InputError:
-            if not tried:
-                raise
-            break
-        best = min(tried, key=_aic)
-        kinds = kinds if count < 3 else [best.random]
-        if count >= _FEWEST_TRIED and best.states != count:
-            break
-    best = min(tried, key=_aic)
-    return best, [rows for rows in tried if rows.random == best.random]
-
-
-def _aic(rows: ImputedRows) -> float:
-    return rows.fit("ignorable").criteria["AIC"]
-
-
-def _by_states(tried: list[ImputedRows], names: list[str]) -> pd.DataFrame:
-    compared, tables = [name for name in _BY_STATES if name in names] or ["ignorable"], []
-    for rows in tried:
-        table = tabulate(compared, rows, rows.estimator.estimand)[0]
-        kept = table[["model", "arm", "estimate", "se", "lower", "upper", "p"]]
-        tables.append(kept.assign(states=rows.states, AIC=_aic(rows)))
-    return pd.concat(tables, ignore_index=True)
-
-
-def _state_doubts(by_states: pd.DataFrame) -> dict[str, list[str]]:
-    doubts = {}
-    for (name, _), rows in by_states.groupby(["model", "arm"], sort=False):
-        estimates = rows["estimate"]
-        if estimates.max() - estimates.min() > rows["se"].median():
-            doubts[name] = [
-                f"The estimate runs from {estimates.min():.3g} to {estimates.max():.3g} with the "
-                "number of states, which is more than its standard error. Its interval leaves "
-                "that out, so report the range."
-            ]
-    return doubts
 
 
 def _benchmark_doubts(table: pd.DataFrame) -> dict[str, list[str]]:
@@ -277,8 +232,8 @@ def analyse_trial(
     table, by_row = tabulate(names, rows, estimand)
     for other in tried if estimator.variance == "rubin" and m is None else ():
         other.estimator = estimator if other is rows else replace(estimator, m=_M_BY_STATES)
-    by_states = _by_states(tried, names)
-    for found in (_state_doubts(by_states), _benchmark_doubts(table)):
+    by_states = table_by_states(tried, names)
+    for found in (state_doubts(by_states), _benchmark_doubts(table)):
         by_row |= {name: by_row.get(name, []) + sentences for name, sentences in found.items()}
     doubts += reference_doubts(estimand.arms, reference) if {*names} & {*REFERENCE_BASED} else []
     doubts += grouped(by_row)

@@ -143,8 +143,10 @@ def prior_doubts(
     ] * bool(moved)
 
 
-def search_doubts(optima: list[Optimum], rough: bool = False) -> list[str]:
+def search_doubts(parameters: Parameterisation, optima: list[Optimum], rough: bool) -> list[str]:
     best, doubts = optima[0], []
+    by_state = any(response.extras_by_state for response in parameters.responses)
+    remedy = "dispersion='shared'" if by_state else "family='ordinal' for a few grades,"
     total = sum(optimum.starts for optimum in optima)
     collapses = sum(optimum.starts for optimum in optima if optimum.flaw == "collapsed")
     if not best.converged:
@@ -155,12 +157,12 @@ def search_doubts(optima: list[Optimum], rough: bool = False) -> list[str]:
     if best.flaw == "collapsed":
         doubts.append(
             "A state collapsed onto tied values: its spread is next to 0 and the likelihood is "
-            "unbounded, so this is not an estimate. Try dispersion='shared' or fewer states."
+            f"unbounded, so this is not an estimate. Try {remedy} or fewer states."
         )
     elif collapses:
         doubts.append(
             f"In {counted(collapses, 'start')} a state collapsed onto tied values, where the "
-            "likelihood is unbounded. Those were set aside. Try dispersion='shared' as a check."
+            f"likelihood is unbounded. Those were set aside. As a check, try {remedy} or fewer states."
         )
     doubts += order_doubts(optima)
     if best.starts == 1 and total > 1 and not rough:

@@ -48,7 +48,7 @@ def estimate(
     theta = parameters.theta(best.values)
     se = information.standard_errors(lambda point: point, theta)
     warnings = [
-        *doubts.search_doubts(optima, settings.rough),
+        *doubts.search_doubts(parameters, optima, settings.rough),
         *doubts.missing_errors(parameters, problem, best.values, np.isnan(se), settings.method),
         *doubts.rival_doubts(parameters, optima, se),
         *(

@@ -1,0 +1,97 @@
+"""Trials in the layouts, units and sizes that real ones have."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayeslm as blm
+from benchmarks import trials
+from tests.panels import model
+from tests.trial.conftest import QUICK, analyse
+
+FEW = {"m": 5, "random": False}
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(7.4, 0.005), (1e6, 1.0), (0.0, 1e-6)])
+def test_the_mmrm_does_not_depend_on_the_responses_origin_or_unit(normal_trial, origin, unit):
+    options = FEW | {"models": ["MMRM", "jump to reference"], "imputer": "MMRM"}
+    plain = analyse(normal_trial, **options).table
+    moved = analyse(normal_trial.assign(y=origin + unit * normal_trial.y), **options).table
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(moved[columns] / unit, plain[columns], rtol=1e-5)
+
+
+def test_a_small_trial_is_imputed_from_the_mmrm_although_some_refits_fail():
+    data = trials.normal(np.random.default_rng(2), n=16).data  # so small that some do
+    analysis = analyse(data, models=["MMRM", "ignorable"], imputer="MMRM", random=False)
+    mmrm, imputed = analysis.table.itertuples()
+    assert abs(imputed.estimate - mmrm.estimate) < 0.25 * mmrm.se
+    assert any("other weights were drawn" in warning for warning in analysis.warnings)
+
+
+@pytest.mark.parametrize("first", ["base", "no change"])
+def test_baseline_rows_are_not_outcomes(normal_trial, first):
+    rows = normal_trial.drop_duplicates("id").assign(visit=0)
+    rows["y"] = rows.base if first == "base" else 0.0
+    data = pd.concat([normal_trial, rows, rows[:1].assign(id=999)], ignore_index=True)
+    options = FEW | {"models": ["MMRM", "ignorable", "M1"]}
+    clean, found = analyse(normal_trial, **options), analyse(data, **options)
+    pd.testing.assert_frame_equal(found.table[:1], clean.table[:1])
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(found.table[columns], clean.table[columns], atol=0.02)
+    assert any("as the baseline" in text and "(999)" in text for text in found.warnings)
+    with pytest.raises(blm.InputError, match="is the baseline"):
+        analyse(data, occasion=0)
+
+
+def test_the_conclusion_can_tip_before_the_first_delta_that_is_given(normal_trial):
+    fit = model("y ~ arm", normal_trial, time="visit", family="gaussian", transition="1").fit(
+        **QUICK
+    )
+    options = {"adjust": ["base"], "imputer": "MMRM", "m": 10, "seed": 1}
+    whole, beyond = (blm.tipping_point(fit, "arm", d, **options) for d in ([0, 20, 21], [20, 21]))
+    assert 0 < whole.tipping[0] < 20 and beyond.tipping == whole.tipping
+    assert list(beyond.table.delta) == [20, 21]
+
+
+def test_an_arm_without_dropouts_is_not_said_to_be_robust(normal_trial):
+    complete = normal_trial.groupby("id").visit.transform("size") == 4
+    options = FEW | {"models": ["ignorable", "joint"]}
+    (tipping,) = analyse(normal_trial[complete | (normal_trial.arm == 0)], **options).tipping
+    assert tipping.shifted.endswith("arm = 0") and tipping.table.estimate.is_unique
+    nobody = analyse(normal_trial[complete], **options)
+    assert "no dropout to impute" in nobody.tipping[0].verdict
+    assert any("no leaving to model" in warning for warning in nobody.warnings)
+
+
+def test_small_units_do_not_print_as_zeros(normal_trial):
+    analysis = analyse(normal_trial.assign(y=normal_trial.y * 1e-5), models=["MMRM"], **FEW)
+    assert f"{analysis.table.estimate[0]:.2e}" in analysis.shown.rows[0]
+
+
+def test_states_are_not_added_to_fit_tied_values(normal_trial):
+    grades = normal_trial.assign(y=np.digitize(normal_trial.y, [-9, -4, 1]))
+    analysis = analyse(
+        grades, family="gaussian", states=None, starts=None, models=["ignorable"], **FEW
+    )
+    assert analysis.results["ignorable"].estimates().estimate["sd"] > 12**-0.5
+
+
+def test_completed_frames_keep_columns_that_the_analysis_did_not_use(normal_trial):
+    data = normal_trial.assign(site=normal_trial.id % 3, S="mine")
+    fit = analyse(data, models=["M1"], **FEW).results["M1"]
+    completed = blm.impute(fit, 2, seed=1)[0]
+    assert (completed.site == completed.id % 3).all()
+
+
+def test_an_endpoint_that_most_subjects_lack_is_doubted(normal_trial):
+    early = normal_trial.drop_duplicates("id")[::7].assign(visit=99)
+    data = pd.concat([normal_trial, early], ignore_index=True)
+    options = FEW | {"models": ["complete cases"]}
+    assert any("at visit 99 are missing" in text for text in analyse(data, **options).warnings)
+    assert not any("are missing" in text for text in analyse(data, occasion=4, **options).warnings)
+
+
+def test_an_arm_that_changes_is_called_an_arm(normal_trial):
+    with pytest.raises(blm.InputError, match="'arm' is not an arm.*assigned to"):
+        analyse(normal_trial.assign(arm=normal_trial.visit % 2))
