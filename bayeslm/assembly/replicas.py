@@ -82,7 +82,8 @@ class Replicator(NamedTuple):
         """With a subject of weight w as w subjects, who then get responses of their own."""
         if (self.template.problem.weights % 1 != 0).any():
             raise InputError(
-                "Replicating the data is not supported with weights that are not whole numbers."
+                "Replicating the data is not supported with sampling_weights, or with weights that are not "
+                "whole numbers. Fit without them for this."
             )
         return self._replace(template=self.template.within(*self.template.problem.copies()))
 

@@ -15,11 +15,19 @@ from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import load, store
 from bayeslm.numerics.scaling import exponentiate, log1p
 
+_LARGE_DF = 200.0  # from which the series in 1 / df are exact to rounding
+
 
 def _in_df(df: Floats) -> tuple[Floats, Floats]:
     """The log-density's constant, at a scale of 1, and the digammas in its derivative."""
     constant = -special.betaln(df / 2, 0.5) - np.log(df) / 2
-    return constant, special.digamma((df + 1) / 2) - special.digamma(df / 2)
+    digammas = special.digamma((df + 1) / 2) - special.digamma(df / 2)
+    # Those are differences of nearly equal numbers, whose rounding would pass for curvature in df.
+    x, large = 1 / np.maximum(df, _LARGE_DF), df > _LARGE_DF
+    return (
+        np.where(large, -math.log(2 * math.pi) / 2 - x / 4 + x**3 / 24 - x**5 / 20, constant),
+        np.where(large, x + x**2 / 2 - x**4 / 4 + x**6 / 2, digammas),
+    )
 
 
 @kernel

@@ -87,6 +87,21 @@ class NormalPrior:
         return self.values(rng.normal(size=(draws, self.size)) / np.sqrt(self.precision))
 
 
+def _deciding(slopes: Floats, free: Ints, fixed: list[int]) -> Ints:
+    """For each fixed element of ``theta``, the coordinate that gives way to it.
+
+    That is its own, unless another moves it far more. An intercept at the year 0 is held by a slight
+    turn of the slope, where shifting its state would take that away from the data.
+    """
+    pulls, held = slopes[:, free], []
+    for row, own in enumerate(fixed):
+        sizes = np.abs(pulls[row])
+        pivot = own if 2 * sizes[own] >= sizes.max() else int(sizes.argmax())
+        held.append(pivot)
+        pulls = pulls - np.outer(pulls[:, pivot], pulls[row] / pulls[row, pivot])
+    return free[held]
+
+
 class MappedPrior(NormalPrior):
     """The normals are on ``GivenScale``, and the coordinates that fixed parameters decide are left out."""
 
@@ -95,10 +110,11 @@ class MappedPrior(NormalPrior):
     ) -> None:
         layout, self._given = parameters.layout, GivenScale.of(parameters, ())
         super().__init__(layout, sd)
-        to_values, held = self._given.inverse * layout.scale, parameters.free[list(fixed)]
+        to_values = self._given.inverse * layout.scale
+        slopes = parameters.theta(to_values.T)[:, list(fixed)].T
+        held = _deciding(slopes, parameters.free, list(fixed))
         self.coordinates = np.setdiff1d(self.coordinates, held)
         # The full standardised point is _start + _spread @ point.
-        slopes = parameters.theta(to_values.T)[:, list(fixed)].T
         self._start, self._spread = np.zeros(layout.size), np.eye(layout.size)[:, self.coordinates]
         gaps = np.array(list(fixed.values())) - parameters.theta(layout.shift)[list(fixed)]
         self._start[held] = np.linalg.solve(slopes[:, held], gaps)

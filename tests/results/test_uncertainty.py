@@ -153,3 +153,40 @@ def test_each_interval_of_predict_covers_its_own_target():
     assert covers("expectation", mean) < 0.5 < 0.9 < covers("state", mean)
     assert covers("response", truth.y) == pytest.approx(0.95, abs=0.035)
     assert covers("state", truth.y) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"formula": "y ~ x + year"}, "Intercept[1]"),
+        ({"transition": "year"}, "transition[2->1]:Intercept"),
+    ],
+)
+def test_an_intercept_far_from_the_data_is_held_and_profiled(options, name):
+    """It is then mostly a slope, whose log-likelihood is nearly quadratic."""
+    data = gaussian_trial(300, 4).assign(year=lambda frame: frame.t + 2014)
+    given = {"formula": "y ~ x", "family": "gaussian", "initial": "1", "transition": "1"} | options
+    built = model(data=data, **given)
+    fit = built.fit(seed=1, starts=5)
+    row = fit.estimates().loc[name]
+    np.testing.assert_allclose(
+        fit.profile(name).to_numpy()[-2:], row[["lower", "upper"]].astype(float), atol=0.2 * row.se
+    )
+    held = built.fit(fixed={name: row.estimate + row.se}, seed=1, starts=5)
+    assert 2 * (fit.loglik - held.loglik) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_infinite_degrees_of_freedom_get_no_interval(seed):
+    rng = np.random.default_rng(seed)
+    frame = grid(200, 4, rng).assign(y=rng.uniform(size=800))  # Lighter tails than any t's.
+    fit = model("y ~ x", frame, 1, family="student_t").fit()
+    assert fit.converged and np.isnan(fit.estimates().se["df"])
+    assert [warning for warning in fit.warnings if "dispersion is 0 or infinite" in warning]
+
+
+def test_criteria_under_sampling_weights_are_doubted():
+    frame = clustered("gaussian", 40, np.random.default_rng(0))
+    built = model("y ~ x", frame, family="gaussian", sampling_weights="w")
+    selection = blm.select(built, [1, 2], ["ignorable"], seed=1, starts=2)
+    assert "pseudo-likelihood" in selection.warnings[0]

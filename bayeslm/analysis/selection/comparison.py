@@ -61,7 +61,12 @@ def _check_comparable(structures: Sequence[Structure]) -> None:
         )
 
 
-def _few_subjects(structure: Structure) -> list[str]:
+def _criteria_doubts(structure: Structure) -> list[str]:
+    if structure.spec.sampling_weights and np.ptp(structure.weights) > 0:
+        return [
+            "With sampling_weights these criteria are of a pseudo-likelihood, and favour too many "
+            "states, AIC most of all. Prefer BIC, and repeat the choice without the weights."
+        ]
     if np.log(structure.weights.sum()) > 2:
         return []
     return [
@@ -89,7 +94,7 @@ def compare(results: Mapping[str, Result], loo: bool = False) -> pd.DataFrame:
     check_kind("results", results, Mapping, "a dict from names to results")
     _check_comparable([result.structure for result in results.values()])
     rows = {name: _row(result) for name, result in results.items()}
-    warn_all({doubt for result in results.values() for doubt in _few_subjects(result.structure)})
+    warn_all({doubt for result in results.values() for doubt in _criteria_doubts(result.structure)})
     for name, result in results.items() if loo else ():
         if not isinstance(result, Posterior):
             raise InputError(f"loo needs posterior draws, but '{name}' is a point estimate.")
@@ -185,7 +190,7 @@ def select(
     fits = dict[tuple[str, int], Result]()
     posteriors = dict[tuple[str, int], Posterior]()
     rows = []
-    doubts = _few_subjects(model.structure)
+    doubts = _criteria_doubts(model.structure)
     with warnings_held():
         for key, candidate in _candidates(model, states, chains).items():
             smaller = next(
