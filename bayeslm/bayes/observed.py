@@ -1,6 +1,7 @@
 """The responses as one observed variable, whose independent units are the subjects."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 
-from bayeslm.aliases import Tensor
+from bayeslm.aliases import Label, Tensor
 from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure
@@ -87,31 +88,46 @@ class Trajectories:
         return self.table(self.feedback.at_visits(values.ravel(), rng))
 
 
-def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:
+def added_dims(coords: Mapping[str, Sequence[Label]]) -> tuple[str, ...]:
+    """Adds them to the current model. A named one prefixes them, so that several panels can differ."""
+    model = pm.modelcontext(None)
+    named = {model.name_for(dim): labels for dim, labels in coords.items()}
+    model.add_coords(named)
+    return tuple(named)
+
+
+def trajectories_of(
+    structure: Structure, engine: str
+) -> tuple[Trajectories, dict[str, list[Label]]]:
+    """And their coordinates."""
     panel, names = structure.panel, structure.formulas.response_names
-    coords = {"subject": list(panel.subjects), "occasion": list(panel.occasions)}
-    coords |= {"response": names} if len(names) > 1 else {}
+    coords: dict[str, list[Label]] = {
+        "subject": list(panel.subjects),
+        "occasion": list(panel.occasions),
+    }
+    coords |= {"response": list(names)} if len(names) > 1 else {}
     shape = tuple(map(len, coords.values()))
     check_limit(
         "array cells", math.prod(shape), "The table of subjects and occasions", "Use sample()."
     )
-    trajectories, core = (
-        Trajectories(Feedback.of(structure, panel, structure.problem), shape, engine),
-        "t,r"[: 2 * len(shape) - 3],
-    )
-    model = pm.modelcontext(None)
-    model.add_coords(coords)
+    feedback = Feedback.of(structure, panel, structure.problem)
+    return Trajectories(feedback, shape, engine), coords
+
+
+def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:
+    (trajectories, coords), model = trajectories_of(structure, engine), pm.modelcontext(None)
+    core = "t,r"[: 2 * len(coords) - 3]
     # As a tensor, or PyMC would take each NaN for an unknown to sample.
     observed = pt.as_tensor(trajectories.observed)
     variable = pm.CustomDist(
         "responses",
         values,
-        np.zeros(shape, np.int8),
+        np.zeros(trajectories.shape, np.int8),
         logp=trajectories.logp,
         random=trajectories.random,
         signature=f"(p),({core})->({core})",
         observed=observed,
-        dims=tuple(coords),
+        dims=added_dims(coords),
     )
     # Named, but not a Deterministic, which every draw would have to compute a second time.
     total = trajectories.logp(observed, values, observed).sum()

@@ -11,7 +11,7 @@ from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
-from bayeslm.bayes.observed import observe_responses
+from bayeslm.bayes.observed import added_dims, observe_responses
 from bayeslm.bayes.priors import DEFAULT_SD, GivenScale, check_shape
 from bayeslm.bayes.starting import start_within, starting_at, states_apart
 from bayeslm.errors import InputError
@@ -42,14 +42,11 @@ def prior_values(
 ) -> Tensor:
     """Adds a variable to the current model for each block that has no expression. Gives ``values``."""
     model, layout, expressions = pm.modelcontext(None), parameters.layout, expressions or {}
-    model.add_coords(
-        {dim: labels for b in parameters.blocks.values() for dim, labels in b.coords.items()}
-    )
     to_given = GivenScale.of(parameters, [*custom, *expressions])
     wanted = states_apart(parameters) if start is None else start
     wanted, parts = to_given(wanted), []
     for name, block in parameters.blocks.items():
-        at, dims, in_logs = block.positions, tuple(block.coords), block.kind == "extra"
+        at, dims, in_logs = block.positions, added_dims(block.coords), block.kind == "extra"
         if name in expressions:
             part = _expression(block, expressions[name])
         elif name in custom:
@@ -87,7 +84,7 @@ def _through_user_scale(parameters: Parameterisation, values: Tensor) -> Tensor:
         if block.kind == "extra":
             part = pt.exp(part).cumsum(axis=-1) if name in ordered else pt.exp(part)
         if model.name_for(name) not in model.named_vars:  # The user may have taken the name.
-            part = pm.Deterministic(name, part, dims=tuple(block.coords))
+            part = pm.Deterministic(name, part, dims=added_dims(block.coords))
         if name in ordered:
             part = pt.concatenate([part[..., :1], pt.diff(part, axis=-1)], axis=-1)
         parts.append(pt.log(part) if block.kind == "extra" else part)
@@ -105,6 +102,11 @@ def add_to_model(
     """Adds everything to the current model, and returns the observed variable."""
     if pm.Model.get_context(error_if_none=False) is None:
         raise InputError("observe must be called inside 'with pm.Model():'. Or use to_pymc().")
+    if (model := pm.modelcontext(None)).name_for(THETA) in model.root.named_vars:
+        raise InputError(
+            "This model already observes a panel. Put each in a named model of its own inside it: "
+            "with pm.Model('first'): ..."
+        )
     for option, advice in (("fixed", "Use pm.do."), ("sampling_weights", "Use fit().")):
         if getattr(structure.spec, option):
             raise InputError(f"The PyMC model is not supported with {option}. {advice}")
@@ -112,9 +114,9 @@ def add_to_model(
     values = _through_user_scale(
         parameters, prior_values(parameters, custom, expressions, flat, start)
     )
-    pm.modelcontext(None).add_coord(THETA_DIM, parameters.theta_names)
+    dims = added_dims({THETA_DIM: parameters.theta_names})
     pm.Deterministic(
-        THETA, pt.dot(values, parameters.theta(np.eye(parameters.layout.size))), dims=THETA_DIM
+        THETA, pt.dot(values, parameters.theta(np.eye(parameters.layout.size))), dims=dims
     )
     return observe_responses(structure, values, engine)
 

@@ -179,3 +179,22 @@ def test_fitting_on_the_scan_engine(small, uncompiled):
     ours, theirs = (small.fit("map", engine=e, seed=1, starts=1) for e in ("fused", "scan"))
     np.testing.assert_allclose(theirs.estimates().estimate, ours.estimates().estimate, atol=1e-5)
     np.testing.assert_allclose(theirs.se, ours.se, rtol=1e-4)
+
+
+def test_two_panels_share_a_model_and_each_finds_its_own_draws(small, uncompiled):
+    other = small.replace(data=gaussian_trial(25, 3, seed=1))
+    with pm.Model() as both:
+        slope = pm.Normal("slope")
+        for name, own in (("a", small), ("b", other)):
+            with pm.Model(name):
+                own.observe(coef=slope, engine="fused")
+        with pm.Model("a"), pytest.raises(blm.InputError, match="named model"):
+            other.observe()
+        idata = pm.sample(10, tune=10, chains=1, nuts_sampler="pymc", **QUIET)
+    assert len(both.coords["b::subject"]) == 25
+    draws = compat.group(idata, "posterior")
+    for name, own in (("a", small), ("b", other)):
+        theta = own.posterior(idata, relabel=False).sample.theta
+        np.testing.assert_allclose(theta, draws[f"{name}::bayeslm_theta"], atol=1e-9)
+    with pytest.raises(blm.InputError, match="other data"):
+        small.replace(data=gaussian_trial(40, 4, seed=2)).posterior(idata)

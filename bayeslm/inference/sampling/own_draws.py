@@ -5,33 +5,62 @@ import numpy as np
 from bayeslm import compat
 from bayeslm.aliases import InferenceData
 from bayeslm.arrays import Floats
-from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, listing
 from bayeslm.inference.sampling.labels import relabel
 from bayeslm.inference.sampling.nuts import sampler_statistics
 from bayeslm.inference.sampling.posterior_sample import Sample
 from bayeslm.parallel import one_blas_thread
 
 
-def _theta(parameters: Parameterisation, idata: InferenceData) -> Floats:
+def _in_any_order(responses: Floats) -> Floats:
+    rows = np.nan_to_num(responses, nan=np.inf).reshape(len(responses), -1)
+    return rows[np.lexsort(rows.T)]
+
+
+def _saw_these_data(structure: Structure, idata: InferenceData, prefix: str) -> bool:
+    """Taken on trust where the draws do not say what they observed."""
+    from bayeslm.bayes.observed import trajectories_of
+
+    observed = compat.group(idata, "observed_data") if hasattr(idata, "observed_data") else None
+    if observed is None or f"{prefix}responses" not in observed:
+        return True
+    theirs, ours = observed[f"{prefix}responses"].to_numpy(), trajectories_of(structure, "fused")[0]
+    return np.array_equal(_in_any_order(theirs), _in_any_order(ours.observed))
+
+
+def _theta(structure: Structure, idata: InferenceData) -> Floats:
     if not hasattr(idata, "posterior"):
         raise InputError(f"idata must be what pm.sample returns, not {type(idata).__name__}.")
     draws = compat.group(idata, "posterior")
-    found = [name for name in draws.data_vars if str(name).endswith(THETA)]
-    if len(found) != 1:
+    names = (str(name) for name in draws.data_vars)
+    prefixes = [name.removesuffix(THETA) for name in names if name.endswith(THETA)]
+    if not prefixes:
         raise InputError(
-            f"The draws must hold one variable '{THETA}', which observe and to_pymc add, but they "
-            f"hold {len(found)}. If you passed var_names to pm.sample, include it."
+            f"The draws must hold the variable '{THETA}', which observe and to_pymc add. If you "
+            "passed var_names to pm.sample, include it."
         )
-    if list(draws[THETA_DIM].to_numpy()) != parameters.theta_names:
+    wanted = structure.parameters.theta_names
+    prefixes = [p for p in prefixes if list(draws[p + THETA_DIM].to_numpy()) == wanted]
+    if not prefixes:
         raise InputError("These draws are of another model: their parameters are not this one's.")
-    return draws[found[0]].transpose("chain", "draw", ...).to_numpy()
+    prefixes = [p for p in prefixes if _saw_these_data(structure, idata, p)]
+    if not prefixes:
+        raise InputError(
+            "These draws are of other data: the responses that they observed are not this model's. "
+            "Call posterior on a model of those data."
+        )
+    if len(prefixes) > 1:
+        raise InputError(
+            f"The draws hold several models that could be this one ({listing(prefixes)}). Keep "
+            f"one '{THETA}'."
+        )
+    return draws[prefixes[0] + THETA].transpose("chain", "draw", ...).to_numpy()
 
 
 def sample_from(structure: Structure, idata: InferenceData, relabelled: bool) -> Sample:
-    parameters, theta = structure.parameters, _theta(structure.parameters, idata)
+    parameters, theta = structure.parameters, _theta(structure, idata)
     draws, labelling = (
         parameters.values(theta).reshape(-1, parameters.layout.size),
         "Labels are as sampled.",
