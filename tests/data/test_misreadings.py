@@ -198,6 +198,8 @@ def test_a_dtype_that_is_not_adam_s():
 def test_an_endpoint_that_no_column_marks():
     doubt = doubts(pd.concat([TRIAL, LAST.assign(t=99)]))[0]
     assert "At t 99" in doubt and "--where 't=1,2,3,4'" in doubt
+    steady = pd.concat([TRIAL, LAST.assign(t=99)]).assign(y=lambda frame: frame.id % 7)
+    assert not any("At t 99" in doubt for doubt in doubts(steady))
 
 
 @pytest.mark.parametrize("forms", ["P{} p{}", "{} {}.0", "{:03} {}", "P-{} P{}"])

@@ -14,7 +14,8 @@ _DERIVATIONS = re.compile(
     r"\w*oc[fb]|lov|lvpd|[bw]c|average|minimum|maximum|endpoint|interp\w*|extrap\w*|phantom|imput\w*"
 )
 _ADAM_COLUMNS = {"usubjid", "paramcd", "aval", "avisit", "avisitn"}
-_FEWEST_RETURNS = 5  # So many repeats of an earlier response are no chance.
+_FEWEST_RETURNS = 5  # of subjects who missed the occasion before the last
+_FEWEST_CHANGES = 10  # expected at the last step, at the rate of the others
 
 
 def _text(value: object) -> str:
@@ -52,9 +53,12 @@ def copied_endpoint(panel: Panel, responses: list[str]) -> list[str]:
     ends = np.flatnonzero((occasion[1:] == last) & (np.diff(subject) == 0)) + 1
     if (occasion[ends - 1] < last - 1).sum() < _FEWEST_RETURNS:
         return []
-    values = panel.rows[responses]
-    final, before = (values.iloc[rows[at]].reset_index(drop=True) for at in (ends, ends - 1))
-    if not final.equals(before) or (final.nunique() < 2).all():
+    values = pd.util.hash_pandas_object(panel.rows[responses].iloc[rows], index=False).to_numpy()
+    if (values[ends] != values[ends - 1]).any():
+        return []
+    # A response that seldom changes, such as a diagnosis, can stand still for one step.
+    changes = (values[1:] != values[:-1])[np.diff(subject) == 0]
+    if changes.sum() * len(ends) < _FEWEST_CHANGES * max(len(changes) - len(ends), 1):
         return []
     return [
         f"At {panel.time} {spelt(panel.occasions[-1])}, every response repeats the subject's one "
