@@ -81,7 +81,7 @@ class ChainByDropout:
         """One of the arrays in ``coords``."""
         role = name.removesuffix("_probs")
         probs = getattr(self.problem.chain, role).probs(
-            getattr(self.problem.layout.split(values), role)
+            values[getattr(self.problem.layout.positions, role)]
         )
         matrix = self._moves if role == "transition" else self._starts
         shape = [len(labels) for labels in self.coords[name].values()]

@@ -144,12 +144,16 @@ class Result(ABC):
         scale = [
             "log" if parameters.blocks[name].kind == "extra" else "identity" for name in blocks
         ]
-        found = self.interval(
-            lambda values: parameters.reported(values)[parameters.free], level, scale
-        )
+        found = self._reported_interval(level, scale)
         return pd.DataFrame(
             {"block": blocks, **found._asdict()},
             index=pd.Index(parameters.labels, name="parameter"),
+        )
+
+    def _reported_interval(self, level: float, scale: Scale) -> Interval:
+        parameters = self.structure.parameters
+        return self.interval(
+            lambda values: parameters.reported(values)[parameters.free], level, scale
         )
 
     def cov_params(self) -> pd.DataFrame:

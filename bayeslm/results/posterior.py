@@ -34,6 +34,11 @@ EAGER_CELLS = 50_000_000
 SAVED_CELLS = 10_000_000  # the same for a saved file
 
 
+def _from_draws(draws: Floats, level: float) -> Interval:
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper)
+
+
 class Posterior(Result):
     """What ``LatentMarkov.sample`` returns. Estimates are posterior means, with equal-tailed intervals."""
 
@@ -58,9 +63,11 @@ class Posterior(Result):
             "The table of draws",
             "Ask about fewer subjects at a time.",
         )
-        draws = np.array([quantity(values) for values in points])
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper)
+        return _from_draws(np.array([quantity(values) for values in points]), level)
+
+    def _reported_interval(self, level: float, scale: Scale) -> Interval:
+        parameters = self.structure.parameters
+        return _from_draws(parameters.reported(self.draws)[:, parameters.free], level)
 
     def _covariance(self) -> Floats:
         parameters = self.structure.parameters
