@@ -64,9 +64,16 @@ def test_text_dates_that_skip_a_week(as_csv, form):
 
 def test_an_ordered_factor_with_alphabetical_levels():
     weeks = ["Week 2", "Week 4", "Week 8", "Week 12"]
-    assert loglik(ordered(weeks)) == RIGHT
-    assert "its levels suggest Week 12, Week 2" in doubts(ordered(weeks))[0]
+    assert loglik(ordered(weeks)) == pytest.approx(loglik(timed([2, 3, 4, 1])))
+    assert "their numbers suggest Week 2, Week 4" in doubts(ordered(weeks))[0]
     assert doubts(ordered(weeks), occasions=weeks) == []
+    assert loglik(ordered(weeks), occasions=weeks) == RIGHT
+
+
+def test_days_that_count_up_after_a_dash():
+    days = ["Day-1", "Day-2", "Day-3", "Day-4"]
+    assert loglik(timed(days)) == RIGHT and "as a hyphen" in doubts(timed(days))[0]
+    assert doubts(timed(days), occasions=days) == []
 
 
 @pytest.mark.parametrize(

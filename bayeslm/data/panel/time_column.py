@@ -94,11 +94,10 @@ def _against(name: object, by_levels: bool, used: list[str], other: list[str]) -
 
 
 def _alphabetical(column: pd.Series, levels: list[str]) -> Settled:
-    """R's ordered() and pandas sort the levels as text unless they are told the order."""
+    """The declared order holds, but R's ordered() and pandas sort as text unless they are told another."""
     by_text, why = _in_text_order(levels), doubt_of_order(levels)
     if by_text and by_text != levels:
-        column, warnings = settle_text(column.cat.as_unordered())
-        return column, [_against(column.name, False, by_text, levels), *warnings]
+        return column, [_against(column.name, True, levels, by_text)]
     if not by_text:
         early = [bool(_AT_THE_START.match(loose_name(level))) for level in levels]
         if levels != sorted(levels, key=natural_key) or early != sorted(early, reverse=True):

@@ -47,7 +47,8 @@ def _doubt_of_numbers(labels: list[str], numbers: list[str]) -> str | None:
         return "they may count backwards"
     if dashed := re.search(r"([^\W\d_]+)([-–−])\d", first):
         falling = len(values) > 2 and values == sorted(values, reverse=True)
-        if dashed[2] == "−" or dashed[1] in _COUNTDOWNS or (falling and dashed[1] in DURATIONS):
+        counts_down = dashed[1] in _COUNTDOWNS and values != sorted(values)
+        if dashed[2] == "−" or counts_down or (falling and dashed[1] in DURATIONS):
             return "the dash may be a minus"
     could_be_years = all(DURATIONS.get(word, "year") == "year" for word in words)
     if could_be_years and set(map(len, numbers)) == {2} and across_a_century(values):
@@ -101,6 +102,15 @@ def doubt_of_order(labels: Sequence[str]) -> str | None:
     return None
 
 
+def _dash_as_hyphen(name: object, labels: list[str]) -> list[str]:
+    """Day-1, Day-2, with the rows in that order."""
+    dashed = len(labels) > 1 and re.search(r"([^\W\d_]+)[-–]\d", loose_name(labels[0]))
+    return [
+        f"In column '{name}' ({listing(labels, 4)}), the dash was taken as a hyphen and not as a "
+        f"minus. To settle that, {LIST_THEM}."
+    ] * bool(dashed and dashed[1] in _COUNTDOWNS and numbered_labels(labels))
+
+
 def settle_text(column: pd.Series) -> tuple[pd.Series, list[str]]:
     """Refuse labels with two orders, and give their order to those whose digits would mislead."""
     labels = [str(label) for label in column.dropna().unique()]
@@ -111,7 +121,7 @@ def settle_text(column: pd.Series) -> tuple[pd.Series, list[str]]:
         )
     plain = respelt(labels)
     if plain == labels or (ranks := text_ranks(labels)) is None:
-        return column, []
+        return column, _dash_as_hyphen(column.name, labels)
     levels = [labels[i] for i in np.unique(ranks, return_index=True)[1]]
     codes = np.append(ranks, -1)[pd.factorize(column)[0]]
     ordered = pd.Categorical.from_codes(codes, levels, ordered=True)
