@@ -33,10 +33,11 @@ def _in_order(labels: pd.Index) -> bool | None:
 def extended_occasions(structure: Structure, times: Sequence[Label]) -> pd.Index:
     """The fitted occasions, then later ones. An even grid carries on, so that no step is skipped."""
     fitted, name = structure.panel.occasions, structure.panel.time
-    times = as_list(times)
+    column = pd.Series(fitted, name=name)
+    times = [time for time in as_list(times) if (place_times(column, [time])[0] < 0).all()]
     if not times:
         return fitted
-    listed = place_times(pd.Series(fitted, name=name), [*fitted, *times])[1]
+    listed = place_times(column, [*fitted, *times])[1]
     if listed.dtype.kind == "O" and _in_order(fitted) and _in_order(listed) is False:
         raise InputError(f"times must come after the last occasion, {fitted[-1]}, and in order.")
     if listed.dtype.kind not in "iuf" or len(fitted) < 2:

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, special, stats
 
 import bayeslm as blm
 from tests.follow_up import cohorts
@@ -146,3 +146,30 @@ def test_a_simulated_lag_outside_its_term_is_blamed_on_the_simulation():
     fit = model("y ~ log(lag(y))", data.assign(y=data.y.abs()), 1, family="gaussian").fit()
     with pytest.raises(blm.InputError, match="A simulated value of lag.y. left the range"):
         fit.simulate(seed=1)
+
+
+def test_a_posterior_forecast_is_that_of_each_draw():
+    data = cohorts.autoregressive(8, 3, dropout=0)
+    built = model("y ~ lag(y)", data, 1, family="gaussian")
+    posterior = built.sample(40, tune=100, chains=1, seed=1)
+    draws = posterior.idata.posterior
+    slope, level = (np.ravel(draws[name]) for name in ("coef", "state_coef"))
+    one = data[data.id == 0]
+    exact = level * (1 - slope**7) / (1 - slope) + slope**7 * one.y.iloc[-1]
+    found = blm.predict(posterior, one, times=[10]).iloc[-1]
+    assert [found.estimate, found.se] == pytest.approx([exact.mean(), exact.std(ddof=1)], rel=0.03)
+
+
+def test_simulated_means_in_continuous_time_ignore_the_real_exits():
+    data = cohorts.cohort(80)
+    data["z"] = data.y + np.random.default_rng(0).normal(size=len(data))
+    options = cohorts.WITH_EXITS | {"transition": "1"}
+    fit = model(["y ~ 1", "z ~ y"], data, **options).fit("map", seed=1, starts=2)
+    p = fit.estimates().estimate
+    up, down = np.exp(p[["transition[1->2]:Intercept", "transition[2->1]:Intercept"]])
+    dying = np.diag(np.exp(p[[f"hazard[death]~Intercept[{j}]" for j in (1, 2)]]))
+    first = special.expit(np.array([1, -1]) * p["initial[1]:Intercept"])
+    alive = first @ linalg.expm(4 * (np.array([[-up, up], [down, -down]]) - dying))
+    mean = alive @ p[["y~Intercept[1]", "y~Intercept[2]"]] / alive.sum()
+    found = blm.marginal_means(fit, times=[4], response="y").iloc[0]
+    assert [found.estimate, found.survival] == pytest.approx([mean, alive.sum()], abs=0.02)

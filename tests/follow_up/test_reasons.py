@@ -108,3 +108,30 @@ def test_a_reason_may_stand_in_one_row_and_an_empty_one_is_censoring(reasons):
     assert values[0] == values[1] and values[2] == pytest.approx(values[3])
     with pytest.warns(blm.FitWarning, match="0 is taken as a reason"):
         model("y ~ 1", seen.assign(why=1 * seen.why.notna()), family="gaussian", exit_reason="why")
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"delta": 9.0},
+        {"delta": {"moved": 9.0}},
+        {"after_dropout": "copy_reference", "reference": 0},
+    ],
+    ids=str,
+)
+def test_nothing_changes_between_the_last_visit_and_the_exit(rule):
+    fit = model("y ~ arm", cohorts.cohort(120), **cohorts.WITH_EXITS).fit("map", seed=1, starts=2)
+    options = {"m": 1, "by": "arm", "times": np.arange(1, 12) / 2, "seed": 1}
+    plain, ruled = blm.impute(fit, **options)[0], blm.impute(fit, **options, **rule)[0]
+    both = plain.merge(ruled[["id", "t", "y"]], on=["id", "t"])
+    changed = both.y_x != both.y_y
+    assert changed.any() and (both.t >= both.end)[changed].all()
+
+
+def test_times_may_name_fitted_occasions(reasons_fit):
+    later = blm.cumulative_incidence(reasons_fit, times=[6])
+    assert blm.cumulative_incidence(reasons_fit, times=["4", 5, 6]).equals(later)
+
+
+def test_imputed_frames_put_the_model_s_columns_first(reasons_fit):
+    assert [*blm.impute(reasons_fit, 1, seed=1)[0]][:5] == ["id", "t", "arm", "y", "imputed"]

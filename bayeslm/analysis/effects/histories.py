@@ -20,6 +20,7 @@ from bayeslm.results.base import Result
 from bayeslm.seeds import stream
 
 _FEWEST_COPIES, _MOST_COPIES = 30, 400
+_LEAST_EFFECTIVE = 0.5  # of a subject's copies, before they are drawn again
 
 
 def _stratified(rng: np.random.Generator, copies: int, size: int) -> Floats:
@@ -56,9 +57,11 @@ class Histories:
         )
         seen, evidence = feedback.problem.responses, evidence and evidence.take(self.origin)
         if path is None:
-            self.path = draw_path(
-                evidence or feedback.problem, values, uniforms, evidence is not None
+            # In continuous time, rows of the hazard would condition the path on not leaving.
+            free = replace(
+                feedback.problem, responses=tuple(r.take(np.zeros(0, np.int64)) for r in seen)
             )
+            self.path = draw_path(evidence or free, values, uniforms, evidence is not None)
         else:
             self.path = np.tile(path, copies)
 
@@ -145,9 +148,8 @@ class SimulatedMeans:
             "The table of simulated histories",
             "Ask about fewer subjects at a time.",
         )
-        self._histories = Histories(
-            grid.feedback, evidence, result.values, copies, stream(result.seed, 17)
-        )
+        self._evidence, self._copies, self._seed = evidence, copies, result.seed
+        self._histories = self._drawn_at(result.values)
         response = grid.problem.responses[outcome.index]
         self.modelled = self._histories.modelled[outcome.index][: len(response.y)]
         # A response that is conditioned on stands for its own mean.
@@ -160,9 +162,18 @@ class SimulatedMeans:
                 np.tile(span, copies),
             )
 
+    def _drawn_at(self, values: Floats) -> Histories:
+        rng = stream(self._seed, 17)
+        return Histories(self.grid.feedback, self._evidence, values, self._copies, rng)
+
     def __call__(self, values: Floats) -> tuple[Floats, Floats]:
         grid, histories = self.grid, self._histories
-        weights = histories.weights(values)[:, grid.cells.subject]
+        weights = histories.weights(values)
+        # Reweighting cannot reach parameters that are far off, or a long forecast.
+        if (weights**2).sum(axis=0).max() * self._copies * _LEAST_EFFECTIVE > 1:
+            histories = self._drawn_at(values)
+            weights = np.full_like(weights, 1 / self._copies)
+        weights = weights[:, grid.cells.subject]
         if grid.terminal is not None:
             alive = survival_along(self._at_risk, values, histories.path, grid.terminal, self._span)
             weights *= alive.reshape(histories.copies, -1)[:, grid.numbers]

@@ -83,6 +83,7 @@ class Imputations:
             return [self[each] for each in range(len(self))[number]]
         number, grid = range(len(self))[number], self._grid
         columns, outcomes = dict(self._covariates), grid.structure.outcomes
+        in_model = (*grid.structure.formulas.covariates, grid.structure.spec.weights)
         alive = np.ones(len(grid.numbers), bool)
         for index, design in enumerate(outcomes):
             y, missing = grid.problem.responses[index].y.copy(), np.zeros(len(alive), bool)
@@ -101,6 +102,8 @@ class Imputations:
             columns = side_by_side(
                 columns, {"imputed" if alone else f"{design.name}_imputed": missing}
             )
+        # The model's columns keep their positions, whatever else the data hold.
+        columns |= {name: columns.pop(name) for name in self._covariates if name not in in_model}
         return grid.keys(columns)[alive].reset_index(drop=True)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:

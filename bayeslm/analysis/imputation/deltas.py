@@ -46,7 +46,7 @@ def shifts_by_row(delta: Delta, arms: Arms, grid: Grid) -> Floats:
     panel, (subject, occasion) = grid.panel, grid.cells
     delta, after = (
         dict(delta) if isinstance(delta, pd.Series) else delta,
-        panel.dropped_out[subject] & (occasion >= panel.lengths[subject]),
+        panel.dropped_out[subject] & (occasion >= panel.stays[subject]),
     )
     if (
         isinstance(delta, Mapping)

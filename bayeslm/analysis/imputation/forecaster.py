@@ -79,7 +79,8 @@ class Forecaster:
         _refuse_undetermined(grid, wanted)
         strategies: Ints = np.zeros(len(self._cells), np.int64)
         if switch is not None:
-            strategies = switch.of_subject[cells.subject] * (self._cells > last[self._subject])
+            gone = cells.occasion >= grid.panel.stays[cells.subject]
+            strategies = switch.of_subject[cells.subject] * gone
             other, moved = (
                 grid.in_arm(switch.by, switch.reference),
                 switch.of_subject[grid.cells.subject] > 0,

@@ -113,10 +113,14 @@ class Panel:
         return np.full(len(self.subjects), len(self.occasions))
 
     @property
+    def stays(self) -> Ints:
+        """How many of those come before leaving, which can be later than the last visit."""
+        return np.maximum(self.follow_up - 1, self.lengths) if self.continuous else self.lengths
+
+    @property
     def lifetimes(self) -> Ints:
-        """How many of those come before a terminal exit."""
-        last = np.maximum(self.follow_up - 1, self.lengths) if self.continuous else self.lengths
-        return np.where(self.ended, last, self.horizon)
+        """How many come before a terminal exit."""
+        return np.where(self.ended, self.stays, self.horizon)
 
     @cached_property
     def first_rows(self) -> Ints:
