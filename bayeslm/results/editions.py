@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.structure import Structure
@@ -73,6 +74,13 @@ def _difference(then: Structure, now: Structure) -> str | None:
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12) for a, b in pairs
     ):
         return "its formulas would give other terms"
+    for design in then.outcomes:
+        column = then.panel.rows[design.name]
+        if design.family.name == "ordinal" and column.dtype == "category":
+            levels = pd.Index(design.family.levels)
+            last = column.cat.categories.get_loc(levels[-1])
+            if levels.dtype.kind not in "iuf" and last != len(levels) - 1:
+                return f"the mean score of '{design.name}' would count levels that nobody has"
     return None
 
 

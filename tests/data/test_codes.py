@@ -105,6 +105,19 @@ def test_stray_punctuation_makes_no_level(slip):
     assert "in 1 row and 'Placebo'" in doubts(arms(slip).astype({"arm": "category"}))[0]
 
 
+def test_common_levels_that_differ_in_punctuation_are_a_warning():
+    assert "two levels" in doubts(CLEAN.assign(arm=np.where(CLEAN.arm, "yes", "yes?")))[0]
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_a_missing_code_can_hold_an_equals_sign(tmp_path, ending):
+    frame, path = pd.DataFrame({"id": [1, 2], "y": ["no", "9=Refused"]}), tmp_path / f"a.{ending}"
+    getattr(frame, f"to_{ending}")(path, index=False)
+    assert blm.read_data(path, na_values=["9=Refused"]).y.isna().tolist() == [False, True]
+    with pytest.raises(blm.InputError, match="column"):
+        blm.read_data(path, na_values=["score=9"])
+
+
 def test_a_rare_misspelling_is_a_warning():
     assert "'Placbo' in 1 row and 'Placebo'" in doubts(arms("Placbo"))[0]
 

@@ -23,6 +23,7 @@ FORMULAS = {
     "rounded_times": "y ~ S",
     "factor_times": "y ~ a",
     "two_units": "y ~ S",
+    "unused_level": "y ~ arm",
 }
 
 
@@ -35,6 +36,9 @@ def data(name):
     if name == "factor_times":
         return frame.assign(t=pd.Categorical.from_codes(t, ["FY98", "FY99", "FY00"]))
     frame = frame[t <= ids % 4]
+    if name == "unused_level":
+        codes = np.array([0, 2, 3])[pd.qcut(frame.y, 3, labels=False)]
+        return frame.assign(y=pd.Categorical.from_codes(codes, [*"abcd"], ordered=True))
     if name == "rounded_times":
         return frame.assign(t=frame.t / 10 + 1e-15 * (frame.id % 2) * (frame.t == 1))
     if name == "two_units":
@@ -52,7 +56,8 @@ def figures(fit, name):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name in sys.argv[1:]:
-        options = {"subject": "id", "time": "t", "states": 1, "family": "gaussian"}
+        family = "ordinal" if name == "unused_level" else "gaussian"
+        options = {"subject": "id", "time": "t", "states": 1, "family": family}
         fit = blm.LatentMarkov(FORMULAS[name], data(name), **options).fit(seed=1)
         path = FIXTURES / f"{name}_v1.nc"
         assert not path.exists(), "A released file is never written again."

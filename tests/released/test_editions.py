@@ -36,6 +36,13 @@ def test_only_a_difference_is_announced():
         assert not notices(blm.load(FIXTURES / "spline_v1.nc"))
 
 
+def test_new_subjects_waves_are_found_as_they_were():
+    with pytest.warns(blm.FitWarning):
+        fit = blm.load(FIXTURES / "two_units_v1.nc")
+    wide = earlier_readings.data("two_units")
+    assert blm.predict(fit, wide.assign(y_fu9=0.0)).equals(blm.predict(fit, wide))
+
+
 def test_replace_keeps_the_rules():
     old = blm.load(FIXTURES / "precedence_v1.nc")
     same = blm.LatentMarkov.from_prepared(old.structure.spec.to_mapping(), old.structure.prepared)

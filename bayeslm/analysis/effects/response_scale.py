@@ -60,7 +60,8 @@ class Outcome:
             )
         scores, column = pd.Index(family.levels), structure.panel.rows[name]
         if scores.dtype.kind not in "iuf":  # A level that nobody has keeps its place.
-            declared = column.cat.categories if column.dtype == "category" else scores
+            keeps_places = column.dtype == "category" and structure.spec.edition > 1
+            declared = column.cat.categories if keeps_places else scores
             scores = declared.get_indexer(scores) + 1
         return cls(index, f"mean score of {name}", np.array(scores, float), "identity")
 

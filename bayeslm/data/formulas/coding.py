@@ -123,14 +123,16 @@ def _level_warnings(column: pd.Series, is_bare: bool) -> list[str]:
     letters = list(map(_letters, levels))
     for i, level in enumerate(levels):
         first = letters.index(letters[i])
-        if first < i and is_bare and is_text(column):
+        common = np.flatnonzero(_RARE * sizes >= sizes[i]).tolist()
+        # Common levels, such as yes and yes?, may well be meant.
+        is_slip = first in common or loose_name(level) == loose_name(levels[first])
+        if first < i and is_slip and is_bare and is_text(column):
             rows = column.index[column.isin([counts.index[i]])]
             raise InputError(
                 f"Column '{column.name}' has both {levels[first]!r} and {level!r}, which differ "
                 f"only in case, spacing or punctuation ({level!r} is in {name_rows(rows)}). Use one "
                 f"spelling, or write C({column.name}) if they are different levels."
             )
-        common = np.flatnonzero(_RARE * sizes >= sizes[i]).tolist()
         like = [first] if first < i and (is_bare or first in common) else []
         for j in (like or [j for j in common[:20] if _is_slip(level, levels[j])])[:1]:
             warnings.append(

@@ -41,6 +41,13 @@ def numbered_waves(labels: Iterable[str], name: str) -> list[Wave]:
     return found
 
 
+def in_first_edition(waves: Iterable[Wave], name: str) -> list[Wave]:
+    """Those whose names counted as waves then."""
+    ending = r"(?:[ _.]?|[ _.](?:t|time|w|wave|v|visit|week|month|year)[ _.]?)\d+"
+    form = re.escape(loose_name(name)) + ending
+    return [wave for wave in waves if re.fullmatch(form, loose_name(wave.label))]
+
+
 def other_waves(labels: Iterable[str], name: str) -> tuple[list[str], list[str]]:
     """Columns such as y_baseline, which are named for a time, and those such as y_total."""
     stem, timed, others = re.escape(loose_name(name)), list[str](), list[str]()

@@ -11,7 +11,13 @@ import pandas as pd
 from bayeslm.aliases import Label
 from bayeslm.data.columns import find_column, has_column
 from bayeslm.data.names import loose_name, without_wave
-from bayeslm.data.panel.waves import ADVICE, numbered_waves, other_waves, wave_times
+from bayeslm.data.panel.waves import (
+    ADVICE,
+    in_first_edition,
+    numbered_waves,
+    other_waves,
+    wave_times,
+)
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, listing, spelt, unknown
 
@@ -119,7 +125,10 @@ def _doubts(
 def _by_number(
     frame: pd.DataFrame, spec: Specification, variables: Sequence[str]
 ) -> tuple[Layout, list[str]]:
-    waves = {name: found for name in variables if (found := numbered_waves(frame.columns, name))}
+    waves = {name: numbered_waves(frame.columns, name) for name in variables}
+    if spec.edition == 1:
+        waves = {name: in_first_edition(own, name) or own for name, own in waves.items()}
+    waves = {name: own for name, own in waves.items() if own}
     times, assumed = {w.label: w.number for own in waves.values() for w in own}, ""
     if spec.edition > 1:
         times, assumed = wave_times(list(waves.values()))

@@ -96,7 +96,10 @@ def _typed(cells: Cells, hints: Hints, style: Style, shown: set[str]) -> pd.Data
 
 def typed_frame(cells: Cells, hints: Hints, style: Style) -> pd.DataFrame:
     """The index holds line numbers, so that later messages can point into the file."""
-    hints.check_columns(cells.names)
+    hints.check_columns(
+        cells.names,
+        lambda code: any(pc.index(cleaned(c), code).as_py() >= 0 for c in cells.columns),
+    )
     cells, shown = _without_empty_rows(cells), set[str]()
     _refuse_total_row(cells, hints.source)
     if (

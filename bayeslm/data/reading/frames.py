@@ -16,7 +16,7 @@ def finished(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index()
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=str)
-    hints.check_columns(frame.columns)
+    hints.check_columns(frame.columns, lambda code: bool(frame.isin([code]).any(axis=None)))
     for position, (name, column) in enumerate(list(frame.items())):
         codes = hints.missing_codes(name)
         if codes and (coded := column.isin([*codes, *numbers_among(codes)])).any():

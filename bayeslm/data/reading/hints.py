@@ -1,6 +1,6 @@
 """What the user said about a file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import pandas as pd
@@ -25,11 +25,12 @@ class Hints(NamedTuple):
     def is_subject(self, name: str) -> bool:
         return self.subject is not None and loose_name(name) == loose_name(self.subject)
 
-    def check_columns(self, names: Iterable[str]) -> None:
+    def check_columns(self, names: Iterable[str], is_a_cell: Callable[[str], bool]) -> None:
+        """A code such as '9=Refused' names no column, if the file holds it as it stands."""
         names = list(names)
-        named = [code.partition("=")[0] for code in self.na_values if code.find("=") > 0]
-        for name in (*named, *self.keep_na):
-            if loose_name(name) not in map(loose_name, names):
+        named = [(code.partition("=")[0], code) for code in self.na_values if code.find("=") > 0]
+        for name, code in (*named, *((name, "") for name in self.keep_na)):
+            if loose_name(name) not in map(loose_name, names) and not (code and is_a_cell(code)):
                 raise unknown("column", name, names)
 
     def missing_codes(self, name: str) -> list[str]:
@@ -42,6 +43,8 @@ class Hints(NamedTuple):
                 codes += [] if self.is_subject(name) and numbers_among([entry]) else [entry]
             elif loose_name(column) == loose_name(name):
                 codes.append(code.strip())
+            else:
+                codes.append(entry)
         return codes
 
     def remark_on_codes(self, name: str, count: int) -> None:
