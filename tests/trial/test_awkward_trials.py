@@ -95,3 +95,15 @@ def test_an_endpoint_that_most_subjects_lack_is_doubted(normal_trial):
 def test_an_arm_that_changes_is_called_an_arm(normal_trial):
     with pytest.raises(blm.InputError, match="'arm' is not an arm.*assigned to"):
         analyse(normal_trial.assign(arm=normal_trial.visit % 2))
+
+
+def test_huge_weights_are_counted_and_not_copied(normal_trial):
+    def row(weight):
+        data = normal_trial.assign(w=weight)
+        built = model("y ~ arm", data, time="visit", family="gaussian", weights="w")
+        found = blm.sensitivity(built, "arm", models=["ignorable"], m=100, seed=1, starts=2)
+        return found.table.iloc[0]
+
+    once, many = row(1), row(1_000_000)
+    assert many.estimate == pytest.approx(once.estimate, abs=once.se / 2)
+    assert 1000 * many.se == pytest.approx(once.se, rel=0.25)

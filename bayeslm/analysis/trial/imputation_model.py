@@ -33,6 +33,8 @@ from bayeslm.results.base import Result
 _STARTS_PER_STATE, _FURTHER_STARTS = 8, 2
 _MOSTLY_MISSING = 0.6
 
+_MOST_COPIES = 50_000  # Beyond that the bootstrap counts them, at no cost for each.
+
 
 def _unused_name(name: str, frame: pd.DataFrame) -> str:
     return _unused_name(f"{name}_", frame) if has_column(frame, name) else name
@@ -114,6 +116,7 @@ class ImputationModels:
             np.bincount(panel.cells.occasion, panel.observed, len(labels)) > 0,
         )
         whole = spec.weights is not None and (panel.weights % 1 == 0).all()
+        whole = whole and panel.weights.sum() <= _MOST_COPIES
         self._frame = _as_copies(frame, panel) if whole else frame
         self._at_baseline = not every_occasion and _opens_with_baseline(
             prepared, frame, baseline.columns
