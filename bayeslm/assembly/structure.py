@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
-from bayeslm.assembly.chain_design import design_chain
+from bayeslm.assembly.chain_design import ChainDesign, design_chain
 from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import hazard_levels, hazard_rows
 from bayeslm.assembly.parameters import Parameterisation
@@ -51,9 +51,13 @@ class Structure:
             copies = np.bincount(origin, copies).astype(float)
         span = self.span(panel)
 
-        built = [self._design(formula, panel, copies) for formula in self.formulas.parts]
+        try:
+            built, (self.chain, lost, notes) = self._learn(panel, copies)
+        except InputError:
+            if origin is not None:  # For a message that counts every bad row.
+                self._learn(self.panel, np.ones(len(origin)))
+            raise
         self.designs = [design for design, _ in built]
-        self.chain, lost, notes = design_chain(spec, self.formulas.chain, panel, span, copies)
         self.warnings += lost
         self.notes += notes + panel.notes
         self.notes += [
@@ -70,12 +74,23 @@ class Structure:
         if origin is not None:
             self.problem = replace(self.distinct.take(origin), weights=self.weights)
 
+    def _learn(
+        self, panel: Panel, copies: Floats
+    ) -> tuple[list[tuple[ResponseDesign, Response]], tuple[ChainDesign, list[str], list[str]]]:
+        built = [self._design(formula, panel, copies) for formula in self.formulas.parts]
+        return built, design_chain(self.spec, self.formulas.chain, panel, self.span(panel), copies)
+
     @property
     def _subject_keys(self) -> Array:
         panel, formulas = self.panel, self.formulas
         columns = [name for name in (*formulas.response_names, *formulas.covariates) if name != "S"]
         in_chain = {name for terms in formulas.chain.values() for name in terms.columns} - {"S"}
-        return subject_keys(panel, columns, any(panel.constant_within(n) is None for n in in_chain))
+        # The chain reads rows with no response, unless the others give the same values.
+        in_gaps = any(
+            panel.constant_within(name) is None or panel.rows[name][panel.observed].isna().any()
+            for name in in_chain
+        )
+        return subject_keys(panel, columns, in_gaps)
 
     @cached_property
     def subject_order(self) -> Ints | None:
@@ -261,7 +276,13 @@ class Structure:
             len(r.y) if copies is None else copies[r.cells].sum() for r in self.problem.responses
         ]
         groups = max(spec.classes, spec.states if spec.transition is None else 1)
-        if self.n_estimated >= sum(rows) or groups > n:
+        if groups > n and self.n_estimated < sum(rows):
+            raise InputError(
+                f"The data cannot carry {groups} groups that nobody leaves: they have "
+                f"{counted(n, 'subject')}. Use fewer, or a chain that moves (in select, leave M2 "
+                "out of chains)."
+            )
+        if self.n_estimated >= sum(rows):
             raise InputError(
                 f"The data cannot carry states={spec.states}: the model has {self.n_params} "
                 f"parameters, but '{self.outcomes[0].name}' is observed in "

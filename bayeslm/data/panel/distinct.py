@@ -21,6 +21,9 @@ def subject_keys(panel: Panel, columns: Sequence[str], in_gaps: bool) -> Array:
         else panel.rows[name].array
         for k, name in enumerate(columns)
     }
+    for k, name in enumerate(columns):  # As floats, long codes can lose their last digits.
+        if panel.rows[name].dtype.kind in "iu" and (np.abs(content[str(k)]) >= 2**53).any():
+            content[str(k)] = panel.rows[name].array
     content |= {"occasion": panel.cells.occasion, "end": panel.follow_up[panel.cells.subject]}
     content |= {"time": panel.times} if panel.continuous else {}
     content |= {"exit": panel.exits.codes[panel.cells.subject]} if panel.exits else {}
