@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayeslm.aliases import ColumnsByName, Label
 from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.assembly.attendance import attendance
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure, cell_numbers
 from bayeslm.data.panel.follow_up import mean_gap, with_steps, with_times
@@ -217,11 +218,20 @@ class Grid:
 
     @cached_property
     def at_risk(self) -> Problem:
-        """The same chain, with no responses, and the hazard at every move."""
-        cells = Cells.up_to(self.lengths)
-        return self.structure.problem_on(
-            self.panel, self.lengths, cells.take(slice(0)), cells.take(cells.occasion > 0)
-        )
+        """The same chain, with no responses, and the hazard at every move.
+
+        On a grid, the hazard's ``trials`` are the chances that the visit before was attended.
+        """
+        cells, panel = Cells.up_to(self.lengths), self.panel
+        moves = cells.take(cells.occasion > 0)
+        problem = self.structure.problem_on(panel, self.lengths, cells.take(slice(0)), moves)
+        if panel.continuous:
+            return problem
+        *outcomes, hazard = problem.responses
+        chances = attendance(self.structure, hazard.shared, moves.occasion - 1)
+        if not self.for_population:
+            chances[moves.occasion == panel.lengths[moves.subject]] = 1.0
+        return replace(problem, responses=(*outcomes, replace(hazard, trials=chances)))
 
     @cached_property
     def feedback(self) -> Feedback:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.assembly.attendance import attendance
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.follow_up import mean_gap, until, with_steps
@@ -13,30 +14,48 @@ from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import InputError
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import draw_path, draw_with_exits
+from bayeslm.seeds import stream
+
+
+def _stand_ins(panel: Panel, lasted: Array) -> Ints:
+    """For each subject, one whose follow-up stands for theirs had they not left: a quantile of
+    the Kaplan-Meier estimate of censoring, beyond how long they ``lasted``.
+    """
+    n, left = len(lasted), panel.dropped_out
+    order = np.lexsort((~left, lasted))
+    weights = panel.weights[order]
+    uncensored = np.cumprod(1 - weights * ~left[order] / weights[::-1].cumsum()[::-1])
+    shares = (np.arange(1, n + 1) * (5**0.5 - 1) / 2) % 1  # Evenly spread, with no seed.
+    later = np.minimum(np.searchsorted(-uncensored, -uncensored * shares), n - 1)
+    return order[later][order.argsort()]
+
+
+def _with_censoring(panel: Panel) -> Panel:
+    """On a grid: with the occasion at which each leaver's follow-up would have ended."""
+    left = panel.dropped_out
+    others = _stand_ins(panel, panel.lengths + left)
+    return replace(panel, follow_up=np.where(left, panel.follow_up[others], panel.follow_up))
 
 
 def _with_later_visits(panel: Panel) -> tuple[Panel, Bools]:
     """In continuous time: follow-up as if nobody had left, and the rows of the visits that adds.
 
-    A leaver's censoring time is a quantile of its Kaplan-Meier estimate beyond their exit. Their
-    visits go on at the usual gap, with the covariates of the last row.
+    A leaver's visits go on at the usual gap, with the covariates of the last row, for as long as
+    those of their stand-in, whose exits may have been followed for longer.
     """
     n, left = len(panel.subjects), panel.dropped_out
     entry, ends, last = (
         panel.times_at(Cells(np.arange(n), k - 1))
         for k in (np.ones(n, int), panel.follow_up, panel.lengths)
     )
-    order = np.lexsort((~left, ends - entry))
-    weights, lasted = panel.weights[order], (ends - entry)[order]
-    uncensored = np.cumprod(1 - weights * ~left[order] / weights[::-1].cumsum()[::-1])
-    shares = (np.arange(1, n + 1) * (5**0.5 - 1) / 2) % 1  # Evenly spread, with no seed.
-    later = lasted[np.minimum(np.searchsorted(-uncensored, -uncensored * shares), n - 1)]
-    ends = np.where(left, np.maximum(entry + later[order.argsort()], ends), ends)
-    gap = mean_gap(panel)
-    longer = until(with_steps(panel, last, np.where(left, ends, last), gap), ends)
+    others, gap = _stand_ins(panel, ends - entry), mean_gap(panel)
+    ends = np.where(left, np.maximum(entry + (ends - entry)[others], ends), ends)
+    visited = np.min([ends, entry + (last - entry)[others] + gap / 2, np.full(n, last.max())], 0)
+    visited = np.where(left, np.maximum(visited, last), last)
+    longer = until(with_steps(panel, last, visited, gap), ends)
     steps = (longer.times - last[longer.cells.subject]) / gap
     is_visit = (steps > 0.5) & (np.abs(steps - steps.round()) < 1e-9) & left[longer.cells.subject]
-    is_visit &= longer.cells.occasion < longer.follow_up[longer.cells.subject]
+    is_visit &= longer.times <= visited[longer.cells.subject]
     held = longer.rows.drop(columns=panel.responses).groupby(longer.cells.subject).ffill()
     rows = longer.rows.assign(**{name: held[name].array for name in held})
     inserted = None if longer.inserted is None else longer.inserted & ~is_visit
@@ -46,7 +65,8 @@ def _with_later_visits(panel: Panel) -> tuple[Panel, Bools]:
 class Replicator(NamedTuple):
     """A conditional model keeps each subject's visits.
 
-    A joint model draws the dropout too. It keeps the real gaps, and has none after the real S.
+    A joint model draws the dropout too. It keeps the real gaps and censoring, and supplies those
+    that leaving hid.
     """
 
     template: Feedback
@@ -62,6 +82,7 @@ class Replicator(NamedTuple):
             panel, later = _with_later_visits(panel)
             visits = panel.cells.take(panel.observed | later)
         else:
+            panel = _with_censoring(panel)
             visits = Cells.up_to(panel.follow_up)
         cells = Cells.up_to(panel.follow_up)
         full = structure.problem_on(panel, panel.follow_up, visits, cells.take(cells.occasion > 0))
@@ -69,6 +90,10 @@ class Replicator(NamedTuple):
             full.responses,
             visits.occasion >= panel.lengths[visits.subject],
         )
+        # After a gap a lag is unknown, and there would be no real response to condition on.
+        if not panel.continuous and not any(s.lag for s in structure.formulas.fed.values()):
+            chances = attendance(structure, hazard.shared, cells.occasion[hazard.cells] - 1)
+            later[hazard.cells - 1] &= stream(0, 18).random(len(chances)) < chances
         kept = [r.take(np.flatnonzero(later | ~np.isnan(r.y))) for r in outcomes]
         if not panel.continuous:
             hazard = hazard.take(

@@ -25,6 +25,8 @@ def _leaving(problem: Problem, values: Floats, reasons: Bools | None) -> Floats:
     table = np.zeros((problem.n_cells, problem.space.size, len(reasons)))
     own = problem.layout.split(values).responses[-1]
     table[hazard.cells] = hazard.leaving(problem.space, own).T * reasons
+    if problem.gaps is None:  # Nobody leaves after a visit that they skipped.
+        table[hazard.cells] *= hazard.trials[:, None, None]
     return table.reshape(problem.n_cells, -1, K, len(reasons))
 
 

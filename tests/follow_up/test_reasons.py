@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayeslm as blm
@@ -135,3 +136,50 @@ def test_times_may_name_fitted_occasions(reasons_fit):
 
 def test_imputed_frames_put_the_model_s_columns_first(reasons_fit):
     assert [*blm.impute(reasons_fit, 1, seed=1)[0]][:5] == ["id", "t", "arm", "y", "imputed"]
+
+
+ONE_HAZARD = {"family": "gaussian", "hazard": "arm", "exit_reason": "why", "terminal": ["death"]}
+
+
+def mortal(skipping=0.0, censoring=0.0, n=3000):
+    """A tenth die after each occasion. Arm 1 alone skips visits, but never the first or the last."""
+    rng, rows = np.random.default_rng(0), []
+    for i in range(n):
+        life, end = rng.geometric(0.1), min(rng.geometric(max(censoring, 1e-9)), 6)
+        rows += [
+            (i, t, i % 2, rng.normal(), "death" if life < end else None)
+            for t in range(1, min(life, end) + 1)
+            if t in (1, end) or rng.random() >= skipping * (i % 2)
+        ]
+    return pd.DataFrame(rows, columns=["id", "t", "arm", "y", "why"])
+
+
+def test_skipped_visits_do_not_lower_survival():
+    data = mortal(skipping=0.3)
+    fit = model("y ~ arm", data, 1, **ONE_HAZARD).fit(seed=1)
+    alive = data[data.t == 6].groupby("arm").size().to_numpy() / 1500
+    means, dead = blm.marginal_means(fit, "arm"), blm.cumulative_incidence(fit, "arm")
+    last = means[means.t == 6]
+    np.testing.assert_allclose(last.survival, alive, atol=0.01)
+    np.testing.assert_allclose(last.survival_se, np.sqrt(alive * (1 - alive) / 1500), rtol=0.1)
+    np.testing.assert_allclose(dead[dead.t == 6].estimate, 1 - last.survival)
+
+
+@pytest.mark.parametrize("design", [{"skipping": 0.5}, {"censoring": 0.3}], ids=str)
+def test_replicas_have_the_gaps_and_the_censoring_that_leaving_hid(design):
+    data = mortal(**design)
+    fit = model("y ~ arm", data, 1, **ONE_HAZARD).fit(seed=1)
+    rows = np.mean([len(fit.simulate(seed=seed)) for seed in range(5)])
+    assert rows == pytest.approx(len(data), rel=0.015)
+
+
+def test_replicas_have_no_visits_where_only_exits_were_followed(cohort):
+    data = cohort[cohort.t < 2]
+    simulated = model("y ~ x", data, **cohorts.WITH_EXITS).fit(seed=1, starts=2).simulate(seed=1)
+    assert simulated.t.max() < 2 and len(simulated) == pytest.approx(len(data), rel=0.05)
+
+
+def test_a_trial_says_whom_an_empty_reason_exempts():
+    built = model("y ~ arm", mortal(censoring=0.1, n=100), 1, **ONE_HAZARD)
+    with pytest.warns(blm.FitWarning, match="'why' is empty for .* counts as censoring"):
+        blm.sensitivity(built, "arm", models=["ignorable"], m=2, seed=1, starts=1)

@@ -107,3 +107,14 @@ def test_huge_weights_are_counted_and_not_copied(normal_trial):
     once, many = row(1), row(1_000_000)
     assert many.estimate == pytest.approx(once.estimate, abs=once.se / 2)
     assert 1000 * many.se == pytest.approx(once.se, rel=0.25)
+
+
+def test_a_censoring_mark_on_the_baseline_row_counts(normal_trial):
+    rows = normal_trial.drop_duplicates("id").assign(visit=0, y=0.0)
+    data = pd.concat([normal_trial, rows], ignore_index=True)
+    marks = pd.Series(np.where(data.id % 4 < 2, "yes", "no"))
+    options = FEW | {"models": ["jump to reference"], "censored": "c"}
+    everywhere, once = (
+        analyse(data.assign(c=c), **options).table for c in (marks, marks.where(data.visit == 0))
+    )
+    pd.testing.assert_frame_equal(once, everywhere)

@@ -17,11 +17,12 @@ from bayeslm.analysis.estimating import estimate_with
 from bayeslm.analysis.imputation.estimand import Estimand, refuse_continuous
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
-from bayeslm.data.columns import has_column
+from bayeslm.data.columns import as_yes_no, has_column
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
+from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_count, counted, listing, warnings_held
 from bayeslm.families import make_family
 from bayeslm.inference.maximum.search import Settings
@@ -49,6 +50,18 @@ def _as_copies(frame: pd.DataFrame, panel: Panel) -> pd.DataFrame:
     sizes = np.bincount(panel.cells.subject)
     copies = frame.iloc[ranges((np.cumsum(sizes) - sizes)[origin], sizes[origin])]
     return copies.assign(**{panel.subject: np.arange(len(origin)).repeat(sizes[origin])})
+
+
+def _in_every_row(frame: pd.DataFrame, spec: Specification) -> pd.DataFrame:
+    """With what any one row may say of a subject in all of their rows."""
+    frame = frame.copy()
+    for name in filter(None, (spec.weights, spec.sampling_weights, spec.dropout, spec.censored)):
+        given = column = frame[name]
+        if name == spec.censored:
+            given = column.where(as_yes_no(column, "The censored column") == 1)
+        own = given.groupby(pd.factorize(frame[spec.subject])[0]).transform("first")
+        frame[name] = column.mask(own.notna().array, own.array).array
+    return frame
 
 
 def _opens_with_baseline(prepared: Prepared, frame: pd.DataFrame, columns: list[str]) -> bool:
@@ -122,6 +135,7 @@ class ImputationModels:
             prepared, frame, baseline.columns
         )
         if self._at_baseline:
+            self._frame = _in_every_row(self._frame, spec)
             self._leave_out_baseline(step)
 
         terms, n_held = " + ".join([self.arm, *baseline.changing]), int(self._held.sum())
@@ -176,6 +190,14 @@ class ImputationModels:
                 f"{share:.0%} of the responses at {self._planned.occasion_name} {time} are missing, "
                 "so the answer rests mostly on the model. If that is not the planned endpoint, "
                 "remove its rows (--where), or choose another with occasion (--occasion)."
+            )
+        panel = structure.panel
+        unexplained = ~panel.dropped_out & (panel.lengths <= estimand.occasion)
+        if spec.exit_reason and unexplained.any():
+            self.doubts.append(
+                f"'{spec.exit_reason}' is empty for {counted(int(unexplained.sum()), 'subject')} last "
+                f"seen before {self._planned.occasion_name} {time}, which counts as censoring: no "
+                "reference-based rule or delta reaches them. If they dropped out, give them a reason."
             )
         return estimand
 
