@@ -130,9 +130,8 @@ def test_imputing_at_chosen_times(cohort):
     completed, shifted = plain[0], plain.shifted({"moved": 2.0})[0]
     assert set(completed.t[completed.imputed]) == {2, 5} and completed.y.notna().all()
     assert not ((completed.why == "death") & (completed.t > completed.end)).any()
-    last = completed.t.where(~completed.imputed).groupby(completed.id).transform("max")
     np.testing.assert_allclose(
-        shifted.y - completed.y, 2.0 * ((completed.why == "moved") & (completed.t > last))
+        shifted.y - completed.y, 2.0 * ((completed.why == "moved") & (completed.t > completed.end))
     )
 
 
