@@ -19,6 +19,10 @@ def attendance(structure: Structure, terms: Floats, occasions: Ints) -> Floats:
     """
     panel, design, chances = structure.panel, structure.designs[-1], np.ones(len(occasions))
     cells = Cells.up_to(np.minimum(panel.lengths, panel.follow_up - 1))
+    # Nobody in the data can have left before their first visit.
+    entries = np.full(len(panel.subjects), len(panel.occasions))
+    np.minimum.at(entries, *panel.cells.take(panel.observed))
+    cells = cells.take(cells.occasion >= entries[cells.subject])
     rows = panel.row_of(cells)
     attended = (rows >= 0) & panel.observed[rows]
     if attended.all():

@@ -46,10 +46,12 @@ def model_lines(structure: Structure) -> list[str]:
     if panel.exits is not None:
         reasons, terminal, codes = panel.exits
         counts = [
-            f"{spelt(r)} {(codes == k + 1).sum():,}" + " (terminal)" * bool(terminal[k])
+            f"{spelt(r)} {round(panel.weights @ (codes == k + 1)):,}"
+            + " (terminal)" * bool(terminal[k])
             for k, r in enumerate(reasons)
         ]
-        lines.append(f"Exits: {'; '.join(counts) or 'none'}.")
+        title = "Exits" + ", weighted" * bool((panel.weights != 1).any())
+        lines.append(f"{title}: {'; '.join(counts) or 'none'}.")
     early = int((panel.lengths < len(panel.occasions)).sum())
     gaps = int(panel.lengths.sum()) - structure.n_obs
     when = f"over {counted(len(panel.occasions), 'occasion')}; {early:,} last seen before the end"

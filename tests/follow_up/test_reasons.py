@@ -183,3 +183,46 @@ def test_a_trial_says_whom_an_empty_reason_exempts():
     built = model("y ~ arm", mortal(censoring=0.1, n=100), 1, **ONE_HAZARD)
     with pytest.warns(blm.FitWarning, match="'why' is empty for .* counts as censoring"):
         blm.sensitivity(built, "arm", models=["ignorable"], m=2, seed=1, starts=1)
+
+
+def test_late_entry_gives_the_aalen_johansen_and_kaplan_meier_estimates(cohort):
+    delay = np.random.default_rng(0).uniform(-2, 6, 600).clip(0)[cohort.id]
+    data = cohort.assign(t=cohort.t + delay, end=cohort.end + delay)
+    subjects, times = data.drop_duplicates("id").sort_values("end"), [2, 4, 6, 8]
+    entry, end = subjects.t.to_numpy(), subjects.end.to_numpy()
+    at_risk = ((entry < end[:, None]) & (end >= end[:, None])).sum(axis=1)
+    dies, leaves = (subjects.why == "death") / at_risk, subjects.why.notna() / at_risk
+    last = np.searchsorted(end, times) - 1
+    incidence = (dies * (1 - leaves).cumprod().shift(fill_value=1)).cumsum().iloc[last]
+    survival = (1 - dies).cumprod().iloc[last]
+    greenwood = survival * np.sqrt((dies / (at_risk - 1).clip(1)).cumsum().iloc[last])
+
+    fit = model("y ~ x", data, **cohorts.WITH_EXITS).fit(seed=1, starts=2)
+    found = blm.cumulative_incidence(fit, times=times).query("reason == 'death'")
+    means = blm.marginal_means(fit, times=times, at={"x": 0})
+    assert (abs(found.estimate.array - incidence) < 2 * greenwood).all()
+    assert (abs(means.survival.array - survival) < 2 * greenwood).all()
+    assert (means.survival_se.array < greenwood).all()  # as a model's should be
+
+
+def test_a_life_table_is_exact_for_a_constant_hazard(cohort):
+    delay = 3.0 * cohort.arm * (cohort.id % 8 > 1) * np.sqrt(cohort.id / 600)
+    data = cohort.assign(t=cohort.t + delay, end=cohort.end + delay)
+    fit = model("y ~ arm", data, 1, **cohorts.WITH_EXITS | {"transition": "1"}).fit(seed=1)
+    log_rate, se = fit.estimates().loc["hazard[death]~Intercept[1]", ["estimate", "se"]]
+    found = blm.marginal_means(fit, "arm", times=[1, 4])
+    exact = np.exp(-np.exp(log_rate) * found.t)
+    np.testing.assert_allclose(found.survival, exact, rtol=1e-3)
+    np.testing.assert_allclose(found.survival_se, -exact * np.log(exact) * se, rtol=1e-2)
+
+
+def test_late_entry_on_a_grid_is_no_time_at_risk():
+    data = mortal()
+    fit = model("y ~ 1", data[(data.arm == 0) | (data.t > 3)], 1, **ONE_HAZARD | {"hazard": "1"})
+    last = blm.marginal_means(fit.fit(seed=1)).iloc[-1]
+    assert last.survival == pytest.approx(0.9**5, abs=3 * last.survival_se)
+
+
+def test_censoring_among_skipped_visits_is_a_warning():
+    with pytest.warns(blm.FitWarning, match="overstates the hazards"):
+        model("y ~ 1", mortal(0.6, 0.1, 300), 1, **ONE_HAZARD)

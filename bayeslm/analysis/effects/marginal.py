@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayeslm.aliases import Label
 from bayeslm.analysis.effects.contradictions import doubts_about, unseen_deaths
+from bayeslm.analysis.effects.life_table import among_those_at_risk
 from bayeslm.analysis.effects.population import Combine, Population
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.errors import InputError, check_level, warn_all
@@ -22,7 +23,9 @@ def _checked_intervals(
     warn_all(doubts + doubts_about(population, combine, found))
     if not population.grid.panel.has_terminal:
         return found, None
-    survival, further = population.interval(combine, level, survival_scale, survival=True)
+    survival, further = among_those_at_risk(population).interval(
+        combine, level, survival_scale, survival=True
+    )
     warn_all(
         [*unseen_deaths(population.result.structure), *(d for d in further if d not in doubts)]
     )
@@ -110,7 +113,9 @@ def cumulative_incidence(
     exits, outcome = structure.panel.exits, Outcome(0, "cumulative incidence", np.ones(1), "logit")
     for number, reason in enumerate(exits.reasons if exits else ["dropout"]):
         population = Population(result, by, outcome, times, at, adjust, number)
-        found, doubts = population.interval(lambda shares: shares, level, "logit")
+        found, doubts = among_those_at_risk(population).interval(
+            lambda shares: shares, level, "logit"
+        )
         warn_all(doubts)
         tables.append(
             population.frame(list(range(len(population.arms.levels))), found, reason=reason)

@@ -76,6 +76,7 @@ class Population:
         self.counts_everybody = not (
             panel.continuous or panel.has_terminal or structure.formulas.fed
         )
+        self.adjust = adjust
         self.baseline = Baseline.of(structure.prepared, adjust, self.arms)
         for name in self.baseline.columns:
             if name in self.at:
@@ -115,11 +116,14 @@ class Population:
             entered if self._simulated is None else entered * ~grid.table(self._simulated.unknown)
         )
 
+    def _incidence(self, grid: Grid, values: Floats) -> Floats:
+        """(rows, reasons)."""
+        return incidence(grid.at_risk, values, len(grid.structure.designs[-1].centre))[grid.numbers]
+
     def _layers(self, grid: Grid, values: Floats) -> list[Floats]:
         if self.reason is not None:
-            reasons = len(grid.structure.designs[-1].centre)
             total, living = (
-                incidence(grid.at_risk, values, reasons)[grid.numbers, self.reason],
+                self._incidence(grid, values)[:, self.reason],
                 np.ones(len(grid.numbers)),
             )
         elif self._simulated is not None:
@@ -188,13 +192,14 @@ class Population:
             influence = np.array(
                 [(f - mean) / weights.sum() + e * np.sqrt(bessel) for (f, e), mean, bessel in pairs]
             )
-            steps = np.eye(len(means))[:, :, None] * (1e-6 * np.abs(means) + 1e-12)
-            slopes = np.array(
-                [(final(means + s) - final(means - s)) / (2 * s.sum(0)) for s in steps]
-            )
-        return np.einsum(
-            "qnt,n->qt", np.einsum("aqt,ant->qnt", slopes, influence) ** 2, weights**2 / counts
-        )
+            spread = self._spread(final, means, influence)
+        return np.einsum("qnt,n->qt", spread**2, weights**2 / counts)
+
+    def _spread(self, final: Combine, means: Floats, influence: Floats) -> Floats:
+        """(quantities, subjects, occasions): each subject's influence on ``final`` of the means."""
+        steps = np.eye(len(means))[:, :, None] * (1e-6 * np.abs(means) + 1e-12)
+        slopes = np.array([(final(means + s) - final(means - s)) / (2 * s.sum(0)) for s in steps])
+        return np.einsum("aqt,ant->qnt", slopes, influence)
 
     def interval(
         self, combine: Combine, level: float, scale: Scale, survival: bool = False

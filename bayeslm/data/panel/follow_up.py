@@ -14,6 +14,7 @@ from bayeslm.errors import InputError, check_choice, counted, listing, spelt, un
 from bayeslm.limits import check_limit
 
 _NO_EXIT = r"0|false|no|none|alive|censor(ed|ing)?|complet(ed?|er)|ongoing"
+_MANY_SKIPPED = 0.1
 
 
 def with_times(panel: Panel, subjects: Ints, times: Floats) -> Panel:
@@ -114,6 +115,20 @@ def _learn_reasons(given: pd.Series, left: Bools, spec: Specification, panel: Pa
     return Exits(reasons, np.array(terminal, bool), np.zeros(0, np.int64))
 
 
+def _undated_censoring(panel: Panel, left: Bools, spec: Specification) -> list[str]:
+    """Every exit is known, but those who stayed and skipped their last visits seem to end early."""
+    visits = panel.cells.take(panel.observed)
+    steps = np.diff(visits.occasion)[np.diff(visits.subject) == 0]
+    skipped = 1 - len(steps) / steps.sum() if len(steps) else 0.0
+    if skipped < _MANY_SKIPPED or not (~left & (panel.lengths < panel.follow_up)).any():
+        return []
+    return [
+        f"{skipped:.0%} of visits were skipped, and an empty '{spec.exit_reason}' ends follow-up at "
+        "the last visit. If it went on for longer, that overstates the hazards. Give each "
+        "subject's exit_time, with occasions='continuous'."
+    ]
+
+
 def with_exits(panel: Panel, spec: Specification, fitted: Exits | None = None) -> Panel:
     """With why each subject left, and when their follow-up ended. An empty reason is censoring."""
     if panel.continuous:
@@ -139,6 +154,8 @@ def with_exits(panel: Panel, spec: Specification, fitted: Exits | None = None) -
                 f"With no exit_time, {counted(untimed, 'subject')} who left did so at the moment of "
                 "their last visit. If they left later, that overstates the hazard: give the times."
             )
+    if fitted is None and spec.hazard and not panel.continuous:
+        panel.warnings.extend(_undated_censoring(panel, left, spec))
     follow_up = (
         panel.follow_up if panel.continuous else np.where(left, panel.follow_up, panel.lengths)
     )
