@@ -4,7 +4,7 @@ from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import split_list
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, warn_all
 
 
 def decode(
@@ -31,9 +31,11 @@ def decode(
         raise InputError("--times is not supported with --paths.")
     check_outputs(out, inputs=input_files(source, given))
     result = result_from(source, given)
+    seed = result.seed if given.run.seed is None else given.run.seed
+    warn_all(["--decoder has no effect with --paths."] * (paths is not None and decoder != "local"))
     deliver(
         result.decode(decoder, times=split_list(times))
         if paths is None
-        else result.sample_states(paths, given.run.seed),
+        else result.sample_states(paths, seed),
         out,
     )

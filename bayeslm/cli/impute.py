@@ -10,13 +10,15 @@ from bayeslm.errors import InputError
 def _deltas(entries: list[str]) -> float | Options:
     if len(entries) == 1 and "=" not in entries[0]:
         return numbers("delta", entries)[0]
-    by_arm: Options = {}
+    shifts: Options = {}
     for name, text in assignments("delta", entries).items():
-        (arm, _, time), shift = name.partition("@"), numbers("delta", [text])[0]
-        if arm in by_arm and not (time and isinstance(by_arm[arm], dict)):
-            raise InputError(f"--delta gives {arm} both one shift and shifts by visit.")
-        by_arm[arm] = by_arm.get(arm, {}) | {time: shift} if time else shift
-    return by_arm
+        (*outer, last), own = name.split("@"), shifts
+        for key in outer:
+            own = own.setdefault(key, {}) if isinstance(own, dict) else own
+        if not isinstance(own, dict) or last in own:
+            raise InputError(f"--delta gives {name} both one shift and shifts by arm or visit.")
+        own[last] = numbers("delta", [text])[0]
+    return shifts
 
 
 def impute(
@@ -42,7 +44,8 @@ def impute(
         How many. Default: 20.
     delta
         A shift in the linear predictor after dropout: one number, or ARM=NUMBER with --by, repeated.
-        ARM@TIME=NUMBER shifts one visit. REASON=NUMBER, or REASON@ARM=NUMBER, goes by exit reason.
+        ARM@TIME=NUMBER shifts one visit. REASON=NUMBER goes by exit reason, as do REASON@ARM and
+        REASON@ARM@TIME.
     response
         The response to shift, if there are several.
     """

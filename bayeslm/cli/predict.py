@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from bayeslm.cli.common import flags
-from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.job import input_files, result_from, setting
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import covariate_values, split_list
 
@@ -34,9 +34,11 @@ def predict(
     from bayeslm.analysis.effects.prediction import predict as expected
     from bayeslm.data.reading.files import read_data
 
+    # A model file's codes hold for any data. Its sheet, encoding and rows are those of its own.
+    codes = {name: setting(source, given, name) for name in ("na_values", "keep_na")}
     reading = {
         name: value
-        for name, value in vars(given.file).items()
+        for name, value in (vars(given.file) | codes).items()
         if name != "data" and value is not None
     }
     data = None if new is None else read_data(new, subject=result.structure.spec.subject, **reading)

@@ -9,7 +9,7 @@ from bayeslm.cli.common.effect_flags import (
     WhichEstimator,
     parse_strategy,
 )
-from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.job import input_files, result_from, setting
 from bayeslm.cli.common.output import check_outputs, deliver, save_plot, show_table
 from bayeslm.cli.common.parsing import numbers, split_list
 
@@ -55,9 +55,10 @@ def tipping(
     from bayeslm.analysis.trial.tipping import tipping_point
 
     seed = result.seed if given.run.seed is None else given.run.seed
+    running = {name: setting(source, given, name) for name in ("starts", "workers")}
     analysis = tipping_point(
         result, deltas=shifts, arm=arm, shift_arm=shift_arm, seed=seed, estimator=estimator,
-        after_dropout=parse_strategy(after_dropout), starts=given.run.starts, workers=given.run.workers,
+        after_dropout=parse_strategy(after_dropout), **running,
         reference_deltas=numbers("reference-deltas", split_list(reference_deltas)) or None,
         **effect.arguments(), **vars(outcome),
     )  # fmt: skip

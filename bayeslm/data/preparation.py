@@ -36,7 +36,7 @@ from bayeslm.data.panel.validation import (
 from bayeslm.data.panel.wide import Long, check_layout, lengthen
 from bayeslm.data.remarks import Remarks
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, listing, warn_all
+from bayeslm.errors import InputError, listing, unknown, warn_all
 
 
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:
@@ -203,6 +203,12 @@ class Prepared:
 
     def given(self, names: list[str]) -> pd.DataFrame:
         """Any of the user's columns, on the rows of ``used``."""
+        absent = [n for n in names if n not in self.used and not has_column(self.frame, n)]
+        if absent and not self.other_columns:
+            raise InputError(
+                f"{unknown('column', absent[0], self.frame.columns)} A saved result has only the "
+                "columns of its model: for others, start from the data."
+            )
         extra = blank_as_missing(
             select_columns(self.frame, [n for n in names if n not in self.used])
         )

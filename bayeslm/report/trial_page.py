@@ -22,6 +22,7 @@ _MEANINGS = {
     "jump to reference": "on leaving, the treatment's benefit is lost at once",
     "copy reference": "dropouts go on as if they had always been in the reference arm",
     "copy increments": "dropouts keep the benefit that they had, and gain no more",
+    "by reason": "each reason for leaving has the rule that was given for it",
 }
 
 

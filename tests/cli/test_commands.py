@@ -157,3 +157,24 @@ def test_the_data_that_a_model_file_names_are_never_overwritten(cli, csv, tmp_pa
     (tmp_path / "m.toml").write_text('data = "trial.csv"')
     code, _, err = cli("decode", tmp_path / "m.toml", *FLAGS, "--out", csv)
     assert code == 2 and "would be overwritten" in err
+
+
+def test_a_model_file_s_codes_and_seed_hold_throughout(cli, trial, tmp_path):
+    coded = trial.assign(y=trial.y.mask((trial.t == 2) & (trial.id < 20), -99))
+    coded.to_csv(data := tmp_path / "coded.csv", index=False)
+    (path := tmp_path / "m.toml").write_text('data = "coded.csv"\nna_values = ["-99"]\nseed = 1')
+    flags = ["--formula", "y ~ arm", "--subject", "id", "--time", "t", "--family", "gaussian"]
+    flags += ["--states", 2, "--starts", 2]
+    own, new = (cli("predict", path, *flags, *more)[1] for more in ([], ["--new", data]))
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in (own, new)))
+    first, second = (cli("decode", path, *flags, "--paths", 1)[1] for _ in range(2))
+    assert first and first == second
+
+
+def test_deltas_nest_by_reason_arm_and_visit():
+    from bayeslm.cli.impute import _deltas
+
+    assert _deltas(["a@b@4=-2", "a@c=1", "d=3"]) == {"a": {"b": {"4": -2}, "c": 1}, "d": 3}
+    for clash in (["a=1", "a@b@4=2"], ["a@b=1", "a=2"]):
+        with pytest.raises(blm.InputError, match="both one shift"):
+            _deltas(clash)

@@ -118,3 +118,12 @@ def test_a_censoring_mark_on_the_baseline_row_counts(normal_trial):
         analyse(data.assign(c=c), **options).table for c in (marks, marks.where(data.visit == 0))
     )
     pd.testing.assert_frame_equal(once, everywhere)
+
+
+def test_options_and_columns_that_cannot_be_used_are_named(normal_trial, tmp_path):
+    built = model("y ~ arm", normal_trial, 1, time="visit", family="gaussian")
+    with pytest.warns(blm.FitWarning, match="imputer has no effect"):
+        blm.sensitivity(built, "arm", models=["ignorable"], estimator="model", imputer="MMRM")
+    built.fit(seed=1).save(tmp_path / "fit.nc")
+    with pytest.raises(blm.InputError, match="'base'.*saved result"):
+        blm.tipping_point(blm.load(tmp_path / "fit.nc"), "arm", adjust=["base"])

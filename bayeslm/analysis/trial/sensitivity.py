@@ -172,6 +172,18 @@ def sensitivity(
             rows.notes(names),
             estimand.baseline.doubts(estimand.structure, estimand.arms) + doubts,
         )
+    unused = {"se": options.get("se") == "robust"}
+    if estimator == "model":
+        unused = {
+            "imputer": imputer == "MMRM",
+            "variance": variance != "rubin",
+            "bounds": bool(bounds),
+        }
+    doubts += [
+        f"With estimator='{estimator}', {name} has no effect on the rows of the latent Markov models."
+        for name, given in unused.items()
+        if given
+    ]
     doubts += reference_doubts(estimand.arms, reference) if {*names} & {*REFERENCE_BASED} else []
     warn_all(doubts)
     notes = [*notes, UNTESTABLE, f"Seed {seed}."]

@@ -176,6 +176,13 @@ def input_files(source: Path, options: FitOptions) -> tuple[Path | None, ...]:
     return source, options.file.data
 
 
+def setting(source: Path, options: FitOptions, name: str) -> Any:
+    """From its flag, or else from the model file."""
+    value = _by_name(options)[name]
+    in_file = value is None and source.suffix.lower() == ".toml"
+    return read_toml(source).get(name) if in_file else value
+
+
 def is_saved_result(source: Path) -> bool:
     return source.suffix.lower() == ".nc"
 
