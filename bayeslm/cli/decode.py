@@ -1,7 +1,7 @@
 from typing import Literal
 
 from bayeslm.cli.common import flags
-from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.job import input_files, result_from, seed_for
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import split_list
 from bayeslm.errors import InputError, warn_all
@@ -31,7 +31,7 @@ def decode(
         raise InputError("--times is not supported with --paths.")
     check_outputs(out, inputs=input_files(source, given))
     result = result_from(source, given)
-    seed = result.seed if given.run.seed is None else given.run.seed
+    seed = seed_for(result, given)
     warn_all(["--decoder has no effect with --paths."] * (paths is not None and decoder != "local"))
     deliver(
         result.decode(decoder, times=split_list(times))

@@ -1,7 +1,7 @@
 from bayeslm.aliases import Options
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.effect_flags import AfterDropout, Limits, parse_bounds, parse_strategy
-from bayeslm.cli.common.job import input_files, result_from
+from bayeslm.cli.common.job import input_files, result_from, seed_for
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import assignments, numbers, split_list
 from bayeslm.errors import InputError
@@ -55,7 +55,7 @@ def impute(
 
     from bayeslm.analysis.imputation.completed_data import impute as complete
 
-    seed = result.seed if given.run.seed is None else given.run.seed
+    seed = seed_for(result, given)
     completed = complete(
         result, imputations, delta=shift, by=by, response=response,
         after_dropout=parse_strategy(after_dropout), times=split_list(times),

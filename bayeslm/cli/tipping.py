@@ -9,7 +9,7 @@ from bayeslm.cli.common.effect_flags import (
     WhichEstimator,
     parse_strategy,
 )
-from bayeslm.cli.common.job import input_files, result_from, setting
+from bayeslm.cli.common.job import input_files, result_from, seed_for, setting
 from bayeslm.cli.common.output import check_outputs, deliver, save_plot, show_table
 from bayeslm.cli.common.parsing import numbers, split_list
 
@@ -54,7 +54,7 @@ def tipping(
 
     from bayeslm.analysis.trial.tipping import tipping_point
 
-    seed = result.seed if given.run.seed is None else given.run.seed
+    seed = seed_for(result, given)
     running = {name: setting(source, given, name) for name in ("starts", "workers")}
     analysis = tipping_point(
         result, deltas=shifts, arm=arm, shift_arm=shift_arm, seed=seed, estimator=estimator,

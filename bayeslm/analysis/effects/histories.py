@@ -58,10 +58,10 @@ class Histories:
         seen, evidence = feedback.problem.responses, evidence and evidence.take(self.origin)
         if path is None:
             # In continuous time, rows of the hazard would condition the path on not leaving.
-            free = replace(
+            source = evidence or replace(
                 feedback.problem, responses=tuple(r.take(np.zeros(0, np.int64)) for r in seen)
             )
-            self.path = draw_path(evidence or free, values, uniforms, evidence is not None)
+            self.path = draw_path(source, values, uniforms, evidence is not None)
         else:
             self.path = np.tile(path, copies)
 

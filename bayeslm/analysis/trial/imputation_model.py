@@ -20,6 +20,7 @@ from bayeslm.bayes.priors import Priors
 from bayeslm.data.columns import as_yes_no, has_column
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
+from bayeslm.data.panel.constant import spread
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
 from bayeslm.data.spec import Specification
@@ -54,14 +55,14 @@ def _as_copies(frame: pd.DataFrame, panel: Panel) -> pd.DataFrame:
 
 def _in_every_row(frame: pd.DataFrame, spec: Specification) -> pd.DataFrame:
     """With what any one row may say of a subject in all of their rows."""
-    frame = frame.copy()
-    for name in filter(None, (spec.weights, spec.sampling_weights, spec.dropout, spec.censored)):
-        given = column = frame[name]
-        if name == spec.censored:
-            given = column.where(as_yes_no(column, "The censored column") == 1)
-        own = given.groupby(pd.factorize(frame[spec.subject])[0]).transform("first")
-        frame[name] = column.mask(own.notna().array, own.array).array
-    return frame
+    numbers = tuple(filter(None, (spec.weights, spec.sampling_weights, spec.dropout)))
+    frame = spread(frame, spec.subject, numbers, "has one value for each subject")
+    if not spec.censored:
+        return frame
+    column = frame[spec.censored]  # One yes outweighs the other rows' no.
+    marks = column.where(as_yes_no(column, "The censored column") == 1)
+    own = marks.groupby(pd.factorize(frame[spec.subject])[0]).transform("first")
+    return frame.assign(**{spec.censored: column.mask(own.notna().array, own.array).array})
 
 
 def _opens_with_baseline(prepared: Prepared, frame: pd.DataFrame, columns: list[str]) -> bool:

@@ -183,6 +183,10 @@ def setting(source: Path, options: FitOptions, name: str) -> Any:
     return read_toml(source).get(name) if in_file else value
 
 
+def seed_for(result: "Result", options: FitOptions) -> int:
+    return result.seed if options.run.seed is None else options.run.seed
+
+
 def is_saved_result(source: Path) -> bool:
     return source.suffix.lower() == ".nc"
 

@@ -125,8 +125,8 @@ def _level_warnings(column: pd.Series, is_bare: bool) -> list[str]:
         first = letters.index(letters[i])
         common = np.flatnonzero(_RARE * sizes >= sizes[i]).tolist()
         # Common levels, such as yes and yes?, may well be meant.
-        is_slip = first in common or loose_name(level) == loose_name(levels[first])
-        if first < i and is_slip and is_bare and is_text(column):
+        surely_one = first in common or loose_name(level) == loose_name(levels[first])
+        if first < i and surely_one and is_bare and is_text(column):
             rows = column.index[column.isin([counts.index[i]])]
             raise InputError(
                 f"Column '{column.name}' has both {levels[first]!r} and {level!r}, which differ "

@@ -9,21 +9,22 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayeslm.aliases import Column
 from bayeslm.arrays import Array, Ints
 from bayeslm.data.panel.panel import Cells, Panel
 
 
+def _for_hashing(column: pd.Series) -> Column:
+    """Numbers as floats, so that their type plays no part, unless long codes would lose digits."""
+    if column.dtype.kind not in "biuf":
+        return column.array
+    floats = column.to_numpy(float, na_value=np.nan)
+    return column.array if column.dtype.kind in "iu" and (np.abs(floats) >= 2**53).any() else floats
+
+
 def subject_keys(panel: Panel, columns: Sequence[str], in_gaps: bool) -> Array:
     """A hash of each subject's values. ``in_gaps`` says whether rows with no response count."""
-    content = {
-        str(k): panel.rows[name].to_numpy(float, na_value=np.nan)
-        if panel.rows[name].dtype.kind in "biuf"
-        else panel.rows[name].array
-        for k, name in enumerate(columns)
-    }
-    for k, name in enumerate(columns):  # As floats, long codes can lose their last digits.
-        if panel.rows[name].dtype.kind in "iu" and (np.abs(content[str(k)]) >= 2**53).any():
-            content[str(k)] = panel.rows[name].array
+    content = {str(k): _for_hashing(panel.rows[name]) for k, name in enumerate(columns)}
     content |= {"occasion": panel.cells.occasion, "end": panel.follow_up[panel.cells.subject]}
     content |= {"time": panel.times} if panel.continuous else {}
     content |= {"exit": panel.exits.codes[panel.cells.subject]} if panel.exits else {}

@@ -28,9 +28,13 @@ class Hints(NamedTuple):
     def check_columns(self, names: Iterable[str], is_a_cell: Callable[[str], bool]) -> None:
         """A code such as '9=Refused' names no column, if the file holds it as it stands."""
         names = list(names)
-        named = [(code.partition("=")[0], code) for code in self.na_values if code.find("=") > 0]
-        for name, code in (*named, *((name, "") for name in self.keep_na)):
-            if loose_name(name) not in map(loose_name, names) and not (code and is_a_cell(code)):
+        known = set(map(loose_name, names))
+        for code in self.na_values:
+            name = code.partition("=")[0]
+            if code.find("=") > 0 and loose_name(name) not in known and not is_a_cell(code):
+                raise unknown("column", name, names)
+        for name in self.keep_na:
+            if loose_name(name) not in known:
                 raise unknown("column", name, names)
 
     def missing_codes(self, name: str) -> list[str]:
