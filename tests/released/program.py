@@ -18,6 +18,7 @@ import pandas as pd
 
 import bayeslm as blm
 from bayeslm.cli import COMMANDS, main
+from tests.follow_up import cohorts
 from tests.panels import gaussian_trial
 
 RUN = {"seed": 1, "workers": 1, "progress": False}
@@ -127,6 +128,53 @@ def use_analyses(record, model, fit, posterior):
         plt.close(record.call(f"plots.{name}", getattr(blm.plots, name), content))
 
 
+def use_follow_up(record):
+    """Continuous time, exits and a random intercept, which came with the second release."""
+    settings = {"subject": "id", "time": "t", "states": 2, **cohorts.WITH_EXITS}
+    model = blm.LatentMarkov("y ~ arm", cohorts.cohort(60), **settings)
+    fit = model.fit("map", starts=2, **RUN)
+    record.read("cohort", model, "parameter_names")
+    record.read("mixed", model.replace(random="1", nodes=9), "parameter_names")
+    record.methods(
+        "cohort",
+        fit,
+        intensities=(),
+        mean_stays=(),
+        hazard_ratios=(),
+        cov_params=(),
+        score=(cohorts.cohort(5),),
+        to_dict=(),
+        simulate=(1,),
+    )
+    record.call("cohort.predict", blm.predict, fit, times=[3])
+    record.call("cohort.marginal_means", blm.marginal_means, fit, "arm", times=[1, 3])
+    incidence = record.call("cumulative_incidence", blm.cumulative_incidence, fit, times=[1, 3])
+    plt.close(record.call("plots.incidence", blm.plots.incidence, incidence))
+    fit.save("cohort.nc")
+    for line in ("moves cohort.nc --interval 2", "incidence cohort.nc --by arm --times 1,3"):
+        record.outputs[line] = pd.read_csv(io.StringIO(run_command(*line.split())))
+
+
+def use_trials(record, data, model, fit):
+    """The trial analysis and the PyMC model, which came with the second release."""
+    roles = {"response": "y", "subject": "id", "time": "t", "by": "arm", "reference": 0}
+    small = {"states": 2, "random": False, "m": 3, "starts": 1, "occasions": [1, 2, 3, 4]}
+    analysis = record.call("analyse_trial", blm.analyse_trial, data, **roles, **small, **RUN)
+    record.read("trial", analysis, "table results notes warnings states by_states dropout means")
+    record.methods("trial", analysis, summary=())
+    record.read("trial.tipping", analysis.tipping[0], "table tipping grid warnings")
+    plt.close(record.call("plots.tipping_grid", blm.plots.tipping_grid, analysis.tipping[0]))
+    blm.write_report(analysis, "trial.html")
+    line = (
+        "trial trial.csv --response y --subject id --time t --by arm --reference 0 --states 2 "
+        "--no-random --imputations 3 --starts 1 --seed 1 --workers 1 --json"
+    )
+    record.outputs[line] = json.loads(run_command(*line.split()))
+    record.methods("fit", fit, profile=("arm",))
+    record.read("fit", fit, "trace")
+    record.methods("model", model, to_pymc=("flat", "fused"))
+
+
 def use_paper(record):
     for name in ("conditional_scheme", "joint_scheme"):
         record.call(f"paper.{name}", getattr(blm.paper, name), 20, 5, seed=1)
@@ -202,6 +250,8 @@ def run():
         use_analyses(record, model, fit, posterior)
         use_paper(record)
         use_files(record, data, fit)
+        use_follow_up(record)
+        use_trials(record, data, model, fit)
     return record
 
 

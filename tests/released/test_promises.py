@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import bayeslm as blm
-from tests.released import program, saved_fits
+from tests.released import program, saved_fits, saved_follow_up
 
 # Each estimator now has its own default method. The argument itself is as it was.
 CORRECTED_DEFAULTS = {("sensitivity", "method")}
@@ -42,5 +42,14 @@ def test_saved_fits_keep_their_meaning(name):
     )
     assert now["labels"] == then["labels"]
     assert set(then["warnings"]) <= set(now["warnings"])
+    for key, numbers in then["numbers"].items():
+        assert now["numbers"][key] == pytest.approx(numbers, rel=1e-6, nan_ok=True), key
+
+
+@pytest.mark.parametrize("path", sorted(saved_fits.FIXTURES.glob("*_v2.nc")), ids=lambda p: p.stem)
+def test_saved_follow_up_keeps_its_meaning(path):
+    then = json.loads(path.with_suffix(".json").read_text())
+    now = saved_follow_up.figures(blm.load(path), path.stem.removesuffix("_v2"))
+    assert now["parameters"] == then["parameters"]
     for key, numbers in then["numbers"].items():
         assert now["numbers"][key] == pytest.approx(numbers, rel=1e-6, nan_ok=True), key
