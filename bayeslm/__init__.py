@@ -11,7 +11,7 @@ _HOMES = {
     "LatentMarkov": "model",
     "Fit": "results.fit",
     "Posterior": "results.posterior",
-    "load": "results.loading",
+    "load": "results.loading.opening",
     "read_data": "data.reading.files",
     "select": "analysis.selection.comparison",
     "compare": "analysis.selection.comparison",
@@ -55,7 +55,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.model import LatentMarkov as LatentMarkov
     from bayeslm.report.page import write_report as write_report
     from bayeslm.results.fit import Fit as Fit
-    from bayeslm.results.loading import load as load
+    from bayeslm.results.loading.opening import load as load
     from bayeslm.results.posterior import Posterior as Posterior
 
 

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import Any, TypeVar
 
-from bayeslm.aliases import Dataset, InferenceData
+from bayeslm.type_names.aliases import Dataset, InferenceData
 
 OpClass = TypeVar("OpClass", bound=type)
 

@@ -9,7 +9,7 @@ from numbers import Integral
 from types import UnionType
 from typing import TYPE_CHECKING
 
-from bayeslm.aliases import Label
+from bayeslm.type_names.aliases import Label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +23,27 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """Something about the data or a result needs a look before it is reported."""
+
+
+class Caution(str):
+    """A warning's sentence, with the code of its kind from ``warning_codes``."""
+
+    code: str
+
+    def __new__(cls, code: str, sentence: str) -> "Caution":
+        caution = super().__new__(cls, sentence)
+        caution.code = code
+        return caution
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return Caution, (self.code, str(self))
+
+
+def code_of(sentence: str) -> str:
+    """The code of a warning, or "other" for one that has none."""
+    if isinstance(sentence, Caution):
+        return sentence.code
+    return "other"
 
 
 def warn_all(sentences: Iterable[str]) -> None:

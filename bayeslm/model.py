@@ -9,18 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.aliases import (
-    CustomPriors,
-    Frame,
-    InferenceData,
-    Label,
-    Options,
-    Params,
-    PyMCModel,
-    Seed,
-    Tensor,
-)
-from bayeslm.arrays import Floats
 from bayeslm.assembly.packing import pack
 from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.assembly.structure import Structure
@@ -36,15 +24,27 @@ from bayeslm.inference.maximum.starts import default_starts
 from bayeslm.inference.sampling.nuts import NutsSettings
 from bayeslm.inference.sampling.own_draws import sample_from
 from bayeslm.inference.sampling.posterior_sample import sample_posterior
-from bayeslm.parallel import Workers
-from bayeslm.results import decoding
 from bayeslm.results.base import Result
-from bayeslm.results.describe import model_lines, model_title
+from bayeslm.results.derived import decoding
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
+from bayeslm.results.presentation.describe import model_lines, model_title
+from bayeslm.results.presentation.summary import Summary
 from bayeslm.results.provenance import Provenance, installed_versions
-from bayeslm.results.summary import Summary
-from bayeslm.seeds import resolve_seed, stream
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import resolve_seed, stream
+from bayeslm.type_names.aliases import (
+    CustomPriors,
+    Frame,
+    InferenceData,
+    Label,
+    Options,
+    Params,
+    PyMCModel,
+    Seed,
+    Tensor,
+)
+from bayeslm.type_names.arrays import Floats
 
 
 class LatentMarkov:
@@ -429,7 +429,7 @@ class LatentMarkov:
 
     def sample_prior(self, draws: int = 500, seed: Seed = None) -> InferenceData:
         """Parameters and responses drawn from the priors alone, as ArviZ takes them."""
-        from bayeslm.results.idata import prior_predictive
+        from bayeslm.results.derived.idata import prior_predictive
 
         check_count("draws", draws)
         self._priors.refuse_flat(everywhere=True)

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayeslm as blm
-from bayeslm.parallel import run_all
+from bayeslm.running.parallel import run_all
 
 N, T = 30, 4
 QUANTITIES = [

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayeslm as blm
-from bayeslm.parallel import run_all
+from bayeslm.running.parallel import run_all
 
 N, T = 500, 5
 MODELS = {

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import linalg
 
 import bayeslm as blm
-from bayeslm.parallel import run_all
+from bayeslm.running.parallel import run_all
 from tests.follow_up import cohorts
 from tests.panels import model
 

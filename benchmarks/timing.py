@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from bayeslm.parallel import one_blas_thread
+from bayeslm.running.parallel import one_blas_thread
 
 
 def row(*cells):

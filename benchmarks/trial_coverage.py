@@ -20,7 +20,7 @@ from bayeslm.analysis.trial.imputation_model import ImputationModels
 from bayeslm.analysis.trial.state_count import choose_states
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
-from bayeslm.parallel import run_all
+from bayeslm.running.parallel import run_all
 from benchmarks.trials import GENERATORS
 
 IMPUTATIONS, STARTS = 10, 2  # Far fewer than the defaults, to keep the study under two hours.

@@ -14,14 +14,14 @@ from tests.conftest import ROOT
 
 # In each folder, a name may import only those after it. Files that are not listed stand at "*".
 LAYERS = {
-    "": "__main__ cli paper plots report analysis model results inference bayes assembly likelihood "
-    "families datasets data numerics parallel progress seeds compat limits errors aliases arrays",
+    "": "__main__ cli paper plots report analysis model results inference bayes forecast assembly "
+    "likelihood families datasets data numerics running compat limits errors warning_codes type_names",
     "cli": "* common",
     "analysis": "trial imputation selection checks effects *",
-    "results": "* storage provenance",
+    "results": "loading * derived presentation storage provenance intervals",
     "inference": "sampling maximum *",
     "likelihood": "fused *",
-    "data": "preparation reading formulas panel *",
+    "data": "preparation reading formulas screening panel layout *",
 }
 SOURCES = sorted((ROOT / "bayeslm").rglob("*.py"))
 

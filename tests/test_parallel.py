@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bayeslm as blm
-from bayeslm.parallel import run_all
+from bayeslm.running.parallel import run_all
 
 
 @pytest.fixture(scope="module")

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from bayeslm.aliases import Options
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.spec import Specification
 from bayeslm.errors import check_choice
 from bayeslm.model import LatentMarkov
+from bayeslm.type_names.aliases import Options
 
 CHAINS: dict[str, Options] = {
     "ignorable": {"initial": "1", "transition": "1"},

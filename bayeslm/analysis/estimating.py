@@ -3,11 +3,11 @@
 from inspect import signature
 from typing import Any
 
-from bayeslm.aliases import Options
 from bayeslm.errors import check_choice
 from bayeslm.inference.maximum.estimation import METHODS
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
+from bayeslm.type_names.aliases import Options
 
 
 def estimate_with(model: LatentMarkov, method: str, **options: Any) -> Result:

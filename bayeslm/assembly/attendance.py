@@ -5,11 +5,11 @@ On a grid the hazard is of leaving after an attended visit, so at an occasion it
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.hazard_rows import hazard_rows
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def attendance(structure: Structure, terms: Floats, occasions: Ints) -> Floats:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Panel
 from bayeslm.families.sample import quantile
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Array, Floats, Ints
 
 _MOST_GROUPS = 30
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts, is_stateful
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.expressions import FACTORS
@@ -18,6 +16,8 @@ from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.chain import Chain, Logits
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 # Before a fit has found how few are enough.
 DEFAULT_NODES = 161

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayeslm.arrays import Bools, Floats
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.expressions import STATEFUL
 from bayeslm.data.formulas.terms import Terms
 from bayeslm.data.spec import EDITION
 from bayeslm.errors import listing
+from bayeslm.type_names.arrays import Bools, Floats
 
 _BLOCK_ROWS, _MOST_COPIED_ROWS = 200_000, 5_000_000
 # Shares of a column's variance: below one it is not identified, and below the other it is all but

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.formulas.model_formulas import Source
@@ -18,6 +17,7 @@ from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import path_given_exits
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 # Given a response's number, some of its rows, and their eta, extras and trials: their responses.
 Draw = Callable[[int, Ints, Floats, Floats, Floats], Floats]

@@ -7,20 +7,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import ColumnsByName, Label
-from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.assembly.attendance import attendance
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure, cell_numbers
+from bayeslm.data.layout.times import place_times, rank_times
 from bayeslm.data.panel.follow_up import mean_gap, with_steps, with_times
 from bayeslm.data.panel.panel import Cells, Panel
-from bayeslm.data.panel.times import place_times, rank_times
 from bayeslm.data.panel.validation import check_settable
 from bayeslm.errors import InputError, as_list, listing
 from bayeslm.likelihood.course import carried_on, running_total, state_probs, steps
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import ColumnsByName, Label
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 
 def _in_order(labels: pd.Index) -> bool | None:

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools
 from bayeslm.data.formulas.model_formulas import ResponseFormula
 from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools
 
 STAYS = "(stays)"  # the hazard's reference, beside the reasons
 EXPOSURE = "(time at risk)"

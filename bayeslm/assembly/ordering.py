@@ -4,8 +4,8 @@ from itertools import permutations
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 def keeps_moves(parameters: Parameterisation, states: Ints) -> Bools:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayeslm.aliases import Params
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import InputError, listing, unknown
+from bayeslm.type_names.aliases import Params
+from bayeslm.type_names.arrays import Floats
 
 
 def pack(parameters: Parameterisation, params: Params) -> Floats:

@@ -11,14 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.chain_design import ChainDesign, LogitDesign
 from bayeslm.assembly.coordinates import Columns
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.errors import InputError, check_choice
 from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

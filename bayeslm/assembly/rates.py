@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Floats
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.hazard_rows import hazard_rows
 from bayeslm.assembly.structure import Structure
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Floats
 
 
 class Rates:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.assembly.attendance import attendance
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure
@@ -14,7 +13,8 @@ from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import InputError
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import draw_path, draw_with_exits
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 
 def _stand_ins(panel: Panel, lasted: Array) -> Ints:

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts
 from bayeslm.assembly.hazard_rows import EXPOSURE
 from bayeslm.data.columns import as_numbers
@@ -19,6 +17,8 @@ from bayeslm.families.base import Family
 from bayeslm.families.exits import Exits
 from bayeslm.families.sample import Sampled
 from bayeslm.likelihood.problem import Response
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import ColumnsByName
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.replicas import Replicator, exit_codes
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure, cell_numbers
@@ -12,6 +10,8 @@ from bayeslm.data.names import side_by_side
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.errors import warn_all
 from bayeslm.likelihood.problem import Problem, Response
+from bayeslm.type_names.aliases import ColumnsByName
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def _response_column(

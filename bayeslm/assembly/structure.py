@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.assembly.chain_design import ChainDesign, design_chain
 from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import hazard_levels, hazard_rows
@@ -21,6 +20,7 @@ from bayeslm.data.preparation import Prepared
 from bayeslm.errors import InputError, counted, listing, name_rows
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.limits import check_limit
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 MOST_MERGED_ROWS = 200_000
 

@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.compile import Function
 
-from bayeslm.aliases import CustomPriors, Dataset
-from bayeslm.arrays import Floats
 from bayeslm.assembly.ordering import renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import DEFAULT_SD, GivenScale
 from bayeslm.bayes.pymc_model import prior_values
+from bayeslm.type_names.aliases import CustomPriors, Dataset
+from bayeslm.type_names.arrays import Floats
 
 
 class CustomPrior:

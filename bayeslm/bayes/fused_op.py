@@ -10,10 +10,10 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
 from bayeslm import compat
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 Outputs = list[list[Floats]]
 

@@ -10,8 +10,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 
-from bayeslm.aliases import Label, Tensor
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.fused_op import SubjectLoglik
@@ -20,6 +18,8 @@ from bayeslm.errors import InputError
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.scan import subject_loglik
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import Label, Tensor
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

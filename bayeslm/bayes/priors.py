@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import CustomPriors, Tensor
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.errors import InputError, check_choice
+from bayeslm.type_names.aliases import CustomPriors, Tensor
+from bayeslm.type_names.arrays import Floats
 
 # Standard deviations on the standardised scale, by kind of block.
 DEFAULT_SD = {

@@ -6,8 +6,6 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 
-from bayeslm.aliases import CustomPriors, Tensor
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
@@ -15,6 +13,8 @@ from bayeslm.bayes.observed import added_dims, observe_responses
 from bayeslm.bayes.priors import DEFAULT_SD, GivenScale, check_shape
 from bayeslm.bayes.starting import start_within, starting_at, states_apart
 from bayeslm.errors import InputError
+from bayeslm.type_names.aliases import CustomPriors, Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 def _joined(parameters: Parameterisation, parts: list[Tensor]) -> Tensor:

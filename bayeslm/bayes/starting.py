@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import is_flat
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 class _Started:

@@ -13,7 +13,7 @@ def demo(*, seed: int = 1, download: flags.Download = False) -> None:
     """
     from bayeslm.datasets import load_skin_cancer
     from bayeslm.paper.trial import simulated_trial, skin_model
-    from bayeslm.results.summary import Summary, Table
+    from bayeslm.results.presentation.summary import Summary, Table
 
     try:
         data = load_skin_cancer(download)

@@ -1,10 +1,10 @@
-from bayeslm.aliases import Options
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.effect_flags import AfterDropout, Limits, parse_bounds, parse_strategy
 from bayeslm.cli.common.job import input_files, result_from, seed_for
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import assignments, numbers, split_list
 from bayeslm.errors import InputError
+from bayeslm.type_names.aliases import Options
 
 
 def _deltas(entries: list[str]) -> float | Options:

@@ -13,7 +13,7 @@ def report(file: Path, /, *, out: Path | None = None) -> None:
     out
         The page. Default: the same name, ending in .html.
     """
-    from bayeslm.results.loading import load
+    from bayeslm.results.loading.opening import load
 
     result, page = load(file), out or file.with_suffix(".html")
     check_outputs(page, inputs=(file,))

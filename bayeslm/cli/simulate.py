@@ -1,11 +1,11 @@
 import json
 from pathlib import Path
 
-from bayeslm.aliases import Params
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import Job, input_files, is_saved_result, read_toml, result_from
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.errors import InputError
+from bayeslm.type_names.aliases import Params
 
 
 def _read_parameters(path: Path) -> Params:

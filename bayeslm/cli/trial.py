@@ -3,7 +3,6 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from bayeslm.aliases import Options
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.effect_flags import ByReason, EffectOptions, Rows, parse_rows
 from bayeslm.cli.common.job import connect
@@ -11,6 +10,7 @@ from bayeslm.cli.common.output import check_outputs, note, show_table, use_files
 from bayeslm.cli.common.parsing import assignments, split_list
 from bayeslm.data.spec import BY_ROW
 from bayeslm.errors import InputError, warnings_held
+from bayeslm.type_names.aliases import Options
 
 
 def trial(

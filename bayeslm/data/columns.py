@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Frame, Label
-from bayeslm.arrays import Floats
 from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing, name_rows, unknown
+from bayeslm.type_names.aliases import Frame, Label
+from bayeslm.type_names.arrays import Floats
 
 YES_NO = {
     **dict.fromkeys(("0", "0.0", "no", "n", "false", "f"), 0.0),

@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from bayeslm.aliases import ColumnsByName
 from bayeslm.data.units import COUNTERS, DURATIONS
+from bayeslm.type_names.aliases import ColumnsByName
 
 
 def wave_forms(stem: str) -> list[str]:

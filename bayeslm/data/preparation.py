@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Frame
 from bayeslm.data.columns import as_frame, blank_as_missing, has_column, select_columns, snapshot
 from bayeslm.data.formulas.coding import coding_warnings
 from bayeslm.data.formulas.model_formulas import (
@@ -16,16 +15,13 @@ from bayeslm.data.formulas.model_formulas import (
     parse_formulas,
     with_explicit_formulas,
 )
+from bayeslm.data.layout.constant import spread
+from bayeslm.data.layout.repeats import RepeatedVisit, advice_on_repeats
+from bayeslm.data.layout.wide import Long, check_layout, lengthen
 from bayeslm.data.names import loose_name, quoted, without_wave
-from bayeslm.data.panel.constant import spread
-from bayeslm.data.panel.derived import copied_endpoint, marked_as_derived
 from bayeslm.data.panel.follow_up import with_exits
 from bayeslm.data.panel.lags import lags_made_by_hand, with_lags
 from bayeslm.data.panel.panel import Panel
-from bayeslm.data.panel.repeats import RepeatedVisit, advice_on_repeats
-from bayeslm.data.panel.schedule import schedule_warnings
-from bayeslm.data.panel.split_ids import split_subjects
-from bayeslm.data.panel.time_column import settle_times
 from bayeslm.data.panel.validation import (
     Need,
     complete_panel,
@@ -33,10 +29,14 @@ from bayeslm.data.panel.validation import (
     open_panel,
     with_subject_columns,
 )
-from bayeslm.data.panel.wide import Long, check_layout, lengthen
 from bayeslm.data.remarks import Remarks
+from bayeslm.data.screening.derived import copied_endpoint, marked_as_derived
+from bayeslm.data.screening.schedule import schedule_warnings
+from bayeslm.data.screening.split_ids import split_subjects
+from bayeslm.data.screening.time_column import settle_times
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, listing, unknown, warn_all
+from bayeslm.type_names.aliases import Frame
 
 
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from bayeslm.aliases import Label, Options
 from bayeslm.errors import InputError, as_list, check_choice, check_count, listing, unknown
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import Label, Options
 
 PerResponse = str | tuple[str, ...]
 OptionalPerResponse = str | tuple[str | None, ...] | None
@@ -24,7 +24,9 @@ ON_DROPOUT_TIME = Default("S")
 #   1  the first release
 #   2  R's logic inside terms, 0 + in a formula, rounding error in times, a factor's own order,
 #      weights in knots, and which terms are identified
-EDITION = 2
+#   3  subjects with no response are kept, time runs between visits, late entry is conditioned on,
+#      censoring allows for skipped visits, and gaps under a lag are summed out
+EDITION = 3
 BY_ROW = ("sequence", "continuous")  # the values of occasions that list no times
 CHAIN_FORMULAS = ("membership", "initial", "transition")
 

@@ -9,12 +9,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.columns import as_numbers
 from bayeslm.errors import InputError, listing, name_rows
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.scaling import exponentiate
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Array, Bools, Floats
 
 TileKernel = Callable[..., None]
 

@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import YES_NO, as_yes_no, yes_no_labels
 from bayeslm.errors import InputError
 from bayeslm.families.base import TileKernel
@@ -16,6 +15,7 @@ from bayeslm.families.binomial import Binomial
 from bayeslm.families.links import LINK_CODES, lane_probabilities
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import Lanes, all_between, exp, load, store, where
+from bayeslm.type_names.arrays import Array, Floats
 
 # Log-odds within this can be added in pairs, and the odds neither overflow nor underflow.
 _MODERATE = 300.0

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, Family, TileKernel, no_extras
 from bayeslm.families.links import LINK_CODES, LINKS, lane_probabilities
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import Lanes, load, log, store, where
 from bayeslm.numerics.scaling import exponentiate
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 def _log_choose(trials: Floats, y: Floats) -> Floats:

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import Label, Tensor
-from bayeslm.arrays import Array, Floats
 from bayeslm.data.columns import is_ordered, sorted_levels
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family, TileKernel
@@ -18,6 +16,8 @@ from bayeslm.families.sample import Sampled
 from bayeslm.limits import check_limit
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, maximum, spread, store, where
+from bayeslm.type_names.aliases import Label, Tensor
+from bayeslm.type_names.arrays import Array, Floats
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,6 @@ from types import ModuleType
 
 import numpy as np
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.categorical import Categories
@@ -18,6 +16,8 @@ from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import load, spread, store, where
 from bayeslm.numerics.scaling import exponentiate
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 @kernel

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.poisson import LogLinear
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, store
 from bayeslm.numerics.scaling import exponentiate
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 _TINY = np.finfo(float).tiny  # A small shape can underflow to 0.
 

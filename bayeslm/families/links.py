@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.numerics.jit import inlined
 from bayeslm.numerics.lanes import Lanes, exp, maximum, scaled_normal_tail, where
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 class Tails(NamedTuple):

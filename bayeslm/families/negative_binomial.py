@@ -6,8 +6,6 @@ from types import ModuleType
 import numpy as np
 from scipy import special
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.links import LINKS
 from bayeslm.families.poisson import Counts
@@ -15,6 +13,8 @@ from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, maximum, store, where
 from bayeslm.numerics.scaling import exponentiate, log1p
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 def _in_size(size: Floats, counts: Floats) -> tuple[Floats, Floats]:

@@ -10,8 +10,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.data.columns import is_ordered
 from bayeslm.errors import InputError, listing
 from bayeslm.families.base import Density, TileKernel
@@ -20,6 +18,8 @@ from bayeslm.families.links import LINK_CODES, LINKS, lane_probabilities
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import load, maximum, spread, store, where
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 _BEYOND = 1e100  # stands for the infinite cutpoints at either end
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.families.base import Density, Family, TileKernel, no_extras
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, store, where
 from bayeslm.numerics.scaling import exponentiate
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats
+from bayeslm.type_names.arrays import Floats
 
 
 def quantile(values: Floats, weights: Floats, share: float) -> float:

@@ -6,14 +6,14 @@ from types import ModuleType
 import numpy as np
 from scipy import special
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.gaussian import LocationScale
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import load, store
 from bayeslm.numerics.scaling import exponentiate, log1p
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 _LARGE_DF = 200.0  # from which the series in 1 / df are exact to rounding
 

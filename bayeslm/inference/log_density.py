@@ -7,14 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
-from bayeslm.aliases import CustomPriors
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import GivenScale, default_sd
 from bayeslm.errors import InputError, check_choice
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.layout import Layout
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.aliases import CustomPriors
+from bayeslm.type_names.arrays import Floats, Ints
 
 ENGINES = ("fused", "scan")
 # How far a log dispersion may stray from its typical value. A fit that gets there is flagged.

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.ordering import keeps_moves, renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Floats, Ints
 
 _CLASSIFIED_CELLS = 1000
 

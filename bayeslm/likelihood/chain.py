@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.likelihood.layout import Parameters
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @inlined

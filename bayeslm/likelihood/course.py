@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 class Steps(NamedTuple):

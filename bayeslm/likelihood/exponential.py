@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import WIDTH, Lanes, all_between, exp, load, maximum, spread, store
+from bayeslm.type_names.arrays import Floats, Ints
 
 _SMALL = 1 / 16  # mu d is halved to this, where nine terms are exact to rounding
 # Each squaring doubles the rounding error. Past ten million moves in one gap, the result is NaN.

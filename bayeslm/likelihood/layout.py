@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats
+from bayeslm.type_names.arrays import Floats
 
 BlockArray = Any  # of values, of their positions, or a tensor under the scan
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.likelihood import recursions
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.layout import Parameters, ResponseParameters
 from bayeslm.likelihood.problem import Problem, Response, add_collapsed
 from bayeslm.likelihood.recursions import Trellis
 from bayeslm.likelihood.states import StateSpace
+from bayeslm.type_names.arrays import Floats
 
 
 class Expectations(NamedTuple):

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.families.base import Family
 from bayeslm.likelihood.chain import Chain
 from bayeslm.likelihood.layout import Layout, ResponseParameters
 from bayeslm.likelihood.states import StateSpace
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:

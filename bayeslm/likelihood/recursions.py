@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 class Trellis(NamedTuple):

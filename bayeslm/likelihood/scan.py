@@ -7,13 +7,13 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeslm.aliases import Tensor
-from bayeslm.arrays import Floats
 from bayeslm.likelihood.chain import Logits
 from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import Tensor
+from bayeslm.type_names.arrays import Floats
 
 # log 0. With -inf, an unreachable state would turn the gradient into NaN.
 _NEVER = -1e30

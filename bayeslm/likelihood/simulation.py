@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood import recursions
 from bayeslm.likelihood.course import first_states, generators, over_time
 from bayeslm.likelihood.logspace import trellis
 from bayeslm.likelihood.problem import Problem, ranges
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def draw_path(problem: Problem, values: Floats, uniforms: Floats, given_data: bool) -> Ints:

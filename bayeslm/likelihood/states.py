@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 
-from bayeslm.aliases import Options
+from bayeslm.type_names.aliases import Options
 
 # Numba's cache watches only a kernel's own file, but this package is compiled into every kernel.
 _STAMP = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))

@@ -18,7 +18,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from bayeslm.arrays import Floats
+from bayeslm.type_names.arrays import Floats
 
 Typed = tuple[Signature, Callable[..., ir.Value]] | None  # what an intrinsic gives Numba
 

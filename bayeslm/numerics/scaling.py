@@ -1,8 +1,8 @@
 """From log-densities to numbers that probability space can hold."""
 
-from bayeslm.arrays import Floats
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import Lanes, exp, load, log, maximum, store, where
+from bayeslm.type_names.arrays import Floats
 
 
 @kernel

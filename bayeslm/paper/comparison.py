@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeslm.arrays import Array
+from bayeslm.type_names.arrays import Array
 
 VERDICTS = ("equal", "close", "differs")
 

@@ -16,7 +16,7 @@ from bayeslm.paper.skin_fits import (
 )
 from bayeslm.paper.stopped_em import COLUMNS, PAPER_ORDER, intercept_and_locations, printed_loglik
 from bayeslm.results.base import Result
-from bayeslm.results.criteria import CRITERIA
+from bayeslm.results.derived.criteria import CRITERIA
 from bayeslm.results.intervals import Interval
 
 MODE = "appendix chain, paper's mode"

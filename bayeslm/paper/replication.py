@@ -13,9 +13,9 @@ from bayeslm.paper.figures import figures
 from bayeslm.paper.skin_fits import SkinFits
 from bayeslm.paper.study import simulation_study
 from bayeslm.paper.study_tables import study_tables
-from bayeslm.parallel import Workers
 from bayeslm.report.style import save_figure
-from bayeslm.results.summary import Table
+from bayeslm.results.presentation.summary import Table
+from bayeslm.running.parallel import Workers
 
 QUICK_REPLICATES = 3
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayeslm.aliases import Seed
-from bayeslm.arrays import Floats, Ints
 from bayeslm.errors import check_count
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import Seed
+from bayeslm.type_names.arrays import Floats, Ints
 
 BETA = 0.5
 INTERCEPTS = np.array([1.0, -1.5])

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from bayeslm.aliases import Options
 from bayeslm.analysis.selection.comparison import Selection, select
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.maximum.optimise import curvature
 from bayeslm.likelihood.chain import Logits, add_logit_objective
@@ -19,10 +17,12 @@ from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
 from bayeslm.paper.stopped_em import PAPER_ORDER, STARTS, stopped_runs
 from bayeslm.paper.trial import skin_model
-from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
+from bayeslm.running.parallel import Workers
+from bayeslm.type_names.aliases import Options
+from bayeslm.type_names.arrays import Floats
 
 SEEDS = 30
 

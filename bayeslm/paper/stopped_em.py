@@ -10,15 +10,15 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import warnings_held
 from bayeslm.inference.maximum import em
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
-from bayeslm.parallel import Workers, run_all
 from bayeslm.results.fit import Fit
+from bayeslm.running.parallel import Workers, run_all
+from bayeslm.type_names.arrays import Floats
 
 STARTS, _MOST_ITERATIONS = 20, 2000
 COLUMNS = [*printed.TERMS, "intercept", "location 1", "location 2", "location 3"]

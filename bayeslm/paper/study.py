@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Json
 from bayeslm.analysis.dropout_models import CHAINS
 from bayeslm.data.writing import write_atomically
 from bayeslm.errors import InputError, check_choice, check_count, warnings_held
@@ -18,9 +17,10 @@ from bayeslm.inference.maximum.estimation import prior_for
 from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.model import LatentMarkov
 from bayeslm.paper.schemes import BETA, SCHEMES
-from bayeslm.parallel import Workers, as_finished
-from bayeslm.progress import progress_bar
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers, as_finished
+from bayeslm.running.progress import progress_bar
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import Json
 
 CELLS = tuple((scheme, T, n) for scheme in SCHEMES for T in (5, 10) for n in (100, 250, 500))
 POSTERIOR_CELLS = tuple((scheme, 5, 100) for scheme in SCHEMES)

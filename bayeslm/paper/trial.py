@@ -7,7 +7,7 @@ from bayeslm.analysis.dropout_models import CHAINS
 from bayeslm.data.panel.panel import Cells
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
 
 FORMULA = "cancer ~ " + " + ".join(printed.TERMS)
 

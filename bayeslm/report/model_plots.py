@@ -15,7 +15,7 @@ from bayeslm.likelihood import logspace, recursions
 from bayeslm.model import LatentMarkov
 from bayeslm.report import style
 from bayeslm.results.base import Result, check_result
-from bayeslm.results.profiles import StateProfiles
+from bayeslm.results.derived.profiles import StateProfiles
 
 
 def outcomes_of(structure: Structure) -> list[Outcome]:

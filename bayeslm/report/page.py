@@ -17,9 +17,9 @@ from bayeslm.report import analysis_plots, model_plots
 from bayeslm.report.sections import Section, html_page
 from bayeslm.report.trial_page import render_trial
 from bayeslm.results.base import Result
-from bayeslm.results.describe import model_in_words, model_lines, model_title
 from bayeslm.results.posterior import Posterior
-from bayeslm.results.summary import Table
+from bayeslm.results.presentation.describe import model_in_words, model_lines, model_title
+from bayeslm.results.presentation.summary import Table
 
 _CELLS_TO_REPLICATE = 20_000_000  # Sampled paths and replicates are fewer for very large panels.
 

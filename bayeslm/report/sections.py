@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayeslm.errors import printable
 from bayeslm.report.style import image_bytes
-from bayeslm.results.summary import Table
+from bayeslm.results.presentation.summary import Table
 
 
 @dataclass

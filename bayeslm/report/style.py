@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Array, Floats
 from bayeslm.data.writing import write_atomically
 from bayeslm.errors import printable
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Array, Floats
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")

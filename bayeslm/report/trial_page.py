@@ -8,8 +8,8 @@ from bayeslm.analysis.trial.whole_trial import TrialAnalysis
 from bayeslm.errors import counted
 from bayeslm.report import analysis_plots, style
 from bayeslm.report.sections import Section, html_page
+from bayeslm.results.presentation.summary import Table
 from bayeslm.results.provenance import installed_versions
-from bayeslm.results.summary import Table
 
 _MEANINGS = {
     "complete cases": "those who were measured stand for those who were not",

@@ -10,8 +10,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Dataset, Frame, Json, Label, Scale, Seed
-from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.rates import Rates
 from bayeslm.assembly.simulated_frame import simulate_frame
@@ -19,23 +17,25 @@ from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.validation import check_settable
 from bayeslm.errors import check_choice, check_count, check_kind, check_level
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.parallel import Workers
-from bayeslm.results import decoding
-from bayeslm.results.criteria import classification_index, information_criteria
-from bayeslm.results.describe import model_lines, model_title
-from bayeslm.results.intensities import (
+from bayeslm.results.derived import decoding
+from bayeslm.results.derived.criteria import classification_index, information_criteria
+from bayeslm.results.derived.intensities import (
     check_continuous,
     intensity_table,
     matrix_table,
     ratio_table,
     stay_table,
 )
+from bayeslm.results.derived.profiles import StateProfiles
 from bayeslm.results.intervals import Interval, Quantity
-from bayeslm.results.profiles import StateProfiles
+from bayeslm.results.presentation.describe import model_lines, model_title
+from bayeslm.results.presentation.summary import Summary, Table, number
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.netcdf import write_result
-from bayeslm.results.summary import Summary, Table, number
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import Dataset, Frame, Json, Label, Scale, Seed
+from bayeslm.type_names.arrays import Array, Floats
 
 
 class Result(ABC):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayeslm.errors import check_level
-from bayeslm.results.summary import Summarised, Summary, Table
+from bayeslm.results.presentation.summary import Summarised, Summary, Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import CustomPriors, Json, Label, Scale, Seed
-from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
@@ -20,13 +18,15 @@ from bayeslm.inference.maximum.information import Information
 from bayeslm.inference.maximum.profile import profile_interval
 from bayeslm.inference.maximum.reweighting import Reweighting
 from bayeslm.inference.maximum.search import Settings
-from bayeslm.parallel import Workers, run_all
 from bayeslm.results.base import Result
 from bayeslm.results.bootstrap import Bootstrap
 from bayeslm.results.intervals import Interval, Quantity
+from bayeslm.results.presentation.summary import Table
 from bayeslm.results.provenance import Provenance
-from bayeslm.results.summary import Table
-from bayeslm.seeds import resolve_seed, stream
+from bayeslm.running.parallel import Workers, run_all
+from bayeslm.running.seeds import resolve_seed, stream
+from bayeslm.type_names.aliases import CustomPriors, Json, Label, Scale, Seed
+from bayeslm.type_names.arrays import Array, Floats
 
 _METHODS = {
     "ml": "Maximum likelihood",

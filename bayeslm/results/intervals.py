@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.aliases import Scale
-from bayeslm.arrays import Bools, Floats
+from bayeslm.type_names.aliases import Scale
+from bayeslm.type_names.arrays import Bools, Floats
 
 Quantity = Callable[[Floats], Floats]  # of ``values``
 

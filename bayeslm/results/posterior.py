@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.aliases import Dataset, InferenceData, Json, Options, Scale
-from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, counted
@@ -19,14 +17,16 @@ from bayeslm.inference.maximum.search import collapsed, state_shares
 from bayeslm.inference.sampling.posterior_sample import Sample
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
-from bayeslm.parallel import Workers
-from bayeslm.results import convergence
 from bayeslm.results.base import Result
+from bayeslm.results.derived import convergence
 from bayeslm.results.fit import coefficient_table
 from bayeslm.results.intervals import Interval, Quantity
+from bayeslm.results.presentation.summary import Table
 from bayeslm.results.provenance import Provenance
-from bayeslm.results.summary import Table
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import Dataset, InferenceData, Json, Options, Scale
+from bayeslm.type_names.arrays import Array, Floats
 
 DECODING_DRAWS = 1000
 # Draws times subjects, or times responses. Beyond this, a group of ``idata`` is computed only on request.
@@ -82,13 +82,13 @@ class Posterior(Result):
 
     @cached_property
     def _parameter_group(self) -> Dataset:
-        from bayeslm.results.idata import parameter_group
+        from bayeslm.results.derived.idata import parameter_group
 
         return parameter_group(self.structure.parameters, self.by_dropout, self.chain_values)
 
     @cached_property
     def _subject_loglik(self) -> Dataset:
-        from bayeslm.results.idata import subject_loglik
+        from bayeslm.results.derived.idata import subject_loglik
 
         check_limit(
             "array cells",
@@ -103,7 +103,7 @@ class Posterior(Result):
         return len(self.draws) * self.n_subjects <= EAGER_CELLS
 
     def groups(self, log_likelihood: bool, predictive: bool) -> dict[str, Dataset]:
-        from bayeslm.results import idata
+        from bayeslm.results.derived import idata
 
         structure, sample = self.structure, self.sample
         groups = {

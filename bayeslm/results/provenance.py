@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 
-from bayeslm.aliases import Options
+from bayeslm.type_names.aliases import Options
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bayeslm.results.criteria import information_criteria
+from bayeslm.results.derived.criteria import information_criteria
 from benchmarks import peers
 from tests.panels import SKIN, model, skin_model
 

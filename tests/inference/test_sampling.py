@@ -12,7 +12,7 @@ from bayeslm.inference.sampling.folding import Folded
 from bayeslm.inference.sampling.labels import relabel
 from bayeslm.inference.sampling.nuts import NutsSettings, processes_pay, run_nutpie
 from bayeslm.inference.sampling.posterior_sample import sample_folded
-from bayeslm.results import convergence
+from bayeslm.results.derived import convergence
 from benchmarks.calibration import ranks
 from tests.panels import grid, markov_states, model, skin_model
 

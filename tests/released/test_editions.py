@@ -54,5 +54,5 @@ def test_replace_keeps_the_rules():
 def test_a_new_file_has_today_s_rules(trial_fit, tmp_path):
     trial_fit.save(path := tmp_path / "fit.nc")
     with h5py.File(path) as held:  # Being open elsewhere does not make it damaged.
-        assert held.attrs["format_version"] == 2
+        assert held.attrs["format_version"] == 3
         assert blm.load(path).structure.spec.edition == EDITION

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayeslm as blm
-from bayeslm.results.decoding import paths_frame
+from bayeslm.results.derived.decoding import paths_frame
 from tests.enumeration import Enumeration
 from tests.panels import grid, model, tiny_panel
 

@@ -144,8 +144,8 @@ def edit(change):
             "not a result saved by bayeslm",
         ),
         (
-            edit(lambda file: file.attrs.modify("format_version", 3)),
-            "version 3, from a newer bayeslm",
+            edit(lambda file: file.attrs.modify("format_version", 4)),
+            "version 4, from a newer bayeslm",
         ),
         (edit(lambda file: file["theta"].write_direct(np.zeros(11))), "checksum"),
         (lambda path: path.unlink(), "no file"),

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.arrays import Floats
 from bayeslm.errors import InputError
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.results.base import Result
 from bayeslm.results.posterior import Posterior
+from bayeslm.type_names.arrays import Floats
 
 THRESHOLD = 0.05
 

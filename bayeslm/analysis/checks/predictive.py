@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.effects.arms import Arms
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.replicas import Replicator, last_visits
 from bayeslm.assembly.response_design import ResponseDesign
@@ -17,7 +15,9 @@ from bayeslm.families.sample import quantile
 from bayeslm.likelihood.course import running_total
 from bayeslm.likelihood.problem import Problem
 from bayeslm.results.base import Result, check_result
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import Label, Seed
+from bayeslm.type_names.arrays import Floats, Ints
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_TOTALS = 20

@@ -5,15 +5,15 @@ import pandas as pd
 from scipy import special
 from scipy.special import ndtri
 
-from bayeslm.aliases import Seed
-from bayeslm.arrays import Floats
 from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import warn_all
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.problem import Problem
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result, check_result
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import Seed
+from bayeslm.type_names.arrays import Floats
 
 _POSTERIOR_DRAWS = 100
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import quoted
 from bayeslm.data.panel.panel import Panel
 from bayeslm.errors import InputError, name_rows, unknown
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 CONTRASTS = ("difference", "ratio")
 _MOST_ARMS = 20

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.effects.arms import Arms
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.coordinates import Coordinates, Counts
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.columns import has_column
@@ -16,6 +15,7 @@ from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.names import quote_names, quoted
 from bayeslm.data.preparation import Prepared
 from bayeslm.errors import InputError, as_list, check_kind, listing, warn_all
+from bayeslm.type_names.arrays import Bools, Floats
 
 _MOST_CHANGING_COLUMNS = 2  # A centre by occasion would have too many empty cells.
 

@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import Options
 from bayeslm.analysis.dropout_models import arm_in_chain
 from bayeslm.analysis.effects.arms import Arms, arm_term
 from bayeslm.analysis.effects.means import expected
 from bayeslm.analysis.effects.population import Combine, Population
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Floats
 from bayeslm.assembly.grid import Grid
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.formulas.model_formulas import parse_formulas
@@ -26,9 +24,11 @@ from bayeslm.inference.maximum.starts import soften_chain
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.course import state_probs
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.parallel import one_blas_thread
 from bayeslm.results.base import Result
 from bayeslm.results.intervals import Interval
+from bayeslm.running.parallel import one_blas_thread
+from bayeslm.type_names.aliases import Options
+from bayeslm.type_names.arrays import Floats
 
 _ALARM, _ONE_SIDED_ALARM = 0.01, 0.025  # the chance of each warning when the model is right
 _INSTEAD = "Or use sensitivity, which keeps the observed responses."

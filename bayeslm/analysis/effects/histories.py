@@ -8,7 +8,6 @@ from scipy import special
 
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.effects.unseen import Drawn
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.grid import Grid
 from bayeslm.errors import listing
@@ -17,7 +16,8 @@ from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.simulation import draw_path, path_terms
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 _FEWEST_COPIES, _MOST_COPIES = 30, 400
 _LEAST_EFFECTIVE = 0.5  # of a subject's copies, before they are drawn again

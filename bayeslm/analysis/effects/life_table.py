@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayeslm.analysis.effects.population import Combine, Population
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.grid import Grid
+from bayeslm.type_names.arrays import Bools, Floats
 
 _KNOTS = 20  # over the times of entry, evenly spaced and again at their quantiles
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.analysis.effects.contradictions import doubts_about, unseen_deaths
 from bayeslm.analysis.effects.life_table import among_those_at_risk
 from bayeslm.analysis.effects.population import Combine, Population
@@ -13,6 +12,7 @@ from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.errors import InputError, check_level, warn_all
 from bayeslm.results.base import Result, check_result
 from bayeslm.results.intervals import Interval
+from bayeslm.type_names.aliases import Label
 
 
 def _checked_intervals(

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Floats
 from bayeslm.likelihood.course import state_probs
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Floats
 
 
 def predictors(problem: Problem, index: int, values: Floats) -> tuple[Floats, Floats]:

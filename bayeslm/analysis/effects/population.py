@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import ColumnsByName, Label, Scale
 from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio
 from bayeslm.analysis.effects.baseline import Baseline
 from bayeslm.analysis.effects.histories import SimulatedMeans
 from bayeslm.analysis.effects.means import expected, not_identified
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.grid import Grid
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import side_by_side
@@ -25,7 +23,9 @@ from bayeslm.results.base import Result
 from bayeslm.results.fit import normal_interval
 from bayeslm.results.intervals import Interval
 from bayeslm.results.posterior import Posterior
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import ColumnsByName, Label, Scale
+from bayeslm.type_names.arrays import Bools, Floats
 
 Combine = Callable[[Floats], Floats]  # of the (arms, occasions) means, one occasion at a time
 

@@ -5,18 +5,18 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Frame, Label, Seed
 from bayeslm.analysis.effects.histories import Histories, SimulatedMeans, never_modelled
 from bayeslm.analysis.effects.means import expected, not_identified, predictors
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.grid import Grid, extended_occasions
 from bayeslm.errors import check_choice, check_level, warn_all
 from bayeslm.likelihood.course import survival_along
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result, check_result
 from bayeslm.results.intervals import Interval
-from bayeslm.seeds import resolve_seed, stream
+from bayeslm.running.seeds import resolve_seed, stream
+from bayeslm.type_names.aliases import Frame, Label, Seed
+from bayeslm.type_names.arrays import Bools, Floats
 
 INTERVALS = ("expectation", "state", "response")
 _PARAMETER_DRAWS, _STATE_DRAWS = 200, 5

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, check_choice, listing
 from bayeslm.families.base import Family
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Floats
 
 
 def response_position(structure: Structure, response: str | None) -> int:

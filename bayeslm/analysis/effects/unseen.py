@@ -6,10 +6,10 @@ from numbers import Real
 import numpy as np
 
 from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.arrays import Floats, Indexer
 from bayeslm.errors import InputError, as_list
 from bayeslm.families.base import Family
 from bayeslm.families.categorical import Categories
+from bayeslm.type_names.arrays import Floats, Indexer
 
 Bounds = tuple[float | None, float | None]
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.aliases import Label
 from bayeslm.analysis.effects.arms import Arms, position_among
-from bayeslm.arrays import Bools, Ints
 from bayeslm.data.panel.panel import Panel
 from bayeslm.errors import InputError, check_choice
 from bayeslm.families.base import Family
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Ints
 
 STRATEGIES = ("model", "jump_to_reference", "copy_reference", "copy_increments")
 _CONTROL = r"0(\.0)?|false|no|placebo|control"

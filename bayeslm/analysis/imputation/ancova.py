@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayeslm.arrays import Bools, Floats
+from bayeslm.type_names.arrays import Bools, Floats
 
 _CELLS_AT_ONCE = 2_000_000
 _LINKS: dict[str, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import ColumnsByName, Label, Seed
 from bayeslm.analysis.effects.arms import Arms
 from bayeslm.analysis.effects.contradictions import constant_effect, unseen_deaths
 from bayeslm.analysis.effects.histories import never_modelled
@@ -25,14 +24,15 @@ from bayeslm.analysis.imputation.deltas import Delta, shifts_by_row
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.imputation.forecaster import Forecaster
 from bayeslm.analysis.imputation.pooling import pool
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, check_count, check_kind, warn_all
 from bayeslm.limits import check_limit
-from bayeslm.parallel import Workers
 from bayeslm.results.base import Result, check_result
-from bayeslm.seeds import resolve_seed
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import resolve_seed
+from bayeslm.type_names.aliases import ColumnsByName, Label, Seed
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def _estimates_and_errors(output: Any) -> list[pd.Series]:

@@ -6,12 +6,12 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.analysis.effects.arms import Arms, position_among
 from bayeslm.analysis.imputation.after_dropout import reason_position
-from bayeslm.arrays import Floats
 from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, check_kind, listing, spelt, unknown
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Floats
 
 Delta = float | Mapping[Label, float | Mapping[Label, float]]
 

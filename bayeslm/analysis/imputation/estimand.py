@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.imputation.ancova import ArmEstimates, analyse_arms
 from bayeslm.analysis.imputation.pooling import pool
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, check_level, listing
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Floats
 
 _ANALYSES = {
     "identity": "ANCOVA",

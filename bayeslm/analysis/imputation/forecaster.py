@@ -11,7 +11,6 @@ from bayeslm.analysis.effects.means import expected, predictors
 from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.effects.unseen import Drawn, Expected
 from bayeslm.analysis.imputation.after_dropout import Switch, refuse_without_direction
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, counted, listing, warn_all
@@ -20,7 +19,8 @@ from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.paths import sampled_path
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.likelihood.simulation import draw_path
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 AllBounds = Sequence[tuple[float, float] | None]  # of each response
 # Where a later response tells of a missing one: paths, and then cells of histories, to choose from.

@@ -5,9 +5,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bayeslm.aliases import ColumnsByName
-from bayeslm.arrays import Floats
 from bayeslm.errors import InputError, check_level, counted, listing, warn_all
+from bayeslm.type_names.aliases import ColumnsByName
+from bayeslm.type_names.arrays import Floats
 
 
 def t_inference(estimate: Floats, se: Floats, df: Floats | float, level: float) -> ColumnsByName:

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.aliases import Label, Options, Seed
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, is_chain, variant
 from bayeslm.analysis.estimating import estimate_with
 from bayeslm.analysis.selection.nested_starts import nested_starts
-from bayeslm.arrays import Floats
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import (
@@ -25,12 +23,14 @@ from bayeslm.errors import (
     warnings_held,
 )
 from bayeslm.model import LatentMarkov
-from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
-from bayeslm.results.criteria import CRITERIA
+from bayeslm.results.derived.criteria import CRITERIA
 from bayeslm.results.posterior import Posterior
-from bayeslm.results.summary import Summarised, Summary, Table
-from bayeslm.seeds import resolve_seed
+from bayeslm.results.presentation.summary import Summarised, Summary, Table
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import resolve_seed
+from bayeslm.type_names.aliases import Label, Options, Seed
+from bayeslm.type_names.arrays import Floats
 
 
 def _check_comparable(structures: Sequence[Structure]) -> None:

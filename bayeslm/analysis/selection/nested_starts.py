@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.results.base import Result
+from bayeslm.type_names.arrays import Floats
 
 
 def split_states(smaller: Result, larger: Structure, state: int, apart: float) -> Floats:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import pandas as pd
 
-from bayeslm.aliases import Label, Options
 from bayeslm.analysis.effects.unseen import Drawn, Expected
 from bayeslm.analysis.imputation.after_dropout import Strategy, in_words_by_reason
 from bayeslm.analysis.imputation.estimand import Estimand
@@ -16,11 +15,12 @@ from bayeslm.analysis.trial.imputation_model import (
     fit_for_imputation,
     in_words,
 )
-from bayeslm.arrays import Floats
 from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, as_list, check_choice, check_kind, listing
 from bayeslm.inference.maximum.doubts import PRIOR_PULL, RIVAL
 from bayeslm.results.base import Result
+from bayeslm.type_names.aliases import Label, Options
+from bayeslm.type_names.arrays import Floats
 
 LABELS = {
     "complete cases": "Completers only",

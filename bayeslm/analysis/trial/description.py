@@ -6,10 +6,10 @@ import pandas as pd
 from bayeslm.analysis.effects.means import expected
 from bayeslm.analysis.effects.population import Population
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.arrays import Array
 from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
 from bayeslm.results.base import Result
+from bayeslm.type_names.arrays import Array
 
 
 def _by_arm(estimand: Estimand, **columns: Array) -> pd.DataFrame:

@@ -14,15 +14,15 @@ from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.imputation.forecaster import Forecaster
 from bayeslm.analysis.imputation.pooling import pool, t_inference
 from bayeslm.analysis.trial.mmrm import MMRM
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, check_choice, check_count, counted, listing
 from bayeslm.families import make_family
 from bayeslm.limits import check_limit
-from bayeslm.parallel import Workers
 from bayeslm.results.base import Result
 from bayeslm.results.fit import Fit
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Bools, Floats
 
 VARIANCES = ("rubin", "bootstrap", "jackknife")
 IMPUTERS = ("latent Markov", "MMRM")

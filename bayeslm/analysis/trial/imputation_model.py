@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label, Options
 from bayeslm.analysis.dropout_models import arm_in_chain, chain_arguments
 from bayeslm.analysis.effects.arms import Arms, arm_term, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline, subject_values
@@ -20,7 +19,7 @@ from bayeslm.bayes.priors import Priors
 from bayeslm.data.columns import as_yes_no, has_column
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
-from bayeslm.data.panel.constant import spread
+from bayeslm.data.layout.constant import spread
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared, prepare
 from bayeslm.data.spec import Specification
@@ -31,6 +30,7 @@ from bayeslm.likelihood.problem import ranges
 from bayeslm.limits import check_limit
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
+from bayeslm.type_names.aliases import Label, Options
 
 _STARTS_PER_STATE, _FURTHER_STARTS = 8, 2
 _MOSTLY_MISSING = 0.6

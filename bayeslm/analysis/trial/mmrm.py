@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats
 from bayeslm.errors import InputError
+from bayeslm.type_names.arrays import Bools, Floats
 
 MOST_OCCASIONS = 30
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.aliases import Label
 from bayeslm.analysis.effects.arms import Arms
 from bayeslm.analysis.effects.contradictions import doubts_about
 from bayeslm.analysis.effects.population import Population
@@ -14,6 +13,7 @@ from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.results.base import Result
 from bayeslm.results.intervals import Interval
+from bayeslm.type_names.aliases import Label
 
 CAVEAT = (
     "These rows are the model's own contrasts. Unless it describes the data well, their intervals "

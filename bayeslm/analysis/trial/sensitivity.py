@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
 from bayeslm.analysis.effects.unseen import Bounds
 from bayeslm.analysis.estimating import check_options, estimate_with
@@ -30,8 +29,9 @@ from bayeslm.data.names import quoted
 from bayeslm.errors import InputError, check_choice, check_kind, warn_all, warnings_held
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
-from bayeslm.results.summary import Summarised, Summary, Table, digits_for, number
-from bayeslm.seeds import resolve_seed
+from bayeslm.results.presentation.summary import Summarised, Summary, Table, digits_for, number
+from bayeslm.running.seeds import resolve_seed
+from bayeslm.type_names.aliases import Label, Seed
 
 MODELS = ("complete cases", *CHAINS)
 UNTESTABLE = (

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from bayeslm.aliases import Label, Seed
 from bayeslm.analysis.dropout_models import assumption_of
 from bayeslm.analysis.effects.contradictions import constant_effect
 from bayeslm.analysis.effects.unseen import Bounds, Drawn, Expected
@@ -25,12 +24,13 @@ from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.trial.assumptions import ESTIMATORS, ImputedRows, check_no_at, own_warnings
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
-from bayeslm.arrays import Floats
 from bayeslm.errors import InputError, as_list, check_choice, warn_all
-from bayeslm.parallel import Workers
 from bayeslm.results.base import Result, check_result
-from bayeslm.results.summary import Summarised, Summary, Table
-from bayeslm.seeds import resolve_seed
+from bayeslm.results.presentation.summary import Summarised, Summary, Table
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import resolve_seed
+from bayeslm.type_names.aliases import Label, Seed
+from bayeslm.type_names.arrays import Floats
 
 _KEPT_SHIFTS = 25  # enough for both axes of a grid
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from bayeslm.aliases import Frame, Label, Seed
 from bayeslm.analysis.effects.unseen import Bounds
 from bayeslm.analysis.imputation.after_dropout import Strategy, reference_doubts
 from bayeslm.analysis.imputation.estimand import Estimand
@@ -30,9 +29,10 @@ from bayeslm.data.names import quoted
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, check_kind, warn_all
-from bayeslm.parallel import Workers
-from bayeslm.results.summary import Summary, Table, number
-from bayeslm.seeds import resolve_seed
+from bayeslm.results.presentation.summary import Summary, Table, number
+from bayeslm.running.parallel import Workers
+from bayeslm.running.seeds import resolve_seed
+from bayeslm.type_names.aliases import Frame, Label, Seed
 
 _M_BY_STATES = 30  # imputations for the numbers of states that were not chosen
 _SETTINGS = (

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from cyclopts import Group, Parameter
 
-from bayeslm.aliases import Options
 from bayeslm.cli.common.flags import Reference
 from bayeslm.cli.common.parsing import assignments, numbers, split_list
 from bayeslm.errors import InputError
+from bayeslm.type_names.aliases import Options
 
 Adjust = Annotated[
     list[str] | None,

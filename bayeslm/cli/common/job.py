@@ -8,11 +8,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayeslm.aliases import Options
 from bayeslm.cli.common.flags import FileOptions, FitOptions, RunOptions
 from bayeslm.cli.common.parsing import numbers, split_list, whole_numbers
 from bayeslm.data.spec import BY_ROW, Specification
 from bayeslm.errors import InputError, check_choice, warnings_held
+from bayeslm.type_names.aliases import Options
 
 if TYPE_CHECKING:
     from bayeslm.model import LatentMarkov
@@ -210,7 +210,7 @@ def result_from(
         raise InputError(f"{source} is a finished result, so {', '.join(unused)} cannot change it.")
 
     from bayeslm.errors import warn_all
-    from bayeslm.results.loading import load
+    from bayeslm.results.loading.opening import load
 
     with warnings_held():
         result = load(source)

@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayeslm.aliases import Json
 from bayeslm.data.reading.formats import BINARY_ENDINGS
 from bayeslm.data.writing import check_writable, csv_text, write_csv
 from bayeslm.errors import InputError, printable
+from bayeslm.type_names.aliases import Json
 
 
 def check_outputs(

@@ -3,8 +3,8 @@
 import re
 from typing import TYPE_CHECKING
 
-from bayeslm.aliases import Label
 from bayeslm.errors import InputError
+from bayeslm.type_names.aliases import Label
 
 if TYPE_CHECKING:
     from bayeslm.results.base import Result

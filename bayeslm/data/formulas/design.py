@@ -10,8 +10,6 @@ from formulaic import ModelMatrix, ModelSpec
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from bayeslm.aliases import Label, Options
-from bayeslm.arrays import Floats
 from bayeslm.data.columns import (
     as_numbers,
     sorted_levels,
@@ -24,6 +22,8 @@ from bayeslm.data.formulas.expressions import (
 )
 from bayeslm.data.formulas.terms import Terms
 from bayeslm.errors import InputError, listing, name_rows
+from bayeslm.type_names.aliases import Label, Options
+from bayeslm.type_names.arrays import Floats
 
 _BLOCK_ROWS = 200_000
 

@@ -12,8 +12,6 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
-from bayeslm.aliases import ColumnsByName, Label
-from bayeslm.arrays import Floats
 from bayeslm.data.columns import (
     YES_NO,
     as_numbers,
@@ -26,6 +24,8 @@ from bayeslm.data.formulas.expressions import (
 from bayeslm.data.formulas.logic import FUNCTIONS
 from bayeslm.data.formulas.terms import Terms
 from bayeslm.errors import InputError
+from bayeslm.type_names.aliases import ColumnsByName, Label
+from bayeslm.type_names.arrays import Floats
 
 _CONTEXT: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in NUMPY_FUNCTIONS},

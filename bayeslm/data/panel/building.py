@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools, Ints
 from bayeslm.data.columns import is_text
+from bayeslm.data.layout.repeats import RepeatedVisit
+from bayeslm.data.layout.times import place_times, rank_times
 from bayeslm.data.panel.panel import Cells, Panel
-from bayeslm.data.panel.repeats import RepeatedVisit
-from bayeslm.data.panel.times import place_times, rank_times
 from bayeslm.data.spec import BY_ROW
 from bayeslm.errors import InputError, counted, listing, name_rows, spelt
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Ints
 
 
 def _number_subjects(column: pd.Series) -> tuple[Ints, pd.Index]:

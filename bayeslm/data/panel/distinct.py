@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Column
-from bayeslm.arrays import Array, Ints
 from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.type_names.aliases import Column
+from bayeslm.type_names.arrays import Array, Ints
 
 
 def _for_hashing(column: pd.Series) -> Column:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.columns import as_numbers, is_text, refuse_near_duplicate_levels, sorted_levels
 from bayeslm.data.panel.panel import Cells, Exits, Panel
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, counted, listing, spelt, unknown
 from bayeslm.limits import check_limit
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 _NO_EXIT = r"0|false|no|none|alive|censor(ed|ing)?|complet(ed?|er)|ongoing"
 _MANY_SKIPPED = 0.1

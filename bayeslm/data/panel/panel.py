@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Column, ColumnsByName, Label
-from bayeslm.arrays import Array, Bools, Floats, Indexer, Ints
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.names import side_by_side
 from bayeslm.errors import InputError, counted, name_rows
+from bayeslm.type_names.aliases import Column, ColumnsByName, Label
+from bayeslm.type_names.arrays import Array, Bools, Floats, Indexer, Ints
 
 
 class Cells(NamedTuple):

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools, Ints
 from bayeslm.data.columns import as_yes_no
+from bayeslm.data.layout.constant import is_given_once
 from bayeslm.data.panel.building import build_panel
-from bayeslm.data.panel.constant import is_given_once
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, check_kind, counted, listing, name_rows
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools, Ints
 
 
 class Need(NamedTuple):

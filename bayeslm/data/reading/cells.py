@@ -10,13 +10,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayeslm.arrays import Array, Bools
 from bayeslm.data.reading.header import Row, clean
 from bayeslm.data.reading.hints import Hints
 from bayeslm.data.reading.selection import rows_where
 from bayeslm.data.reading.values import Style, TextColumn, cleaned
 from bayeslm.data.remarks import Remarks
 from bayeslm.errors import InputError, name_rows
+from bayeslm.type_names.arrays import Array, Bools
 
 _BLOCK_ROWS = 100_000
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.data.reading.binary.columnar import read_feather, read_parquet
 from bayeslm.data.reading.binary.packed import PACKED, unpack
 from bayeslm.data.reading.binary.r import read_r
@@ -19,6 +18,7 @@ from bayeslm.data.reading.formats import file_format
 from bayeslm.data.reading.hints import Hints, conditions, missing_entries
 from bayeslm.data.remarks import Remarks
 from bayeslm.errors import InputError, as_list, check_choice, check_kind
+from bayeslm.type_names.aliases import Label
 
 READERS: dict[str, Callable[[Path, Hints], pd.DataFrame]] = {
     "text": read_delimited,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.data.names import loose_name
 from bayeslm.data.remarks import Remarks
 from bayeslm.errors import InputError, as_list, check_choice, listing, unknown
+from bayeslm.type_names.aliases import Label
 
 
 class Hints(NamedTuple):

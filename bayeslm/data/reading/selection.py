@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Bools
 from bayeslm.data.columns import YES_NO, find_column
 from bayeslm.data.names import loose_name
 from bayeslm.data.reading.hints import Hints, numbers_among
 from bayeslm.errors import InputError, listing, spelt
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Bools
 
 
 def _is_empty(value: Label) -> bool:

@@ -8,14 +8,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayeslm.aliases import Column
-from bayeslm.arrays import Array
 from bayeslm.data.columns import YES_NO
 from bayeslm.data.names import loose_name
 from bayeslm.data.numerals import MOST_NUMERALS, doubt_about_order, other_order
 from bayeslm.data.reading.header import INVISIBLE, MISSING, NUMBERS, TYPED, clean
 from bayeslm.data.reading.hints import Hints, numbers_among
 from bayeslm.errors import name_rows
+from bayeslm.type_names.aliases import Column
+from bayeslm.type_names.arrays import Array
 
 _WHOLE = r"-?[1-9]\d{0,17}|0"
 _PLAIN = r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?"

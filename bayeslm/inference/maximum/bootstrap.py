@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.errors import InputError
@@ -12,7 +11,8 @@ from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.matching import align
 from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.inference.maximum.starts import soften_chain
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

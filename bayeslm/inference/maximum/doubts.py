@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import counted, listing
 from bayeslm.inference.log_density import Target
 from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.search import NEARLY_EMPTY, Optimum
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Bools, Floats
 
 BOUNDARY_PROBABILITY = 1e-5
 PRIOR_PULL, RIVAL = "The default priors move", "Another maximum"  # how two warnings begin

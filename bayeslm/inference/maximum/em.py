@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.errors import InputError
 from bayeslm.inference.log_density import EXTRA_RANGE, ValueAndGradient
 from bayeslm.inference.maximum.optimise import Summit, curvature
 from bayeslm.likelihood.chain import Logits
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.surrogate import Surrogate
+from bayeslm.type_names.arrays import Floats, Ints
 
 SHORT_TOLERANCE, LONG_TOLERANCE = 1e-2, 1e-5
 LONG_RUNS = 10

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeslm.aliases import CustomPriors, Label
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, make_prior, normal_prior
@@ -14,7 +12,9 @@ from bayeslm.inference.maximum import doubts
 from bayeslm.inference.maximum.information import Information, observed_information
 from bayeslm.inference.maximum.quadrature import quadrature_doubts, search_with_nodes
 from bayeslm.inference.maximum.search import Settings, state_shares
-from bayeslm.parallel import one_blas_thread
+from bayeslm.running.parallel import one_blas_thread
+from bayeslm.type_names.aliases import CustomPriors, Label
+from bayeslm.type_names.arrays import Floats
 
 METHODS = ("ml", "map", "em")
 

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError
 from bayeslm.inference.log_density import EXTRA_RANGE, NormalPrior, Target
 from bayeslm.inference.maximum.optimise import curvature, flat_threshold
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
+from bayeslm.type_names.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)

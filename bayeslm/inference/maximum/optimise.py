@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.inference.log_density import Target, ValueAndGradient
 from bayeslm.inference.maximum.quasi_newton import maximise
+from bayeslm.type_names.arrays import Floats, Ints
 
 # In standardised coordinates, a curvature below this is a standard error above 30: no information.
 FLAT = 1e-3

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
-from bayeslm.arrays import Floats
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Target, normal_prior
 from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.starts import soften_chain
-from bayeslm.parallel import one_blas_thread
+from bayeslm.running.parallel import one_blas_thread
+from bayeslm.type_names.arrays import Floats
 
 _FARTHEST = 40.0  # standardised units beyond the estimate, past which an end counts as infinite
 

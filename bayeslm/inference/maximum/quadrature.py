@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.maximum.search import (
@@ -18,7 +17,8 @@ from bayeslm.inference.maximum.search import (
 )
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
-from bayeslm.parallel import local_cores
+from bayeslm.running.parallel import local_cores
+from bayeslm.type_names.arrays import Floats
 
 _LADDER = (15, 21, 29, 41, 57, 81, 115, 161, 227, 321, 453, 641, 907)
 _TOLERANCE = 0.002  # in the log-likelihood of up to a thousand subjects

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.inference.log_density import ValueAndGradient
 from bayeslm.numerics.jit import inlined, kernel
+from bayeslm.type_names.arrays import Floats
 
 _MEMORY, _MOST_TRIALS = 40, 30
 _RUNNING, _SETTLED, _OUT_OF_STEPS = 0, 1, 2

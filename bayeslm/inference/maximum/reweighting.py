@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.maximum.optimise import climb, curvature
@@ -14,8 +13,9 @@ from bayeslm.inference.maximum.quasi_newton import maximise
 from bayeslm.inference.maximum.starts import soften_chain
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
-from bayeslm.parallel import Workers, one_blas_thread, run_all
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers, one_blas_thread, run_all
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Array, Floats
 
 _RIVALS, _RIVAL_GAP = 4, 6.0  # the most maxima that a refit chooses from; how far below the best
 _PER_TASK = 25

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import default_sd
@@ -18,8 +17,9 @@ from bayeslm.inference.maximum.optimise import Summit, climb, finish
 from bayeslm.inference.maximum.starts import off_the_boundary, random_start, redraw_chain
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem
-from bayeslm.parallel import Workers, run_all
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers, run_all
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Floats, Ints
 
 NEARLY_EMPTY = 0.01  # share of occasions
 SEARCH_CELLS = 50_000  # Above twice this, starts run on a subsample of about this size.

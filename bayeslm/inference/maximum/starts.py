@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import ndtri
 
-from bayeslm.arrays import Floats
 from bayeslm.assembly.ordering import has_natural_order, is_constrained
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.likelihood.layout import ResponseParameters
+from bayeslm.type_names.arrays import Floats
 
 # A normal random effect with variance v shrinks marginal logit coefficients by sqrt(1 + 0.346 v).
 _ATTENUATION = 0.346

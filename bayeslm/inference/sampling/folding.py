@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.inference.log_density import ValueAndGradient
+from bayeslm.type_names.arrays import Floats, Ints
 
 _DF = 6.0  # Heavy tails keep the walls between the shares gentle.
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.ordering import (
     ascending,
     best_state_order,
@@ -14,6 +13,7 @@ from bayeslm.assembly.ordering import (
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.inference.matching import classification, closest_orders
 from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Floats, Ints
 
 # Sorted intercepts whose gaps are this many sds from 0 almost never cross.
 _SEPARATED = 3.0

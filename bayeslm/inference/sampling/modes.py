@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.assembly.ordering import ascending, keeps_moves, renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.inference.log_density import Prior, Target, ValueAndGradient
 from bayeslm.inference.maximum.optimise import curvature
 from bayeslm.inference.maximum.search import Optimum
 from bayeslm.inference.sampling.folding import Folded
-from bayeslm.seeds import stream
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.arrays import Floats, Ints
 
 _MOST_MODES = 6
 MOST_PERMUTED = 5  # states or classes

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm import compat
-from bayeslm.aliases import CustomPriors, InferenceData, PyMCModel
-from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, check_choice, check_count, check_kind
 from bayeslm.inference.log_density import Target, ValueAndGradient
 from bayeslm.limits import check_limit
-from bayeslm.parallel import Workers, local_cores, run_all
-from bayeslm.progress import SharedCounter, shared_progress
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import Workers, local_cores, run_all
+from bayeslm.running.progress import SharedCounter, shared_progress
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import CustomPriors, InferenceData, PyMCModel
+from bayeslm.type_names.arrays import Array, Floats
 
 SAMPLERS = ("nutpie", "pymc")
 _TYPICAL_STEPS, _WORTH_PROCESSES = 25, 6.0  # leapfrog steps in a draw; seconds in all

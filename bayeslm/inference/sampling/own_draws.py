@@ -3,15 +3,15 @@
 import numpy as np
 
 from bayeslm import compat
-from bayeslm.aliases import InferenceData
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
 from bayeslm.errors import InputError, listing
 from bayeslm.inference.sampling.labels import relabel
 from bayeslm.inference.sampling.nuts import sampler_statistics
 from bayeslm.inference.sampling.posterior_sample import Sample
-from bayeslm.parallel import one_blas_thread
+from bayeslm.running.parallel import one_blas_thread
+from bayeslm.type_names.aliases import InferenceData
+from bayeslm.type_names.arrays import Floats
 
 
 def _in_any_order(responses: Floats) -> Floats:

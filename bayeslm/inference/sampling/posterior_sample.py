@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeslm.aliases import CustomPriors
-from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import NormalPrior, Prior, Target, make_prior
@@ -29,8 +27,10 @@ from bayeslm.inference.sampling.modes import (
     symmetries,
 )
 from bayeslm.inference.sampling.nuts import NutsSettings, Trace, run_nutpie, run_pymc, run_pymc_on
-from bayeslm.parallel import one_blas_thread
-from bayeslm.seeds import stream
+from bayeslm.running.parallel import one_blas_thread
+from bayeslm.running.seeds import stream
+from bayeslm.type_names.aliases import CustomPriors
+from bayeslm.type_names.arrays import Array, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

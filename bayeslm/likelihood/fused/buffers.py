@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.likelihood.exponential import state_indices
 from bayeslm.likelihood.fused import kernels, strip
 from bayeslm.likelihood.fused.chain_tables import ChainTables
@@ -18,6 +17,7 @@ from bayeslm.likelihood.layout import ResponseParameters
 from bayeslm.likelihood.problem import add_collapsed, expand
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.numerics.lanes import WIDTH, aligned
+from bayeslm.type_names.arrays import Floats
 
 _NO_INTERCEPTS = np.zeros(0)
 

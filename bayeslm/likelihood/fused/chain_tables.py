@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.likelihood import exponential
 from bayeslm.likelihood.chain import Logits
 from bayeslm.likelihood.fused.memory import Buffers
 from bayeslm.likelihood.fused.tiles import Chunk
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import WIDTH, exp, load, maximum, spread, store, total
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @kernel

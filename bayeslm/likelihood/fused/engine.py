@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused.buffers import Workspace
 from bayeslm.likelihood.fused.kernels import into_cells
@@ -17,6 +16,7 @@ from bayeslm.likelihood.fused.memory import Buffers
 from bayeslm.likelihood.fused.tiles import build_chunk, slots, split_subjects
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.numerics.threads import Team
+from bayeslm.type_names.arrays import Floats, Ints
 
 # Cells times combined states: enough to hide the Python between kernels, few enough for the cache.
 CHUNK_SIZE = 100_000

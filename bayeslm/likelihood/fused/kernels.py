@@ -6,7 +6,6 @@ a last axis of ``WIDTH`` subjects.
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood.exponential import States
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import (
@@ -21,6 +20,7 @@ from bayeslm.numerics.lanes import (
     total,
     where,
 )
+from bayeslm.type_names.arrays import Floats, Ints
 
 # Added to every forward probability, so that the forward pass can only overstate the likelihood.
 FLOOR = 1e-200

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.likelihood.layout import Layout
 from bayeslm.numerics.lanes import aligned
+from bayeslm.type_names.arrays import Floats
 
 
 class Buffers:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.exponential import States, state_indices
 from bayeslm.likelihood.fused.buffers import Workspace
@@ -15,6 +14,7 @@ from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.simulation import draw_path
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import WIDTH, load, maximum, spread, store, where
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 @kernel

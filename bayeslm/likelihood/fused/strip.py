@@ -2,10 +2,10 @@
 
 import math
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.likelihood.fused.kernels import FLOOR, SMALLEST_PRODUCT, rounding_allowance
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import WIDTH
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 @kernel

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from bayeslm.arrays import Floats
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.chain import add_logit_objective
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.kernels import expected_log
+from bayeslm.type_names.arrays import Floats
 
 
 class Surrogate:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
 from bayeslm.families.base import TileKernel
 from bayeslm.likelihood.chain import Chain
 from bayeslm.likelihood.problem import Problem, Response, ranges
 from bayeslm.numerics.lanes import WIDTH, aligned
+from bayeslm.type_names.arrays import Floats, Ints
 
 # In steps of a tile: what a cell of a strip costs, and what it costs to have a strip at all.
 _STRIP_CELL_COST, _STRIP_COST = 0.3, 400

@@ -5,9 +5,9 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Column, Json
-from bayeslm.arrays import Array
 from bayeslm.errors import warn_all
+from bayeslm.type_names.aliases import Column, Json
+from bayeslm.type_names.arrays import Array
 
 
 def encode_value(value: object) -> object:

@@ -13,8 +13,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Dataset, Json
-from bayeslm.arrays import Array
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.spec import EDITION
 from bayeslm.data.writing import write_atomically
@@ -22,11 +20,13 @@ from bayeslm.errors import InputError
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.columns import decode_column, decode_value, encode_column, encode_value
+from bayeslm.type_names.aliases import Dataset, Json
+from bayeslm.type_names.arrays import Array
 
 if TYPE_CHECKING:
     import h5netcdf
 
-FORMAT, VERSION = "bayeslm-result", 2
+FORMAT, VERSION = "bayeslm-result", 3
 _RENAMED = {"log_prior": "log_prior_draws"}  # From version 2, one of ArviZ's groups has that name.
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.data.reading.frames import finished, keep_labels, remark_on_encoding
 from bayeslm.data.reading.hints import Hints
 from bayeslm.errors import InputError, counted
+from bayeslm.type_names.aliases import Label
 
 if TYPE_CHECKING:
     from rdata.parser import RObject

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeslm.data.names import loose_name
 from bayeslm.data.panel.panel import Panel
-from bayeslm.data.panel.schedule import flag_list
+from bayeslm.data.screening.schedule import flag_list
 from bayeslm.errors import counted, listing, name_rows, spelt
 
 _DERIVATIONS = re.compile(

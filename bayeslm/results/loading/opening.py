@@ -6,8 +6,8 @@ from bayeslm.assembly.structure import Structure
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, warn_all
-from bayeslm.results.editions import as_fitted, changes_since
 from bayeslm.results.fit import Fit
+from bayeslm.results.loading.editions import as_fitted, changes_since
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.netcdf import read_result

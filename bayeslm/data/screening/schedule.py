@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.data.layout.times import date_readings, numbered_labels
 from bayeslm.data.panel.panel import Panel
-from bayeslm.data.panel.times import date_readings, numbered_labels
 from bayeslm.errors import counted, listing, spelt
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 def holes(times: Floats) -> Floats:

@@ -1,11 +1,36 @@
 """Seeds. Every random result records the one it used, so that it can be repeated."""
 
 import secrets
+from enum import IntEnum
 
 import numpy as np
 
-from bayeslm.aliases import Seed
 from bayeslm.errors import check_count
+from bayeslm.type_names.aliases import Seed
+
+
+class Stream(IntEnum):
+    """The uses of one seed. A number never changes, so that a seed gives what it always gave."""
+
+    STARTS = 0
+    PERTURBED_STARTS = 1
+    SUBSAMPLE = 2
+    BOOTSTRAP = 3
+    CHAIN_STARTS = 4
+    NUTS = 5
+    STATE_SHARES = 6
+    PREDICTIVE_CHECK = 7
+    RESIDUALS = 8
+    POPULATION_WEIGHTS = 9
+    IMPUTATION = 10
+    MMRM_IMPUTATION = 11
+    PARAMETER_DRAWS = 12
+    RESAMPLING = 13
+    MODE_MIXING = 14
+    POSTERIOR_PREDICTIVE = 15
+    PREDICTION = 16
+    HISTORIES = 17
+    ATTENDANCE = 18
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Indexer
 from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.type_names.arrays import Floats, Indexer
 
 CRITERIA = ("AIC", "AIC3", "AICc", "AICu", "BIC")
 

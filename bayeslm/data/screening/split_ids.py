@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayeslm.arrays import Ints
 from bayeslm.data.panel.panel import Panel
 from bayeslm.errors import counted, listing
+from bayeslm.type_names.arrays import Ints
 
 # Each with the characters that it needs, since looking for those is much faster than replacing.
 _SPELLINGS = (

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
 from bayeslm.data.columns import find_column, has_column
-from bayeslm.data.names import loose_name, without_wave
-from bayeslm.data.panel.waves import (
+from bayeslm.data.layout.waves import (
     ADVICE,
     in_first_edition,
     numbered_waves,
     other_waves,
     wave_times,
 )
+from bayeslm.data.names import loose_name, without_wave
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, listing, spelt, unknown
+from bayeslm.type_names.aliases import Label
 
 Layout = dict[str, dict[Label, str]]  # for each variable, its column at each time, in time order
 _STACKED = "The data are wide: {} were stacked, with {} as {}."

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array, Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.formulas.expressions import STATEFUL
-from bayeslm.data.panel.wide import misread_waves
+from bayeslm.data.layout.wide import misread_waves
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import EDITION
 from bayeslm.errors import InputError, listing
 from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.type_names.arrays import Array, Floats
 
 
 def _sharing_terms(structure: Structure) -> list[str]:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Floats
 from bayeslm.assembly.structure import Structure
 from bayeslm.families.categorical import Categories
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Floats
 
 
 class StateProfiles:

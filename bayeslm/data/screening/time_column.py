@@ -6,17 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Floats, Ints
 from bayeslm.data.columns import is_ordered, is_text, natural_key
+from bayeslm.data.layout.time_text import (
+    LIST_THEM,
+    doubt_of_order,
+    respelt,
+    settle_text,
+    text_ranks,
+)
 from bayeslm.data.names import loose_name
 from bayeslm.data.numerals import MOST_NUMERALS, doubt_about_order, other_order
-from bayeslm.data.panel.schedule import flag_list, holes
-from bayeslm.data.panel.time_text import LIST_THEM, doubt_of_order, respelt, settle_text, text_ranks
 from bayeslm.data.remarks import Remarks
+from bayeslm.data.screening.schedule import flag_list, holes
 from bayeslm.data.spec import Specification
 from bayeslm.data.units import across_a_century
 from bayeslm.errors import listing, spelt
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Floats, Ints
 
 # As a share of the shortest step between visits. Single precision, as in Stata, errs by a tenth of it.
 _ROUNDING = 1e-4

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
-from bayeslm.arrays import Array, Floats
 from bayeslm.errors import counted, listing
+from bayeslm.type_names.arrays import Array, Floats
 
 MAX_RHAT = 1.01
 MIN_ESS = 400

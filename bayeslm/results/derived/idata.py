@@ -9,8 +9,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayeslm import compat
-from bayeslm.aliases import ColumnsByName, InferenceData
-from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.ordering import ascending
@@ -20,6 +18,8 @@ from bayeslm.assembly.structure import Structure
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance, installed_versions
+from bayeslm.type_names.aliases import ColumnsByName, InferenceData
+from bayeslm.type_names.arrays import Array, Floats, Ints
 
 
 def _draws(array: Array, coords: ColumnsByName) -> xr.DataArray:

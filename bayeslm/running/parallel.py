@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from bayeslm.errors import check_count
-from bayeslm.progress import progress_bar
+from bayeslm.running.progress import progress_bar
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")

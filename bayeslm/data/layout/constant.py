@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Ints
 from bayeslm.errors import InputError, name_rows, spelt
+from bayeslm.type_names.arrays import Ints
 
 
 def _source_rows(column: pd.Series, subjects: Ints) -> tuple[Ints, Ints]:

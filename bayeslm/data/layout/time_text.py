@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Ints
+from bayeslm.data.layout.times import date_readings, numbered_labels, rank_times, with_century
 from bayeslm.data.names import loose_name
 from bayeslm.data.numerals import other_order
-from bayeslm.data.panel.times import date_readings, numbered_labels, rank_times, with_century
 from bayeslm.data.units import DURATIONS, across_a_century
 from bayeslm.errors import InputError, listing
+from bayeslm.type_names.arrays import Ints
 
 LIST_THEM = "list every time in order in occasions (--occasions A,B,C)"
 _GROUPED = re.compile(r"\D*[1-9]\d{0,2}(,\d{3})+\D*")

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Ints
 from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing, spelt
+from bayeslm.type_names.arrays import Ints
 
 _MOST_ROWS, _MOST_VALUES, _MOST_COLUMNS = 50_000, 200, 3
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeslm.aliases import Label
-from bayeslm.arrays import Ints
 from bayeslm.data.columns import is_ordered
 from bayeslm.data.names import loose_name
 from bayeslm.data.units import DURATIONS, in_one_unit
 from bayeslm.errors import InputError, listing, name_rows
+from bayeslm.type_names.aliases import Label
+from bayeslm.type_names.arrays import Ints
 
 _LABELLED_NUMBER = re.compile(r"(\D*?)((?:(?<![^\s])-)?\d+(?:[.,]\d+)?)(\D*)")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})((?: .*)?)")

@@ -7,8 +7,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayeslm.aliases import ColumnsByName, Label
-from bayeslm.arrays import Floats, Indexer, Ints
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.grid import Grid
 from bayeslm.assembly.simulated_frame import state_columns
@@ -19,6 +17,8 @@ from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path, viterbi_path
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.limits import check_limit
+from bayeslm.type_names.aliases import ColumnsByName, Label
+from bayeslm.type_names.arrays import Floats, Indexer, Ints
 
 DECODERS = ("local", "filtered", "viterbi")
 

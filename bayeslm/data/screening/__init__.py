@@ -1,0 +1,1 @@
+"""Signs that rows or times do not mean what they seem to."""

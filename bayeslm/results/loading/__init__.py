@@ -1,0 +1,1 @@
+"""Opening a saved result, under the rules that it was fitted by."""
