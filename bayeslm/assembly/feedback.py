@@ -104,7 +104,7 @@ class Feedback:
                 responses[i] = replace(
                     response, y=draw(i, np.arange(len(response.y)), *along, response.trials)
                 )
-            return replace(problem, responses=tuple(responses)), [
+            return problem.with_parts(tuple(responses)), [
                 np.ones(len(r.y), bool) for r in responses[:count]
             ]
 
@@ -143,7 +143,7 @@ class Feedback:
                 _as_covariate(design.family.decode(own.y)),
                 True,
             )
-        return replace(problem, responses=tuple(responses)), drawn
+        return problem.with_parts(tuple(responses)), drawn
 
     def drawable(self) -> list[Bools]:
         """For each response, the rows that ``run`` draws."""
@@ -165,7 +165,7 @@ class Feedback:
             r if own.all() else r.take(np.flatnonzero(own))
             for r, own in zip(problem.responses, drawn, strict=False)
         ]
-        return replace(problem, responses=(*kept, *problem.responses[len(kept) :]))
+        return problem.with_parts((*kept, *problem.responses[len(kept) :]))
 
     def at_visits(self, values: Floats, rng: np.random.Generator) -> list[Floats]:
         """New responses where the real ones were seen. Under a hazard, they are given the real dropout."""

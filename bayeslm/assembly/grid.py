@@ -231,7 +231,7 @@ class Grid:
         chances = attendance(self.structure, hazard.shared, moves.occasion - 1)
         if not self.for_population:
             chances[moves.occasion == panel.lengths[moves.subject]] = 1.0
-        return replace(problem, responses=(*outcomes, replace(hazard, trials=chances)))
+        return problem.with_parts((*outcomes, replace(hazard, trials=chances)))
 
     @cached_property
     def feedback(self) -> Feedback:

@@ -10,6 +10,7 @@ import pandas as pd
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.hazard_rows import hazard_rows
 from bayeslm.assembly.structure import Structure
+from bayeslm.likelihood.problem import Hazard
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Floats
 
@@ -41,7 +42,8 @@ class Rates:
             frame, cells = hazard_rows(structure.formulas.hazard, panel)
             frame = frame.assign(**{name: value for name, value in at.items() if name in frame})
             shares = (panel.weights / np.maximum(moves, 1))[cells.subject]
-            self._hazard = structure.designs[-1].arrays(frame, cells.occasion).average(shares)
+            rows = structure.designs[-1].arrays(frame, cells.occasion).average(shares)
+            self._hazard = Hazard(**vars(rows), terminal=panel.exits.terminal)
             self.targets += [f"exit: {reason}" for reason in panel.exits.reasons]
         self.possible = np.ones((len(self.states), len(self.targets)), bool)
         self.possible[:, : len(self.states)] = problem.space.moves

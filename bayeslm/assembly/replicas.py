@@ -99,9 +99,7 @@ class Replicator(NamedTuple):
             hazard = hazard.take(
                 np.flatnonzero(np.isin(hazard.cells - 1, np.concatenate([r.cells for r in kept])))
             )
-        return cls(
-            Feedback.of(structure, panel, replace(full, responses=(*kept, hazard))), panel, True
-        )
+        return cls(Feedback.of(structure, panel, full.with_parts((*kept, hazard))), panel, True)
 
     def unweighted(self) -> "Replicator":
         """With a subject of weight w as w subjects, who then get responses of their own."""
@@ -132,7 +130,7 @@ class Replicator(NamedTuple):
         missed = Cells.up_to(problem.lengths).take(exits)
         np.minimum.at(lengths, missed.subject, missed.occasion + 1)
         seen = (r.take(np.flatnonzero(~np.isin(r.cells, exits))) for r in outcomes)
-        shortened = replace(problem, responses=(*seen, hazard)).take(everybody, lengths)
+        shortened = problem.with_parts((*seen, hazard)).take(everybody, lengths)
         return shortened, path[ranges(problem.starts[:-1], lengths)]
 
 

@@ -18,7 +18,7 @@ from bayeslm.data.panel.distinct import merged, subject_keys
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.preparation import Prepared
 from bayeslm.errors import InputError, counted, listing, name_rows
-from bayeslm.likelihood.problem import Problem, Response
+from bayeslm.likelihood.problem import Hazard, Problem, Response
 from bayeslm.limits import check_limit
 from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
@@ -159,15 +159,21 @@ class Structure:
         check_limit("array cells", size, "The table of occasions and states")
         chain, first, later = self.chain.arrays(panel, lengths)
         gaps = panel.gaps(Cells.up_to(lengths)) if panel.continuous else None
+        count = len(self.outcomes)
+        hazard = None
+        if len(responses) > count:
+            terminal = np.zeros(1, bool) if panel.exits is None else panel.exits.terminal
+            hazard = Hazard(**vars(responses[count]), terminal=terminal)
         return Problem(
-            self.parameters.layout,
-            lengths,
-            panel.weights,
-            tuple(responses),
-            chain,
-            first,
-            later,
-            gaps,
+            layout=self.parameters.layout,
+            lengths=lengths,
+            weights=panel.weights,
+            outcomes=tuple(responses[:count]),
+            hazard=hazard,
+            chain=chain,
+            initial_pattern=first,
+            transition_pattern=later,
+            gaps=gaps,
         )
 
     def rows_at(self, formula: ResponseFormula, panel: Panel, cells: Cells) -> pd.DataFrame:

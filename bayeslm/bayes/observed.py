@@ -72,8 +72,7 @@ class Trajectories:
                 "Observing other responses is not supported with responses as covariates. Build a "
                 "model with replace(data=...)."
             )
-        dropout = [response.y for response in self.problem.responses[self.n_outcomes :]]
-        return self.problem.with_responses([value.data[at] for at in self._places] + dropout)
+        return self.problem.with_outcomes([value.data[at] for at in self._places])
 
     def logp(self, value: Tensor, values: Tensor, _template: Tensor) -> Tensor:
         problem = self._problem_of(value)

@@ -7,7 +7,7 @@ import numpy as np
 from bayeslm.likelihood import recursions
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.layout import Parameters, ResponseParameters
-from bayeslm.likelihood.problem import Problem, Response, add_collapsed
+from bayeslm.likelihood.problem import Hazard, Problem, Response, add_collapsed
 from bayeslm.likelihood.recursions import Trellis
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.type_names.arrays import Floats
@@ -25,10 +25,11 @@ class Expectations(NamedTuple):
 def _exponentials(problem: Problem, params: Parameters) -> tuple[Exponentials, Floats]:
     """For each cell, and under exits for each node within it. Also the rates (cells, 1, K, K)."""
     assert problem.gaps is not None
-    K, hazard = problem.space.n_combined, problem.responses[-1]
+    K, hazard = problem.space.n_combined, problem.hazard
     leak = np.zeros((problem.n_cells, problem.space.size if problem.has_exits else K))
-    if problem.has_exits:
-        leak[hazard.cells] = hazard.leaving(problem.space, params.responses[-1]).sum(axis=0).T
+    if hazard is not None:
+        own = params.responses[len(problem.outcomes)]
+        leak[hazard.cells] = hazard.leaving(problem.space, own).sum(axis=0).T
     rates, blocks = (
         problem.chain.combined(params)[1][problem.transition_pattern],
         leak.shape[1] // K,
@@ -99,7 +100,7 @@ def expectations(problem: Problem, values: Floats) -> Expectations:
     return _expectations_and_stays(problem, values)[0]
 
 
-def forecast_states(problem: Problem, values: Floats, n_outcomes: int) -> tuple[Floats, Floats]:
+def forecast_states(problem: Problem, values: Floats) -> tuple[Floats, Floats]:
     """(cells, K) the states' probabilities at a visit: before its responses are seen, and after."""
     model, K = trellis(problem, values), problem.space.n_combined
     filtered = np.exp(recursions.forward(model)[0])
@@ -110,9 +111,9 @@ def forecast_states(problem: Problem, values: Floats, n_outcomes: int) -> tuple[
     predicted = (earlier @ moves).reshape(filtered.shape)
     predicted[problem.starts[:-1]] = np.exp(model.log_initial)[model.initial_pattern]
     # To be seen at all is evidence about the state.
-    if len(problem.responses) > n_outcomes and not problem.has_exits:
-        hazard, own = problem.responses[-1], problem.layout.split(values).responses[-1]
-        predicted[hazard.cells] *= 1 - hazard.leaving(problem.space, own).sum(axis=0).T
+    if problem.hazard is not None and not problem.has_exits:
+        leaving = problem.leaving(values).sum(axis=0) * problem.hazard.trials
+        predicted[problem.hazard.cells] *= 1 - leaving.T
     return predicted / predicted.sum(axis=1, keepdims=True), filtered
 
 
@@ -142,13 +143,16 @@ def add_response_score(
 
 
 def value_and_gradient(problem: Problem, values: Floats) -> tuple[float, Floats]:
+    """Of the forward pass over each subject's own cells, without the problem's further terms."""
     (expected, stays), gradient = _expectations_and_stays(problem, values), np.zeros(len(values))
     params, score = problem.layout.split(values), problem.layout.split(gradient)
     with np.errstate(all="ignore"):
         for response, own, out in zip(
             problem.responses, params.responses, score.responses, strict=True
         ):
-            at_risk = stays[:, response.cells] if response.family.name == "exits" else None
+            at_risk = None
+            if isinstance(response, Hazard) and problem.has_exits:
+                at_risk = stays[:, response.cells] * response.open_exits[:, None]
             weights = expected.smoothed[:, response.cells]
             add_response_score(response, problem.space, own, weights, out, at_risk)
     problem.chain.add_score(params, expected.starts, expected.moves, score)

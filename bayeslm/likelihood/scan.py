@@ -140,11 +140,12 @@ def _exponential(generator: Tensor, K: int) -> Tensor:
 def _over_gaps(problem: Problem, params: Parameters, log_rates: Tensor) -> Tensor:
     """(cells + 1, 1 or nodes, K, K) the log of each move's matrix, and then of the identity."""
     assert problem.gaps is not None
-    space, hazard, K = problem.space, problem.responses[-1], problem.space.n_combined
+    space, hazard, K = problem.space, problem.hazard, problem.space.n_combined
     rates = pt.exp(log_rates)[np.append(problem.transition_pattern, 0)][:, None]
     out = rates.sum(axis=-1)
-    if problem.has_exits:
-        leak = pt.exp(_eta(hazard, space, params.responses[-1])).sum(axis=0).T
+    if hazard is not None:
+        exits = pt.exp(_eta(hazard, space, params.responses[len(problem.outcomes)]))
+        leak = (exits * hazard.open_exits[:, None].astype(float)).sum(axis=0).T
         leak = pt.zeros((problem.n_cells + 1, space.size))[hazard.cells].inc(leak)
         out = out + leak.reshape((problem.n_cells + 1, space.n_nodes, K))
     generator = (rates - out[..., None] * np.eye(K)) * np.append(problem.gaps, 0)[
@@ -155,6 +156,20 @@ def _over_gaps(problem: Problem, params: Parameters, log_rates: Tensor) -> Tenso
 
 def subject_loglik(problem: Problem, values: Tensor) -> Tensor:
     """The graph of each subject's unweighted log-likelihood. Its size does not grow with n."""
+    loglik = _forward_loglik(problem, values)
+    for term in problem.terms:
+        by_copy = _forward_loglik(term.problem, values)
+        counts = np.diff(term.firsts, append=len(term.subjects))
+        ranks = np.arange(counts.max())
+        copies = term.firsts[:, None] + np.minimum(ranks, counts[:, None] - 1)
+        padding = np.where(ranks < counts[:, None], 0.0, _NEVER)
+        log_sums = _log_sum_exp(by_copy[copies] + padding, axis=1)
+        loglik = loglik[term.subjects[term.firsts]].inc(term.sign * log_sums)
+    return loglik
+
+
+def _forward_loglik(problem: Problem, values: Tensor) -> Tensor:
+    """The graph of the forward pass over each subject's own cells."""
     space, n, T = problem.space, len(problem.lengths), int(problem.lengths.max())
     Q, K = space.n_nodes, space.n_combined
     check_limit("array cells", n * T * Q * K * K, "The scan engine's grid", "Use engine='fused'.")

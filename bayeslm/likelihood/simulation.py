@@ -81,7 +81,8 @@ def draw_with_exits(
     gaps[left] = time
     seen = (r.take(np.flatnonzero(reasons[r.cells] == 0)) for r in outcomes)
     hazard = replace(hazard, y=reasons[hazard.cells].astype(float), trials=gaps[hazard.cells])
-    drawn = replace(problem, responses=(*seen, hazard), gaps=gaps)
+    drawn = problem.with_parts((*seen, hazard))
+    drawn = replace(drawn, gaps=gaps)
     return drawn.take(np.arange(len(lengths)), lengths), path[ranges(first, lengths)]
 
 
@@ -92,7 +93,7 @@ def path_given_exits(
     space, uniforms = problem.space, rng.random(problem.n_cells)
     if len(problem.responses) > n_outcomes or space.n_nodes > 1 or space.continuous:
         unseen = [r.take(np.zeros(0, np.int64)) for r in problem.responses[:n_outcomes]]
-        dropout = replace(problem, responses=(*unseen, *problem.responses[n_outcomes:]))
+        dropout = problem.with_parts((*unseen, *problem.responses[n_outcomes:]))
         return draw_path(dropout, values, uniforms, given_data=True)
     initial, moves = problem.chain.combined(problem.layout.split(values))
     chain = initial, problem.initial_pattern, moves, problem.transition_pattern

@@ -24,7 +24,7 @@ def _forecast_cdfs(
     """For each response, (2, rows): P(Y < y) and P(Y <= y) given the subject's earlier occasions,
     and ``in_turn``, given the visit's earlier responses too.
     """
-    predicted = logspace.forecast_states(problem, values, n_outcomes)[0]
+    predicted = logspace.forecast_states(problem, values)[0]
     bounds = []
     for response, own in zip(
         problem.responses[:n_outcomes], problem.layout.split(values).responses, strict=False

@@ -62,14 +62,14 @@ def _p_arms_differ(result: Result, changes: Options) -> float:
 def _p_lasting_differences(result: Result, outcome: Outcome) -> float:
     """Whether what the states left of a subject's earlier responses predicts the next one."""
     problem, values = result.structure.problem, result.values
-    response, n_outcomes = problem.responses[outcome.index], len(result.structure.outcomes)
+    response = problem.outcomes[outcome.index]
     y, subject = (
         outcome.of_responses(response.y, response.trials),
         Cells.up_to(problem.lengths).subject[response.cells],
     )
     surprise, left = (
         y - expected(problem, outcome, values, probs.T)
-        for probs in logspace.forecast_states(problem, values, n_outcomes)
+        for probs in logspace.forecast_states(problem, values)
     )
     earlier = pd.Series(left).groupby(subject).cumsum().to_numpy() - left
     scores = np.bincount(subject, surprise * earlier, len(problem.weights))

@@ -1,7 +1,6 @@
 """Where responses are covariates, unseen ones must be drawn before later means can be given."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -58,8 +57,8 @@ class Histories:
         seen, evidence = feedback.problem.responses, evidence and evidence.take(self.origin)
         if path is None:
             # In continuous time, rows of the hazard would condition the path on not leaving.
-            source = evidence or replace(
-                feedback.problem, responses=tuple(r.take(np.zeros(0, np.int64)) for r in seen)
+            source = evidence or feedback.problem.with_parts(
+                tuple(r.take(np.zeros(0, np.int64)) for r in seen)
             )
             self.path = draw_path(source, values, uniforms, evidence is not None)
         else:
@@ -103,13 +102,13 @@ class Histories:
             responses.append(
                 every.take(chosen[own.cells[rows]] * len(own.y) + rows, own.cells[rows])
             )
-        return replace(template, responses=(*responses, *template.responses[len(responses) :]))
+        return template.with_parts((*responses, *template.responses[len(responses) :]))
 
     def _with_rows(self, rows: list[Bools], with_hazard: bool) -> Problem:
         every = self.problem.responses
         kept = [r.take(np.flatnonzero(own)) for r, own in zip(every, rows, strict=False)]
         kept += [r if with_hazard else r.take(np.zeros(0, np.int64)) for r in every[len(rows) :]]
-        return replace(self.problem, responses=tuple(kept))
+        return self.problem.with_parts(tuple(kept))
 
     def weights(self, values: Floats) -> Floats:
         """(copies, subjects) importance weights, which make averages smooth in the parameters."""

@@ -13,6 +13,7 @@ from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.fused.buffers import Workspace
 from bayeslm.likelihood.fused.kernels import into_cells
 from bayeslm.likelihood.fused.memory import Buffers
+from bayeslm.likelihood.fused.terms import TermLikelihood
 from bayeslm.likelihood.fused.tiles import build_chunk, slots, split_subjects
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.numerics.threads import Team
@@ -35,21 +36,29 @@ class FusedLikelihood:
     """``f(values) -> (log-likelihood, gradient)``. Safe to call from several threads.
 
     Chunks are fixed by the data and summed in order, so ``threads`` never changes a result.
+    Without ``with_terms``, the value is that of the forward pass alone.
     """
 
-    def __init__(self, problem: Problem, threads: int = 1) -> None:
+    def __init__(self, problem: Problem, threads: int = 1, with_terms: bool = True) -> None:
         self.problem = problem
         runs = split_subjects(problem, max(CHUNK_SIZE // problem.space.size, 1))
         self._team = Team(max(min(threads, len(runs) // 2), 1))
         self._chunks = self._team.map(partial(build_chunk, problem), runs)
         # Not threading.local, which forgets everything between calls from nutpie's native threads.
         self._by_thread: dict[int, list[Workspace]] = {}
+        self._with_terms = with_terms
+        self._terms: list[TermLikelihood] = []
+        for term in problem.terms if with_terms else ():
+            engine = FusedLikelihood(term.problem, threads, with_terms=False)
+            self._terms.append(TermLikelihood(term, engine, problem.weights))
 
     def reweighted(self, weights: Floats) -> "FusedLikelihood":
         other = object.__new__(FusedLikelihood)
         other._team = self._team
         other.problem, other._by_thread = replace(self.problem, weights=weights), {}
         other._chunks = [chunk.reweighted(other.problem) for chunk in self._chunks]
+        other._with_terms = self._with_terms
+        other._terms = [term.reweighted(weights) for term in self._terms]
         return other
 
     def workspaces(self, values: Floats) -> list[Workspace]:
@@ -73,6 +82,16 @@ class FusedLikelihood:
         )
 
     def __call__(self, values: Floats) -> tuple[float, Floats]:
+        loglik, gradient = self._forward_backward(values)
+        if not self._terms:
+            return loglik, gradient
+        for term in self._terms:
+            added, its_gradient = term(values)
+            loglik += added
+            gradient += its_gradient
+        return (loglik if math.isfinite(loglik) else -math.inf), gradient
+
+    def _forward_backward(self, values: Floats) -> tuple[float, Floats]:
         if len(self._chunks) == 1:
             return self._evaluate(self.workspaces(values)[0])
         parts = self._team.map(
@@ -81,10 +100,12 @@ class FusedLikelihood:
         return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return FusedLikelihood, (self.problem,)
+        return FusedLikelihood, (self.problem, 1, self._with_terms)
 
     def by_subject(self, values: Floats) -> tuple[Floats, Floats]:
         """``subject_loglik`` and the gradient, from one pass."""
+        if self._terms:
+            return self.subject_loglik(values), self(values)[1]
         loglik, gradient = np.empty(len(self.problem.lengths)), np.zeros(len(values))
         for work in self.workspaces(values):
             if not math.isfinite(work.smooth()):
@@ -103,6 +124,8 @@ class FusedLikelihood:
             else:
                 part = self.problem.take(subjects)
                 loglik[subjects] = recursions.forward(logspace.trellis(part, values))[1]
+        for term in self._terms:
+            loglik += term.subject_loglik(values)
         return loglik
 
     def smoothed_chunks(self, values: Floats) -> Iterator[Floats]:
