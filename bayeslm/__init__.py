@@ -30,6 +30,8 @@ _HOMES = {
     "write_report": "report.page",
     "InputError": "errors",
     "FitWarning": "errors",
+    "silence": "errors",
+    "WARNING_CODES": "warning_codes",
 }
 _MODULES = ("datasets", "paper", "plots")
 __all__ = [*_HOMES, *_MODULES]
@@ -52,11 +54,13 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.data.reading.files import read_data as read_data
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import InputError as InputError
+    from bayeslm.errors import silence as silence
     from bayeslm.model import LatentMarkov as LatentMarkov
     from bayeslm.report.page import write_report as write_report
     from bayeslm.results.fit import Fit as Fit
     from bayeslm.results.loading.opening import load as load
     from bayeslm.results.posterior import Posterior as Posterior
+    from bayeslm.warning_codes import WARNING_CODES as WARNING_CODES
 
 
 def __getattr__(name: str) -> Any:

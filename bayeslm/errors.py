@@ -4,12 +4,13 @@ import difflib
 import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from types import UnionType
 from typing import TYPE_CHECKING
 
 from bayeslm.type_names.aliases import Label
+from bayeslm.warning_codes import WARNING_CODES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,11 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """Something about the data or a result needs a look before it is reported."""
+
+    @property
+    def code(self) -> str:
+        """The kind of warning, as ``silence`` takes it. ``WARNING_CODES`` explains each."""
+        return code_of(self.args[0]) if self.args else "other"
 
 
 class Caution(str):
@@ -46,9 +52,71 @@ def code_of(sentence: str) -> str:
     return "other"
 
 
+def codes_of(sentences: Iterable[str]) -> list[str]:
+    """The code of each warning, for JSON and for files, which keep only the text of a string."""
+    return [code_of(sentence) for sentence in sentences]
+
+
+def with_codes(sentences: list[str], codes: list[str] | None) -> list[str]:
+    """Warnings that were read from a file, with the codes that ``codes_of`` gave, if it has any."""
+    if codes is None:
+        codes = codes_of(sentences)
+    return [Caution(code, sentence) for code, sentence in zip(codes, sentences, strict=True)]
+
+
+def prefixed(prefix: str, warning: str) -> Caution:
+    """The warning with some words before it. Joining strings would lose its code."""
+    return Caution(code_of(warning), prefix + warning)
+
+
+def with_code_shown(warning: str) -> str:
+    """The warning as it is printed: its sentence, then the code that would silence it."""
+    code = code_of(warning)
+    if code == "other":
+        return str(warning)
+    return f"{warning} [{code}]"
+
+
+_silenced: list[str] = []  # A code is here once for each call of silence that is in force.
+
+
+def silence(*codes: str) -> ExitStack:
+    """Stop giving some kinds of warning, once you have checked them.
+
+    Results still list them in ``warnings``, so summaries, reports and saved files stay complete.
+
+    Parameters
+    ----------
+    *codes : str
+        The kinds to silence. Each ``FitWarning``, and each entry of a result's ``warnings``, has a
+        ``code``. ``WARNING_CODES`` lists them all.
+
+    Returns
+    -------
+    context manager
+        In a ``with`` statement, the silence ends with the block. Otherwise it lasts until the
+        program ends, or until you call ``close()`` on this.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> with blm.silence("saved_as_text"):
+    ...     data = blm.datasets.example_trial()
+    """
+    for code in codes:
+        check_choice("warning code", code, WARNING_CODES)
+    undo = ExitStack()
+    for code in codes:
+        _silenced.append(code)
+        undo.callback(_silenced.remove, code)
+    return undo
+
+
 def warn_all(sentences: Iterable[str]) -> None:
+    """Give each warning whose kind is not silenced, as from the caller's caller."""
     for sentence in sentences:
-        warnings.warn(sentence, FitWarning, stacklevel=3)
+        if code_of(sentence) not in _silenced:
+            warnings.warn(FitWarning(sentence), stacklevel=3)
 
 
 def printable(text: object) -> str:

@@ -1,5 +1,6 @@
 """Each kind of warning: its code, what it means, and its cure."""
 
-CODES: dict[str, str] = {
+WARNING_CODES: dict[str, str] = {
     "other": "A warning that was saved by a release that had no codes. Its own words give the cure.",
+    "saved_as_text": "Values of an unusual type were saved as text. Make them numbers, text or dates.",
 }

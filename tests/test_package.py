@@ -15,7 +15,8 @@ from tests.conftest import ROOT
 # In each folder, a name may import only those after it. Files that are not listed stand at "*".
 LAYERS = {
     "": "__main__ cli paper plots report analysis model results inference bayes forecast assembly "
-    "likelihood families datasets data numerics running compat limits errors warning_codes type_names",
+    "likelihood families datasets data numerics running compat limits help_text "
+    "errors warning_codes type_names",
     "cli": "* common",
     "analysis": "trial imputation selection checks effects *",
     "results": "loading * derived presentation storage provenance intervals",

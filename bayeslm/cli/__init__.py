@@ -1,12 +1,16 @@
 """The ``bayeslm`` command. A command's module imports the library only when the command runs."""
 
+import functools
+import inspect
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
+from typing import Annotated
 
-from bayeslm.errors import FitWarning, InputError, printable
+from bayeslm.cli.common.parsing import split_list
+from bayeslm.errors import FitWarning, InputError, printable, silence, with_code_shown
 
 COMMANDS = (
     "demo",
@@ -29,9 +33,31 @@ COMMANDS = (
 
 
 def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
-    # PyTensor's advice on BLAS is beside the point for matrices this small.
-    if issubclass(category, FitWarning) or "BLAS" not in str(message):
-        print(f"Warning: {printable(message)}", file=sys.stderr)
+    if isinstance(message, FitWarning):
+        message = with_code_shown(message.args[0])
+    elif "BLAS" in str(message):  # PyTensor's advice is beside the point for matrices this small.
+        return
+    print(f"Warning: {printable(message)}", file=sys.stderr)
+
+
+def _with_silence_flag(command: Callable[..., None]) -> Callable[..., None]:
+    """The command with one more flag, ``--silence``, which every command takes."""
+    from cyclopts import Parameter
+
+    @functools.wraps(command)
+    def run(*arguments: object, silenced: list[str] | None = None, **flags: object) -> None:
+        with silence(*split_list(",".join(silenced or []))):
+            command(*arguments, **flags)
+
+    explanation = "Do not print warnings with this code, shown in brackets. May be repeated."
+    annotation = Annotated[list[str] | None, Parameter(name="--silence", help=explanation)]
+    flag = inspect.Parameter(
+        "silenced", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+    signature = inspect.signature(command)
+    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), flag])  # type: ignore[attr-defined]
+    run.__annotations__ = command.__annotations__ | {"silenced": annotation}
+    return run
 
 
 def _run(tokens: list[str]) -> int:
@@ -48,7 +74,8 @@ def _run(tokens: list[str]) -> int:
     )
     for position, name in enumerate(COMMANDS):
         if tokens[:1] == [name] or not set(tokens[:1]) & set(COMMANDS):
-            app.command(getattr(import_module(f"bayeslm.cli.{name}"), name), sort_key=position)
+            command = getattr(import_module(f"bayeslm.cli.{name}"), name)
+            app.command(_with_silence_flag(command), sort_key=position)
     try:
         app(tokens, exit_on_error=False, print_error=False)
     except cyclopts.CycloptsError as error:

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -15,7 +15,8 @@ from bayeslm.assembly.rates import Rates
 from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.validation import check_settable
-from bayeslm.errors import check_choice, check_count, check_kind, check_level
+from bayeslm.errors import check_choice, check_count, check_kind, check_level, codes_of
+from bayeslm.help_text import HidesInternals
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.results.derived import decoding
 from bayeslm.results.derived.criteria import classification_index, information_criteria
@@ -38,7 +39,27 @@ from bayeslm.type_names.aliases import Dataset, Frame, Json, Label, Scale, Seed
 from bayeslm.type_names.arrays import Array, Floats
 
 
-class Result(ABC):
+class Result(HidesInternals):
+    _internal = (
+        "by_dropout",
+        "chain_tables",
+        "decoding_values",
+        "estimate_tables",
+        "fit_lines",
+        "interval",
+        "plausible_values",
+        "provenance",
+        "reported",
+        "response_tables",
+        "restore",
+        "reweighting",
+        "search_tables",
+        "stored",
+        "stored_groups",
+        "structure",
+        "values",
+    )
+
     structure: Structure
     provenance: Provenance
     warnings: list[str]
@@ -444,6 +465,7 @@ class Result(ABC):
             **plain({"H": self.H}),
             "converged": self.converged,
             "warnings": list(self.warnings),
+            "warning_codes": codes_of(self.warnings),
             "method": self.method,
             "seed": self.seed,
             "notes": list(self.structure.notes),

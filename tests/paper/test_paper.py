@@ -152,7 +152,9 @@ def served(tmp_path, monkeypatch):
         functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path),
     )
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.setattr(blm.datasets, "_URL", f"http://127.0.0.1:{server.server_port}/skin.dta")
+    monkeypatch.setattr(
+        blm.datasets.skin_cancer, "_URL", f"http://127.0.0.1:{server.server_port}/skin.dta"
+    )
     monkeypatch.setenv("BAYESLM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     monkeypatch.delenv("BAYESLM_DATA")
@@ -163,7 +165,7 @@ def served(tmp_path, monkeypatch):
 def test_a_download_is_asked_for_checked_and_cached(served, monkeypatch):
     with pytest.raises(blm.InputError, match="published checksum"):
         blm.datasets.load_skin_cancer(download=True)
-    monkeypatch.setattr(blm.datasets, "_SHA256", served)
+    monkeypatch.setattr(blm.datasets.skin_cancer, "_SHA256", served)
     with pytest.raises(blm.InputError, match="Set BAYESLM_DATA.*download=True"):
         blm.datasets.load_skin_cancer()
     fetched = blm.datasets.load_skin_cancer(download=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 from bayeslm.data.reading.formats import BINARY_ENDINGS
 from bayeslm.data.writing import check_writable, csv_text, write_csv
-from bayeslm.errors import InputError, printable
+from bayeslm.errors import InputError, codes_of, printable
 from bayeslm.type_names.aliases import Json
 
 
@@ -45,6 +45,8 @@ def _finite(value: Any) -> Any:
 
 
 def show_json(content: Json) -> None:
+    if "warnings" in content:
+        content = content | {"warning_codes": codes_of(content["warnings"])}
     print(json.dumps(_finite(content), indent=2, default=str))
 
 

@@ -3,7 +3,7 @@
 import html
 import io
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bayeslm.errors import printable
+from bayeslm.errors import printable, with_code_shown
+from bayeslm.help_text import HidesInternals
 
 NONE = "–"
 
@@ -88,7 +89,7 @@ class Summary:
             for cells in table.rows:
                 grid.add_row(*map(Text, cells))
             yield from (Text(), Text(printable(table.title), style="bold"), grid)
-        for warning in self.warnings:
+        for warning in map(with_code_shown, self.warnings):
             yield from (Text(), Text.assemble(("Warning: ", "bold yellow"), printable(warning)))
 
     def __repr__(self) -> str:
@@ -106,11 +107,14 @@ class Summary:
         ]
         parts.append(f"<p>{'<br>'.join(map(html.escape, self.lines))}</p>")
         parts += [f"<h5>{html.escape(table.title)}</h5>{table.html()}" for table in self.tables]
-        parts += [f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings]
+        parts += [
+            f"<p><b>Warning:</b> {html.escape(warning)}</p>"
+            for warning in map(with_code_shown, self.warnings)
+        ]
         return "".join(parts) + "</div>"
 
 
-class Summarised(ABC):
+class Summarised(HidesInternals):
     """Something that displays as its summary."""
 
     @abstractmethod

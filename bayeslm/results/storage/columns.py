@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from bayeslm.errors import warn_all
+from bayeslm.errors import Caution, warn_all
 from bayeslm.type_names.aliases import Column, Json
 from bayeslm.type_names.arrays import Array
 
@@ -20,7 +20,9 @@ def encode_value(value: object) -> object:
         return str(value)
     if isinstance(value, np.generic):
         return value.item()
-    warn_all([f"Values of type {type(value).__name__} are saved as text."])
+    warn_all(
+        [Caution("saved_as_text", f"Values of type {type(value).__name__} are saved as text.")]
+    )
     return str(value)
 
 

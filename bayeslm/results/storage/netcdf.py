@@ -16,7 +16,7 @@ import pandas as pd
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.spec import EDITION
 from bayeslm.data.writing import write_atomically
-from bayeslm.errors import InputError
+from bayeslm.errors import InputError, codes_of, with_codes
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance
 from bayeslm.results.storage.columns import decode_column, decode_value, encode_column, encode_value
@@ -76,7 +76,7 @@ def write_result(
         "notes": structure.notes,
         "columns": columns,
         "provenance": asdict(provenance),
-        "result": plain,
+        "result": plain | {"warning_codes": codes_of(plain["warnings"])},
         "booleans": [name for name, array in arrays.items() if array.dtype == bool],
     }
     arrays["header"] = np.frombuffer(json.dumps(header, default=encode_value).encode(), np.uint8)
@@ -145,6 +145,8 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
         header["model"] = {"edition": 1} | header["model"]  # Version 1 names none.
         if header["model"]["edition"] > EDITION:
             raise InputError(f"{path} was fitted by the rules of a newer bayeslm. Upgrade bayeslm.")
+        result = header["result"]
+        result["warnings"] = with_codes(result["warnings"], result.get("warning_codes"))
         arrays |= {
             name: arrays.pop(stored) for name, stored in _RENAMED.items() if stored in arrays
         }

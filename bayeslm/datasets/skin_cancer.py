@@ -8,8 +8,6 @@ import pandas as pd
 from bayeslm.data.reading.files import read_data
 from bayeslm.errors import InputError
 
-__all__ = ["load_skin_cancer"]
-
 _URL = "https://raw.githubusercontent.com/lbraglia/ala2e/b45386645e3a29862e947d9990e7aa825d060083/rawdata/dta/skin.dta"
 _SHA256 = "9b4d1b3666557ca3a45ca6f1d74d3a10f377f7cf111bbaa7ef2b8cabd74c494e"
 _COLUMNS = [
