@@ -28,6 +28,14 @@ _HOMES = {
     "sensitivity": "analysis.trial.sensitivity",
     "analyse_trial": "analysis.trial.whole_trial",
     "write_report": "report.page",
+    "Bootstrap": "results.bootstrap",
+    "Summary": "results.presentation.summary",
+    "Priors": "bayes.priors",
+    "Selection": "analysis.selection.comparison",
+    "Imputations": "analysis.imputation.completed_data",
+    "Sensitivity": "analysis.trial.sensitivity",
+    "TippingPoint": "analysis.trial.tipping",
+    "TrialAnalysis": "analysis.trial.whole_trial",
     "InputError": "errors",
     "FitWarning": "errors",
     "silence": "errors",
@@ -44,22 +52,30 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.effects.marginal import cumulative_incidence as cumulative_incidence
     from bayeslm.analysis.effects.marginal import marginal_means as marginal_means
     from bayeslm.analysis.effects.prediction import predict as predict
+    from bayeslm.analysis.imputation.completed_data import Imputations as Imputations
     from bayeslm.analysis.imputation.completed_data import impute as impute
     from bayeslm.analysis.imputation.pooling import pool as pool
+    from bayeslm.analysis.selection.comparison import Selection as Selection
     from bayeslm.analysis.selection.comparison import compare as compare
     from bayeslm.analysis.selection.comparison import select as select
+    from bayeslm.analysis.trial.sensitivity import Sensitivity as Sensitivity
     from bayeslm.analysis.trial.sensitivity import sensitivity as sensitivity
+    from bayeslm.analysis.trial.tipping import TippingPoint as TippingPoint
     from bayeslm.analysis.trial.tipping import tipping_point as tipping_point
+    from bayeslm.analysis.trial.whole_trial import TrialAnalysis as TrialAnalysis
     from bayeslm.analysis.trial.whole_trial import analyse_trial as analyse_trial
+    from bayeslm.bayes.priors import Priors as Priors
     from bayeslm.data.reading.files import read_data as read_data
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import InputError as InputError
     from bayeslm.errors import silence as silence
     from bayeslm.model import LatentMarkov as LatentMarkov
     from bayeslm.report.page import write_report as write_report
+    from bayeslm.results.bootstrap import Bootstrap as Bootstrap
     from bayeslm.results.fit import Fit as Fit
     from bayeslm.results.loading.opening import load as load
     from bayeslm.results.posterior import Posterior as Posterior
+    from bayeslm.results.presentation.summary import Summary as Summary
     from bayeslm.warning_codes import WARNING_CODES as WARNING_CODES
 
 

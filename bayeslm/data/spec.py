@@ -28,10 +28,13 @@ ON_DROPOUT_TIME = Default("S")
 #      censoring allows for skipped visits, and gaps under a lag are summed out
 EDITION = 3
 BY_ROW = ("sequence", "continuous")  # the values of occasions that list no times
+REQUIRED = ("formula", "subject", "time", "states")
 CHAIN_FORMULAS = ("membership", "initial", "transition")
 
 
 class ResponseSpec(NamedTuple):
+    """The arguments that each response has its own value of."""
+
     formula: str
     family: str
     link: str | None
@@ -83,7 +86,7 @@ class Specification:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+            self._set(field.name, _frozen(getattr(self, field.name)))
         self._check_types()
         self._check_fixed()
         self._resolve_defaults()
@@ -94,13 +97,18 @@ class Specification:
         for response in self.responses:
             check_choice("dispersion", response.dispersion, ("shared", "state"))
 
+    def _set(self, name: str, value: object) -> None:
+        """Put a field into its standard form, while the frozen object is being made."""
+        object.__setattr__(self, name, value)
+
     @classmethod
     def from_mapping(cls, settings: Options) -> "Specification":
+        """The specification in a saved result, with a clear error for a wrong or absent name."""
         names = [field.name for field in fields(cls)]
         for name in settings:
             if name not in names:
                 raise unknown("setting", name, names)
-        absent = [name for name in names[:4] if name not in settings]
+        absent = [name for name in REQUIRED if name not in settings]
         if absent:
             raise InputError(f"The model needs {', '.join(absent)}.")
         return cls(**settings)
@@ -110,6 +118,7 @@ class Specification:
 
     @property
     def responses(self) -> list[ResponseSpec]:
+        """The arguments of each response. One value that is given for all is repeated."""
         count = len(self.formula) if isinstance(self.formula, tuple) else 1
         if not count:
             raise InputError("The model needs at least one formula.")
@@ -136,8 +145,8 @@ class Specification:
         for name in ("states", "classes", "order", "edition"):
             check_count(name, getattr(self, name))
         for name in ("wide", "constant"):
-            columns = () if getattr(self, name) is None else tuple(as_list(getattr(self, name)))
-            object.__setattr__(self, name, columns)
+            columns = _as_tuple(getattr(self, name))
+            self._set(name, columns)
             for column in columns:
                 _check_text(name, column)
             if len(set(columns)) < len(columns):
@@ -155,15 +164,11 @@ class Specification:
     def _check_fixed(self) -> None:
         given: object = self.fixed or ()
         pairs = _frozen(given.items() if isinstance(given, Mapping) else given)
-        for pair in pairs if isinstance(pairs, tuple) else [pairs]:
-            match pair:
-                case (str(), int() | float() as value) if math.isfinite(value):
-                    pass
-                case _:
-                    raise InputError(
-                        f"fixed must be a dict from parameters' names to numbers, not {given!r}."
-                    )
-        object.__setattr__(self, "fixed", pairs)
+        if not isinstance(pairs, tuple) or not all(_is_name_and_number(pair) for pair in pairs):
+            raise InputError(
+                f"fixed must be a dict from parameters' names to numbers, not {given!r}."
+            )
+        self._set("fixed", pairs)
 
     def _resolve_defaults(self) -> None:
         for name in CHAIN_FORMULAS:
@@ -171,9 +176,9 @@ class Specification:
             if isinstance(value, Default):
                 # Dropout enters once: through the hazard, or else the classes, or else the chain.
                 elsewhere = self.hazard is not None or (self.classes > 1 and name != "membership")
-                object.__setattr__(self, name, "1" if elsewhere else "S")
+                self._set(name, "1" if elsewhere else "S")
         if self.transition is not None and self.transition.strip().lower() == "none":
-            object.__setattr__(self, "transition", None)
+            self._set("transition", None)
 
     def _check_chain(self) -> None:
         check_limit("states", self.states, "The model")
@@ -183,12 +188,15 @@ class Specification:
             "combined states", histories * self.classes, "With its classes and order, the model"
         )
         if not isinstance(self.absorbing, tuple):
-            object.__setattr__(self, "absorbing", (self.absorbing,))
+            self._set("absorbing", (self.absorbing,))
         if not isinstance(self.forbidden, tuple) or not all(
             isinstance(pair, tuple) and len(pair) == 2 for pair in self.forbidden
         ):
             raise InputError("forbidden must be a list of (from, to) pairs, such as [(2, 1)].")
-        for state in (*self.absorbing, *(end for pair in self.forbidden for end in pair)):
+        named_states = list(self.absorbing)
+        for pair in self.forbidden:
+            named_states.extend(pair)
+        for state in named_states:
             if not isinstance(state, int) or not 1 <= state <= self.states:
                 raise InputError(
                     f"forbidden and absorbing name states from 1 to {self.states}, not {state!r}."
@@ -218,9 +226,7 @@ class Specification:
     def _check_follow_up(self) -> None:
         for name in ("exit_reason", "exit_time"):
             _check_text(name, getattr(self, name), optional=True)
-        object.__setattr__(
-            self, "terminal", () if self.terminal is None else tuple(as_list(self.terminal))
-        )
+        self._set("terminal", _as_tuple(self.terminal))
         needs_reason = {
             "terminal": self.terminal,
             "exit_time": self.exit_time,
@@ -245,6 +251,8 @@ class Specification:
             raise InputError("order=2 is not supported with occasions='continuous'.")
 
     def _check_random(self) -> None:
+        if isinstance(self.random, bool):
+            self._set("random", "1" if self.random else None)
         _check_text("random", self.random, optional=True)
         if self.random is not None and self.random.replace(" ", "") not in ("1", "~1"):
             raise InputError(
@@ -268,6 +276,20 @@ def _frozen(value: Any) -> Any:
         return tuple(_frozen(item) for item in value)
     is_number = getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
     return value.item() if is_number else value
+
+
+def _as_tuple(value: object) -> tuple[Label, ...]:
+    """No value, one value, or several."""
+    if value is None:
+        return ()
+    return tuple(as_list(value))
+
+
+def _is_name_and_number(pair: object) -> bool:
+    if not isinstance(pair, tuple) or len(pair) != 2:
+        return False
+    name, value = pair
+    return isinstance(name, str) and isinstance(value, int | float) and math.isfinite(value)
 
 
 def _check_text(name: str, value: object, optional: bool = False) -> None:
