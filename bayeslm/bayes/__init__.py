@@ -1,4 +1,5 @@
 """The PyMC model: priors, the observed variable, and the fused Op."""
 
 # The variable from which a user's own draws are read back, and its dimension.
-THETA, THETA_DIM = "bayeslm_theta", "bayeslm_parameter"
+THETA = "bayeslm_theta"
+THETA_DIM = "bayeslm_parameter"

@@ -12,87 +12,112 @@ from pytensor.compile import Function
 
 from bayeslm.assembly.ordering import renumber
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.bayes.priors import DEFAULT_SD, GivenScale
+from bayeslm.bayes.prior_parts import joining_order, prior_parts, users_positions
+from bayeslm.bayes.prior_scale import PriorScale
+from bayeslm.bayes.priors import DEFAULT_SD
 from bayeslm.bayes.pymc_model import prior_values
 from bayeslm.type_names.aliases import CustomPriors, Dataset
-from bayeslm.type_names.arrays import Floats
+from bayeslm.type_names.arrays import Floats, Ints
+
+
+def _generating_orders(count: int) -> Ints:
+    """The identity, a rotation and a swap. The last two generate every renumbering."""
+    identity = np.arange(count)
+    swap = np.append(identity[1::-1], identity[2:])
+    return np.array([identity, np.roll(identity, 1), swap])
 
 
 class CustomPrior:
-    """Its coordinates are PyMC's unconstrained variables, joined, and rescaled where untransformed."""
+    """A ``Prior`` whose point is PyMC's unconstrained variables, laid end to end.
+
+    A user's variable that PyMC does not transform is rescaled, so that it too is of order one.
+    """
 
     is_cheap_to_copy = False
 
     def __init__(self, parameters: Parameterisation, custom: CustomPriors, jacobian: bool) -> None:
-        self.parameters, self.custom, self.jacobian = parameters, custom, jacobian
+        self.parameters = parameters
+        self.custom = custom
+        self.jacobian = jacobian
         with pm.Model(model=None) as self.model:
-            self._values_graph = prior_values(parameters, custom)
-        self.blocks = list(parameters.blocks.values())
+            self._values_graph = prior_values(parameters, custom, engine="fused")
+        # One for each of the model's free variables, in their order.
+        self.parts = prior_parts(parameters, custom)
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.model.free_RVs]
-        self._as_given = GivenScale.of(parameters, custom)
+        self._prior_scale = PriorScale.of(parameters, users_positions(self.parts))
         self._lock = threading.Lock()
-        layout, start = parameters.layout, self.model.initial_point(0)
+        start = self.model.initial_point(0)
         self._start = {value.name: start[value.name] for value in self.model.value_vars}
-        scales = [
-            layout.scale[block.positions]
-            if block.name in custom and transform is None
-            else np.ones_like(point)
-            for block, transform, point in zip(
-                self.blocks, self.transforms, self._start.values(), strict=True
-            )
-        ]
-        self._scale = np.concatenate([scale.ravel() for scale in scales])
+
+        scales = []
+        precisions = []
+        for part, transform, own in zip(
+            self.parts, self.transforms, self._start.values(), strict=True
+        ):
+            scale = np.ones(own.size)
+            precision = np.zeros(own.size)
+            if part.key is None:
+                precision[:] = 1 / DEFAULT_SD[part.block.kind] ** 2
+            elif transform is None:
+                scale[:] = parameters.layout.scale[part.positions.ravel()]
+            scales.append(scale)
+            precisions.append(precision)
+        self._scale = np.concatenate(scales)
+        self.precision = np.concatenate(precisions)
         self.size = len(self._scale)
-        precisions = [
-            (block.name not in custom) / DEFAULT_SD[block.kind] ** 2 for block in self.blocks
-        ]
-        self.precision = np.repeat(precisions, [scale.size for scale in scales])
 
     def __reduce__(self) -> tuple[object, ...]:
         return CustomPrior, (self.parameters, self.custom, self.jacobian)
 
     @cached_property
     def _compiled(self) -> tuple[Function, Function]:
+        """The function for ``values``, and that for the log prior and the whole gradient."""
         model = self.model
         graphs = [
             *model.replace_rvs_by_values([self._values_graph]),
             model.logp(jacobian=self.jacobian),
         ]
         (values, logp), joined = join_nonshared_inputs(self._start, graphs, model.value_vars)
-        pull = pt.dvector()
-        gradient = pytensor.grad(logp + (pull * values).sum(), joined)
-        return pm.compile([joined], values), pm.compile([joined, pull], [logp, gradient])
+        likelihood_gradient = pt.dvector()
+        gradient = pytensor.grad(logp + (likelihood_gradient * values).sum(), joined)
+        return (
+            pm.compile([joined], values),
+            pm.compile([joined, likelihood_gradient], [logp, gradient]),
+        )
 
     def values(self, point: Floats) -> Floats:
+        to_values, _ = self._compiled
         with self._lock, np.errstate(all="ignore"):
-            return np.array(self._compiled[0](point * self._scale))
+            return np.array(to_values(point * self._scale))
 
     def add(self, point: Floats, loglik: float, gradient: Floats) -> tuple[float, Floats]:
+        _, with_prior = self._compiled
         with self._lock, np.errstate(all="ignore"):
-            logp, total = self._compiled[1](point * self._scale, gradient)
+            logp, total = with_prior(point * self._scale, gradient)
         return loglik + float(logp), total * self._scale
 
     @cached_property
-    def _forward(self) -> Function:
-        layout, values, parts = self.parameters.layout, pt.dvector(), []
-        for block, rv, transform in zip(
-            self.blocks, self.model.free_RVs, self.transforms, strict=True
-        ):
-            part = values[block.positions.ravel()].reshape(block.positions.shape)
-            if block.name not in self.custom:
-                part = (part - layout.shift[block.positions]) / layout.scale[block.positions]
-            elif block.kind == "extra":
-                part = pt.exp(part)
-            parts.append(
-                (part if transform is None else transform.forward(part, *rv.owner.inputs)).ravel()
-            )
-        return pytensor.function([values], pt.concatenate(parts), mode="FAST_COMPILE")
+    def _to_unconstrained(self) -> Function:
+        layout = self.parameters.layout
+        values = pt.dvector()
+        pieces = []
+        for part, rv, transform in zip(self.parts, self.model.free_RVs, self.transforms, strict=True):
+            at = part.positions
+            piece = values[at.ravel()].reshape(at.shape)
+            if part.key is None:
+                piece = (piece - layout.shift[at]) / layout.scale[at]
+            elif part.in_logs:
+                piece = pt.exp(piece)
+            if transform is not None:
+                piece = transform.forward(piece, *rv.owner.inputs)
+            pieces.append(piece.ravel())
+        return pytensor.function([values], pt.concatenate(pieces), mode="FAST_COMPILE")
 
     def point(self, values: Floats) -> Floats:
-        """Coordinates of ``values``; of PyMC's starting point wherever they are outside the prior's range."""
+        """The point for ``values``. PyMC's start stands in for any outside the prior's range."""
         with self._lock, np.errstate(all="ignore"):
-            joined = self._forward(self._as_given(values))
-        start = np.concatenate([part.ravel() for part in self._start.values()])
+            joined = self._to_unconstrained(self._prior_scale(values))
+        start = np.concatenate([piece.ravel() for piece in self._start.values()])
         return np.where(np.isfinite(joined), joined, start) / self._scale
 
     @cached_property
@@ -107,16 +132,17 @@ class CustomPrior:
 
     @cached_property
     def exchangeable(self) -> bool:
-        space, rng = self.parameters.space, np.random.default_rng(0)
-        centre = self.point(np.full(self.parameters.layout.size, np.nan))
-        draws = [self.values(centre + rng.normal(size=self.size)) for _ in range(3)]
-        J, G = np.arange(space.n_states), np.arange(space.n_classes)
-        # A rotation and a swap generate every renumbering.
-        orders = [np.array([n, np.roll(n, 1), np.append(n[1::-1], n[2:])]) for n in (J, G)]
-        for values in draws:
-            moved = renumber(self.parameters, np.tile(values, (3, 1)), orders[0], orders[1])
-            points = [self.point(other) for other in moved]
-            in_range = np.allclose([self.values(point) for point in points], moved)
+        """Whether renumbering leaves the density unchanged, as tried at three random points."""
+        parameters = self.parameters
+        rng = np.random.default_rng(0)
+        centre = self.point(np.full(parameters.layout.size, np.nan))
+        states = _generating_orders(parameters.space.n_states)
+        classes = _generating_orders(parameters.space.n_classes)
+        for _ in range(3):
+            values = self.values(centre + rng.normal(size=self.size))
+            copies = renumber(parameters, np.tile(values, (len(states), 1)), states, classes)
+            points = [self.point(copy) for copy in copies]
+            in_range = np.allclose([self.values(point) for point in points], copies)
             densities = [self.log_density(point) for point in points]
             if not in_range or not np.allclose(densities, densities[0], rtol=1e-9):
                 return False
@@ -124,29 +150,26 @@ class CustomPrior:
 
     def random_variables(self, values: Floats) -> dict[str, Floats]:
         """``values`` as the model's random variables, which is what ``initvals`` takes."""
-        values = self._as_given(values)
-        standard = self.parameters.layout.standardise(values)
-        return {
-            rv.name: (
-                standard
-                if block.name not in self.custom
-                else np.exp(values)
-                if block.kind == "extra"
-                else values
-            )[block.positions]
-            for block, rv in zip(self.blocks, self.model.free_RVs, strict=True)
-        }
+        given = self._prior_scale(values)
+        variables = {}
+        for part, rv in zip(self.parts, self.model.free_RVs, strict=True):
+            if part.key is None:
+                variables[rv.name] = self.parameters.layout.standardise(given)[part.positions]
+            elif part.in_logs:
+                variables[rv.name] = np.exp(given[part.positions])
+            else:
+                variables[rv.name] = given[part.positions]
+        return variables
 
     def joined(self, posterior: Dataset) -> Floats:
         """A PyMC trace that includes transformed variables, as points (chains, draws, size)."""
-        shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
-        parts = [posterior[name].to_numpy().reshape(shape) for name in self._start]
-        joined = np.concatenate(parts, axis=-1) / self._scale
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        pieces = [posterior[name].to_numpy().reshape(shape) for name in self._start]
+        joined = np.concatenate(pieces, axis=-1) / self._scale
         if self.custom:
             return joined
-        return joined[
-            ..., np.argsort(np.concatenate([block.positions.ravel() for block in self.blocks]))
-        ]
+        # With no prior of the user's, the points are NormalPrior's, in the order of ``values``.
+        return joined[..., joining_order(self.parts)]
 
     def bounds(self) -> None:
         return None

@@ -15,22 +15,25 @@ from bayeslm.likelihood.problem import Problem
 from bayeslm.type_names.aliases import Tensor
 from bayeslm.type_names.arrays import Floats
 
-Outputs = list[list[Floats]]
+Outputs = list[list[Floats]]  # PyTensor gives ``perform`` a list of one for each output
 
 
-class _InPython(Op):
-    """The work is compiled already, so every backend just calls back into Python."""
+class InPython(Op):
+    """An Op that every backend runs by calling back into Python, so that nothing is compiled."""
 
 
-@numba_funcify.register(_InPython)
+@numba_funcify.register(InPython)
 def _called_from_numba(op: Op, **options: object) -> Callable[..., Floats]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return numba_funcify.dispatch(object)(op, **options)
 
 
-class _WeightedGradient(_InPython):
-    """Of the subjects' terms under any weights. Equal weights, as in a log-density, cost nothing."""
+class _WeightedGradient(InPython):
+    """The gradient of the subjects' terms under any weights.
+
+    Equal weights, as in a log-density, cost nothing: they only scale the gradient that is known.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -38,19 +41,23 @@ class _WeightedGradient(_InPython):
     def make_node(self, values: Tensor, weights: Tensor, gradient: Tensor) -> Apply:
         return Apply(self, [values, weights, gradient], [gradient.type()])
 
+    def _gradient_under(self, weights: Floats, values: Floats) -> Floats:
+        problem = replace(self.problem, weights=weights * self.problem.weights)
+        return FusedLikelihood(problem)(values)[1]
+
     def perform(self, node: Apply, inputs: list[Floats], outputs: Outputs) -> None:
         values, weights, gradient = inputs
         if (weights == weights[0]).all():
             outputs[0][0] = weights[0] * gradient
             return
         # The kernels take no negative weight.
-        sides = (np.maximum(sign * weights, 0) * self.problem.weights for sign in (1, -1))
-        up, down = (FusedLikelihood(replace(self.problem, weights=w))(values)[1] for w in sides)
-        outputs[0][0] = up - down
+        positive = self._gradient_under(np.maximum(weights, 0), values)
+        negative = self._gradient_under(np.maximum(-weights, 0), values)
+        outputs[0][0] = positive - negative
 
 
 @compat.with_pullback
-class SubjectLoglik(_InPython):
+class SubjectLoglik(InPython):
     """Each subject's weighted log-likelihood, and the gradient of their sum."""
 
     def __init__(self, problem: Problem) -> None:
@@ -61,8 +68,9 @@ class SubjectLoglik(_InPython):
         return Apply(self, [values], [by_subject, values.type()])
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: Outputs) -> None:
-        loglik, outputs[1][0] = self.likelihood.by_subject(inputs[0])
+        loglik, gradient = self.likelihood.by_subject(inputs[0])
         outputs[0][0] = loglik * self.likelihood.problem.weights
+        outputs[1][0] = gradient
 
     def reverse(
         self, inputs: list[Tensor], outputs: list[Tensor], pulls: list[Tensor]
@@ -71,7 +79,7 @@ class SubjectLoglik(_InPython):
 
 
 @compat.with_pullback
-class LogDensity(_InPython):
+class LogDensity(InPython):
     """Any Python function that returns a value and its gradient."""
 
     def __init__(self, function: Callable[[Floats], tuple[float, Floats]]) -> None:
@@ -81,8 +89,9 @@ class LogDensity(_InPython):
         return Apply(self, [point], [pt.dscalar(), point.type()])
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: Outputs) -> None:
-        value, outputs[1][0] = self.function(inputs[0])
+        value, gradient = self.function(inputs[0])
         outputs[0][0] = np.asarray(value)
+        outputs[1][0] = gradient
 
     def reverse(
         self, inputs: list[Tensor], outputs: list[Tensor], pulls: list[Tensor]

@@ -24,8 +24,9 @@ from bayeslm.type_names.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """A value is (subjects, occasions), with a last axis if there are several responses.
+    """The distribution of all subjects' responses, as ``pm.CustomDist`` takes it.
 
+    A value is (subjects, occasions), with a last axis if there are several responses.
     It is NaN where nothing was seen. The visits and any dropout indicators are those of the data.
     """
 
@@ -43,13 +44,18 @@ class Trajectories:
 
     @cached_property
     def _places(self) -> list[tuple[Ints, ...]]:
+        """For each response, the indices of its rows in the table."""
         cells = Cells.up_to(self.problem.lengths)
-        return [
-            (*cells.take(response.cells), *[np.array(index)] * (self.n_outcomes > 1))
-            for index, response in enumerate(self.problem.responses[: self.n_outcomes])
-        ]
+        places = []
+        for index, response in enumerate(self.problem.responses[: self.n_outcomes]):
+            place = tuple(cells.take(response.cells))
+            if self.n_outcomes > 1:
+                place += (np.array(index),)
+            places.append(place)
+        return places
 
     def table(self, ys: list[Floats]) -> Floats:
+        """Each response's values, given row by row, as one table."""
         table = np.full(self.shape, np.nan)
         for place, y in zip(self._places, ys, strict=False):
             table[place] = y
@@ -60,9 +66,9 @@ class Trajectories:
         return self.table([response.y for response in self.problem.responses])
 
     def _problem_of(self, value: Tensor) -> Problem:
-        if not isinstance(value, Constant) or not np.array_equal(
-            np.isnan(value.data), np.isnan(self.observed)
-        ):
+        """The problem with the responses in this table, which ``pm.observe`` may have replaced."""
+        unseen = np.isnan(self.observed)
+        if not isinstance(value, Constant) or not np.array_equal(np.isnan(value.data), unseen):
             raise InputError(
                 "'responses' can be observed only as a fixed array, with NaN where the data have "
                 "no response. For other visits, build a model with replace(data=...)."
@@ -75,6 +81,7 @@ class Trajectories:
         return self.problem.with_outcomes([value.data[at] for at in self._places])
 
     def logp(self, value: Tensor, values: Tensor, _template: Tensor) -> Tensor:
+        """Each subject's weighted log-likelihood. The template only gives PyMC the table's shape."""
         problem = self._problem_of(value)
         values = pt.specify_shape(values.ravel(), (problem.layout.size,))
         if self.engine == "scan":
@@ -84,11 +91,15 @@ class Trajectories:
     def random(
         self, values: Floats, _template: Floats, rng: np.random.Generator, size: object
     ) -> Floats:
+        """A table of new responses, with new states, at the observed visits."""
         return self.table(self.feedback.at_visits(values.ravel(), rng))
 
 
 def added_dims(coords: Mapping[str, Sequence[Label]]) -> tuple[str, ...]:
-    """Adds them to the current model. A named one prefixes them, so that several panels can differ."""
+    """Add coordinates to the current model, and return the names of their dimensions.
+
+    A named model prefixes them, so that several panels can differ.
+    """
     model = pm.modelcontext(None)
     named = {model.name_for(dim): labels for dim, labels in coords.items()}
     model.add_coords(named)
@@ -98,13 +109,15 @@ def added_dims(coords: Mapping[str, Sequence[Label]]) -> tuple[str, ...]:
 def trajectories_of(
     structure: Structure, engine: str
 ) -> tuple[Trajectories, dict[str, list[Label]]]:
-    """And their coordinates."""
-    panel, names = structure.panel, structure.formulas.response_names
+    """The distribution of a model's responses, and the coordinates of their table."""
+    panel = structure.panel
+    names = structure.formulas.response_names
     coords: dict[str, list[Label]] = {
         "subject": list(panel.subjects),
         "occasion": list(panel.occasions),
     }
-    coords |= {"response": list(names)} if len(names) > 1 else {}
+    if len(names) > 1:
+        coords["response"] = list(names)
     shape = tuple(map(len, coords.values()))
     check_limit(
         "array cells", math.prod(shape), "The table of subjects and occasions", "Use sample()."
@@ -114,8 +127,10 @@ def trajectories_of(
 
 
 def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:
-    (trajectories, coords), model = trajectories_of(structure, engine), pm.modelcontext(None)
-    core = "t,r"[: 2 * len(coords) - 3]
+    """Add the observed variable ``responses`` to the current model, and return it."""
+    model = pm.modelcontext(None)
+    trajectories, coords = trajectories_of(structure, engine)
+    core = "t,r" if "response" in coords else "t"  # the axes of one subject's trajectory
     # As a tensor, or PyMC would take each NaN for an unknown to sample.
     observed = pt.as_tensor(trajectories.observed)
     variable = pm.CustomDist(

@@ -9,28 +9,74 @@ from pymc.distributions.shape_utils import change_dist_size
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
+from bayeslm.bayes.affine import affine_map
 from bayeslm.bayes.observed import added_dims, observe_responses
-from bayeslm.bayes.priors import DEFAULT_SD, GivenScale, check_shape
+from bayeslm.bayes.prior_parts import PriorPart, prior_parts, users_positions
+from bayeslm.bayes.prior_scale import PriorScale
+from bayeslm.bayes.priors import DEFAULT_SD, check_shape
 from bayeslm.bayes.starting import start_within, starting_at, states_apart
 from bayeslm.errors import InputError
 from bayeslm.type_names.aliases import CustomPriors, Tensor
 from bayeslm.type_names.arrays import Floats
 
 
-def _joined(parameters: Parameterisation, parts: list[Tensor]) -> Tensor:
-    blocks = parameters.blocks.values()
-    flat = pt.concatenate([part.ravel() for part in parts])
-    order = np.argsort(np.concatenate([block.positions.ravel() for block in blocks]))
-    return pt.specify_shape(flat if (np.diff(order) == 1).all() else flat[order], (len(order),))
-
-
-def _expression(block: Block, given: ArrayLike) -> Tensor:
-    tensor, shape = pt.as_tensor(given).astype("float64"), block.positions.shape
+def _expression(part: PriorPart, given: ArrayLike) -> Tensor:
+    """A user's expression for a block, in the block's shape."""
+    tensor = pt.as_tensor(given).astype("float64")
+    shape = part.positions.shape
     found = tuple(tensor.shape.eval(mode="FAST_COMPILE")) if tensor.ndim else ()
-    if [n for n in found if n > 1] == [n for n in shape if n > 1]:
+    if found == shape:
+        return tensor
+    if [size for size in found if size > 1] == [size for size in shape if size > 1]:
         return tensor.reshape(shape)  # Axes of length one may be left out.
-    check_shape(block, found, "The expression")
+    check_shape(part, found, "The expression")
     return pt.broadcast_to(tensor, shape)
+
+
+def _custom_variable(part: PriorPart, dist: Tensor, wanted: Floats, insist: bool) -> Tensor:
+    """Add a variable with the user's distribution. It starts at ``wanted``, if that is allowed."""
+    shape = part.positions.shape
+    dist = change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
+    if part.in_logs:
+        wanted = np.exp(wanted)
+    dist = starting_at(dist, start_within(dist, wanted, insist))
+    return pm.modelcontext(None).register_rv(dist, part.variable_name, dims=added_dims(part.coords))
+
+
+def _standard_variable(part: PriorPart, start: Floats, flat: bool) -> Tensor:
+    """Add a variable on the standardised scale, with the default prior or a flat one."""
+    shape = part.positions.shape
+    if flat:
+        dist = pm.Flat.dist(shape=shape)
+    else:
+        dist = pm.Normal.dist(0.0, DEFAULT_SD[part.block.kind], shape=shape)
+    dist = starting_at(dist, np.asarray(start))
+    return pm.modelcontext(None).register_rv(dist, part.variable_name, dims=added_dims(part.coords))
+
+
+def _map_to_values(parameters: Parameterisation, parts: list[PriorPart]) -> tuple[Floats, Floats]:
+    """The matrix and the offset that take the parts, laid end to end, to ``values``."""
+    layout = parameters.layout
+    unit = layout.scale.copy()
+    origin = np.zeros(layout.size)
+    # A user's prior is in their own units, where a default one is on the standardised scale.
+    for positions in users_positions(parts):
+        unit[positions] = 1.0
+        origin[positions] = -layout.shift[positions]
+    inverse = PriorScale.of(parameters, users_positions(parts)).inverse
+    joined = np.concatenate([part.positions.ravel() for part in parts])
+    return (inverse * unit).T[joined], layout.shift + inverse @ origin
+
+
+def _without_terms_of(
+    parameters: Parameterisation, custom: CustomPriors, expressions: CustomPriors
+) -> list[str]:
+    """The names of the custom priors that no expression replaces."""
+    kept = []
+    for part in prior_parts(parameters, custom):
+        if part.key is not None and part.block.name not in expressions:
+            kept.append(part.key)
+    return kept
 
 
 def prior_values(
@@ -39,56 +85,87 @@ def prior_values(
     expressions: CustomPriors | None = None,
     flat: bool = False,
     start: Floats | None = None,
+    engine: str = "scan",
 ) -> Tensor:
-    """Adds a variable to the current model for each block that has no expression. Gives ``values``."""
-    model, layout, expressions = pm.modelcontext(None), parameters.layout, expressions or {}
-    to_given = GivenScale.of(parameters, [*custom, *expressions])
-    wanted = states_apart(parameters) if start is None else start
-    wanted, parts = to_given(wanted), []
-    for name, block in parameters.blocks.items():
-        at, dims, in_logs = block.positions, added_dims(block.coords), block.kind == "extra"
-        if name in expressions:
-            part = _expression(block, expressions[name])
-        elif name in custom:
-            dist = change_dist_size(
-                custom[name], at.shape[: at.ndim - custom[name].owner.op.ndim_supp]
-            )
-            own = start_within(
-                dist, np.exp(wanted[at]) if in_logs else wanted[at], start is not None
-            )
-            part = model.register_rv(starting_at(dist, own), f"{name}_prior", dims=dims)
-        else:
-            dist = (
-                pm.Flat.dist(shape=at.shape)
-                if flat
-                else pm.Normal.dist(0.0, DEFAULT_SD[block.kind], shape=at.shape)
-            )
-            dist = starting_at(dist, np.asarray(layout.standardise(wanted)[at]))
-            standard = model.register_rv(dist, f"{name}_standard", dims=dims)
-            parts.append(standard * layout.scale[at] + layout.shift[at])
+    """The graph of ``values``. It adds a variable to the current model for each part's prior.
+
+    A block in ``expressions`` gets no variable, but is what the user wrote.
+    """
+    layout = parameters.layout
+    expressions = expressions or {}
+    keys = [*_without_terms_of(parameters, custom, expressions), *expressions]
+    parts = prior_parts(parameters, keys)
+    to_prior_scale = PriorScale.of(parameters, users_positions(parts))
+    wanted = to_prior_scale(states_apart(parameters) if start is None else start)
+
+    tensors = []
+    for part in parts:
+        if part.key is None:
+            standard = layout.standardise(wanted)[part.positions]
+            tensors.append(_standard_variable(part, standard, flat))
             continue
-        parts.append(pt.log(part) if in_logs else part)
-    values = _joined(parameters, parts)
-    if to_given.matrix is None:
-        return values
-    return layout.shift + pt.dot(to_given.inverse, values - layout.shift)
+        if part.key in expressions:
+            tensor = _expression(part, expressions[part.key])
+        else:
+            insist = start is not None
+            tensor = _custom_variable(part, custom[part.key], wanted[part.positions], insist)
+        tensors.append(pt.log(tensor) if part.in_logs else tensor)
+
+    matrix, offset = _map_to_values(parameters, parts)
+    shapes = [part.positions.shape for part in parts]
+    return affine_map(tensors, shapes, [(layout.size,)], matrix=matrix, offset=offset, engine=engine)[0]
 
 
-def _through_user_scale(parameters: Parameterisation, values: Tensor) -> Tensor:
-    """Names each block in the user's units, and makes ``values`` depend on those names alone."""
-    model, identity = pm.modelcontext(None), np.eye(parameters.layout.size)
-    on_user_scale, parts = pt.dot(values, parameters.on_user_scale(identity)), []
-    ordered = {f"{parameters.stem(r)}cutpoint" for r in parameters.responses}
-    for name, block in parameters.blocks.items():
-        part = on_user_scale[block.positions.ravel()].reshape(block.positions.shape)
-        if block.kind == "extra":
-            part = pt.exp(part).cumsum(axis=-1) if name in ordered else pt.exp(part)
-        if model.name_for(name) not in model.named_vars:  # The user may have taken the name.
-            part = pm.Deterministic(name, part, dims=added_dims(block.coords))
-        if name in ordered:
-            part = pt.concatenate([part[..., :1], pt.diff(part, axis=-1)], axis=-1)
-        parts.append(pt.log(part) if block.kind == "extra" else part)
-    return pt.dot(_joined(parameters, parts), parameters.from_user_scale(identity))
+def _named_block(block: Block, tensor: Tensor, are_cutpoints: bool) -> Tensor:
+    """The same tensor, by way of a variable that has the block's name and is as users report it."""
+    if block.kind == "extra":
+        tensor = pt.exp(tensor)
+    if are_cutpoints:
+        tensor = tensor.cumsum(axis=-1)
+
+    model = pm.modelcontext(None)
+    if model.name_for(block.name) not in model.named_vars:  # The user may have taken the name.
+        tensor = pm.Deterministic(block.name, tensor, dims=added_dims(block.coords))
+
+    if are_cutpoints:
+        tensor = pt.concatenate([tensor[..., :1], pt.diff(tensor, axis=-1)], axis=-1)
+    if block.kind == "extra":
+        tensor = pt.log(tensor)
+    return tensor
+
+
+def _through_user_scale(parameters: Parameterisation, values: Tensor, engine: str) -> Tensor:
+    """``values`` again, now as a function of the named blocks alone, so that ``pm.do`` can set one."""
+    blocks = list(parameters.blocks.values())
+    shapes = [block.positions.shape for block in blocks]
+    joined = np.concatenate([block.positions.ravel() for block in blocks])
+    whole = [(parameters.layout.size,)]
+    identity = np.eye(parameters.layout.size)
+
+    to_blocks = parameters.on_user_scale(identity)[:, joined]
+    tensors = affine_map([values], whole, shapes, matrix=to_blocks, engine=engine)
+    cutpoints = {f"{parameters.stem(response)}cutpoint" for response in parameters.responses}
+    named = [
+        _named_block(block, tensor, block.name in cutpoints)
+        for block, tensor in zip(blocks, tensors, strict=True)
+    ]
+    from_blocks = parameters.from_user_scale(identity)[joined]
+    return affine_map(named, shapes, whole, matrix=from_blocks, engine=engine)[0]
+
+
+def _check_can_observe(structure: Structure) -> None:
+    if pm.Model.get_context(error_if_none=False) is None:
+        raise InputError("observe must be called inside 'with pm.Model():'. Or use to_pymc().")
+    model = pm.modelcontext(None)
+    if model.name_for(THETA) in model.root.named_vars:
+        raise InputError(
+            "This model already observes a panel. Put each in a named model of its own inside it: "
+            "with pm.Model('first'): ..."
+        )
+    if structure.spec.fixed:
+        raise InputError("The PyMC model is not supported with fixed. Use pm.do.")
+    if structure.spec.sampling_weights:
+        raise InputError("The PyMC model is not supported with sampling_weights. Use fit().")
 
 
 def add_to_model(
@@ -99,25 +176,16 @@ def add_to_model(
     flat: bool = False,
     start: Floats | None = None,
 ) -> Tensor:
-    """Adds everything to the current model, and returns the observed variable."""
-    if pm.Model.get_context(error_if_none=False) is None:
-        raise InputError("observe must be called inside 'with pm.Model():'. Or use to_pymc().")
-    if (model := pm.modelcontext(None)).name_for(THETA) in model.root.named_vars:
-        raise InputError(
-            "This model already observes a panel. Put each in a named model of its own inside it: "
-            "with pm.Model('first'): ..."
-        )
-    for option, advice in (("fixed", "Use pm.do."), ("sampling_weights", "Use fit().")):
-        if getattr(structure.spec, option):
-            raise InputError(f"The PyMC model is not supported with {option}. {advice}")
+    """Add everything to the current model, and return the observed variable."""
+    _check_can_observe(structure)
     parameters = structure.parameters
-    values = _through_user_scale(
-        parameters, prior_values(parameters, custom, expressions, flat, start)
-    )
-    dims = added_dims({THETA_DIM: parameters.theta_names})
-    pm.Deterministic(
-        THETA, pt.dot(values, parameters.theta(np.eye(parameters.layout.size))), dims=dims
-    )
+    values = prior_values(parameters, custom, expressions, flat, start, engine)
+    values = _through_user_scale(parameters, values, engine)
+
+    size = parameters.layout.size
+    to_theta = parameters.theta(np.eye(size))
+    theta = affine_map([values], [(size,)], [to_theta.shape[1:]], matrix=to_theta, engine=engine)[0]
+    pm.Deterministic(THETA, theta, dims=added_dims({THETA_DIM: parameters.theta_names}))
     return observe_responses(structure, values, engine)
 
 
@@ -128,6 +196,7 @@ def build_pymc_model(
     flat: bool = False,
     start: Floats | None = None,
 ) -> pm.Model:
-    with pm.Model(model=None) as model:  # Never a part of a model that the caller has open.
+    """A new PyMC model, which is never a part of one that the caller has open."""
+    with pm.Model(model=None) as model:
         add_to_model(structure, {} if flat else custom, engine, flat=flat, start=start)
     return model

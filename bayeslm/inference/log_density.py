@@ -1,4 +1,8 @@
-"""The function that is maximised or sampled: a likelihood engine plus a prior, in unit-scale coordinates."""
+"""The function that is maximised or sampled: a likelihood engine plus a prior.
+
+The likelihood takes ``values``. Optimisers and samplers move a *point*, whose coordinates are of
+order one. The prior chooses those coordinates, and converts between the two.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.bayes.priors import GivenScale, default_sd
+from bayeslm.bayes.prior_scale import PriorScale
+from bayeslm.bayes.priors import default_sd
 from bayeslm.errors import InputError, check_choice
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.layout import Layout
@@ -24,43 +29,47 @@ ValueAndGradient = Callable[[Floats], tuple[float, Floats]]
 
 
 class Prior(Protocol):
-    """A log-density on coordinates of its own choosing; a *point* is in those coordinates."""
+    """A log-density on coordinates of its own choosing. A *point* is in those coordinates."""
 
     size: int
     is_cheap_to_copy: bool  # to another process
-    precision: (
-        Floats  # of each coordinate's default prior, about 0; none under a flat or a custom one
-    )
+    # Of each coordinate's default prior, about 0. It is 0 under a flat prior or a user's own.
+    precision: Floats
 
     @property
     def exchangeable(self) -> bool:
-        """Whether renumbering the states leaves it unchanged."""
+        """Whether renumbering the states leaves the prior unchanged."""
 
     def log_density(self, point: Floats) -> float:
-        """In the prior's own variables, with no Jacobian."""
+        """The log prior in the prior's own variables, with no Jacobian."""
 
-    def values(self, point: Floats) -> Floats: ...
+    def values(self, point: Floats) -> Floats:
+        """The likelihood's ``values`` at a point."""
 
-    def point(self, values: Floats) -> Floats: ...
+    def point(self, values: Floats) -> Floats:
+        """The point that stands for ``values``."""
 
     def add(self, point: Floats, loglik: float, gradient: Floats) -> tuple[float, Floats]:
         """The log posterior and its gradient at ``point``, given the likelihood's in ``values``."""
 
-    def bounds(self) -> Floats | None: ...
+    def bounds(self) -> Floats | None:
+        """The least and the greatest value of each coordinate, (size, 2), if any is limited."""
 
-    def draw(self, draws: int, rng: np.random.Generator) -> Floats: ...
+    def draw(self, draws: int, rng: np.random.Generator) -> Floats:
+        """Draws of ``values`` from the prior, one in each row."""
 
 
 class NormalPrior:
     """Independent normals on the standardised parameters. An infinite sd is the flat prior."""
 
-    exchangeable = is_cheap_to_copy = True
+    exchangeable = True
+    is_cheap_to_copy = True
 
     def __init__(self, layout: Layout, sd: Floats | float = np.inf) -> None:
-        self.layout, self.size = layout, layout.size
-        self.coordinates: Ints = np.arange(
-            layout.size
-        )  # the element of ``values`` that each stands for
+        self.layout = layout
+        self.size = layout.size
+        # The element of ``values`` that each coordinate stands for.
+        self.coordinates: Ints = np.arange(layout.size)
         self.precision = np.ones(layout.size) / np.square(sd)
 
     def values(self, point: Floats) -> Floats:
@@ -79,74 +88,90 @@ class NormalPrior:
     def bounds(self) -> Floats | None:
         limit = np.full(self.layout.size, np.inf)
         for response in self.layout.split(limit).responses:
-            response.extra[...] = response.log_sd[...] = EXTRA_RANGE
+            response.extra[...] = EXTRA_RANGE
+            response.log_sd[...] = EXTRA_RANGE
         limit = limit[self.coordinates]
-        return np.column_stack([-limit, limit]) if np.isfinite(limit).any() else None
+        if not np.isfinite(limit).any():
+            return None
+        return np.column_stack([-limit, limit])
 
     def draw(self, draws: int, rng: np.random.Generator) -> Floats:
-        return self.values(rng.normal(size=(draws, self.size)) / np.sqrt(self.precision))
+        points = rng.normal(size=(draws, self.size)) / np.sqrt(self.precision)
+        return self.values(points)
 
 
-def _deciding(slopes: Floats, free: Ints, fixed: list[int]) -> Ints:
+def _coordinates_decided(slopes: Floats, free: Ints, fixed: list[int]) -> Ints:
     """For each fixed element of ``theta``, the coordinate that gives way to it.
 
-    That is its own, unless another moves it far more. An intercept at the year 0 is held by a slight
-    turn of the slope, where shifting its state would take that away from the data.
+    ``slopes`` has a row for each of them, which says how it moves with each coordinate. The
+    coordinate is the element's own, unless another moves it far more. An intercept at the year 0 is
+    held by a slight turn of the slope, where shifting its state would take that away from the data.
     """
-    pulls, held = slopes[:, free], []
+    remaining = slopes[:, free]
+    decided = []
     for row, own in enumerate(fixed):
-        sizes = np.abs(pulls[row])
+        sizes = np.abs(remaining[row])
         pivot = own if 2 * sizes[own] >= sizes.max() else int(sizes.argmax())
-        held.append(pivot)
-        pulls = pulls - np.outer(pulls[:, pivot], pulls[row] / pulls[row, pivot])
-    return free[held]
+        decided.append(pivot)
+        # Gaussian elimination, so that no later row takes the same coordinate.
+        pivot_row = remaining[row] / remaining[row, pivot]
+        remaining = remaining - np.outer(remaining[:, pivot], pivot_row)
+    return free[decided]
 
 
 class MappedPrior(NormalPrior):
-    """The normals are on ``GivenScale``, and the coordinates that fixed parameters decide are left out."""
+    """Normals on ``PriorScale``, without the coordinates that fixed parameters decide.
+
+    The *full point* has those coordinates too. It is ``_full_origin + _to_full @ point``.
+    """
 
     def __init__(
         self, parameters: Parameterisation, sd: Floats | float, fixed: Mapping[int, float]
     ) -> None:
-        layout, self._given = parameters.layout, GivenScale.of(parameters, ())
+        layout = parameters.layout
         super().__init__(layout, sd)
-        to_values = self._given.inverse * layout.scale
-        slopes = parameters.theta(to_values.T)[:, list(fixed)].T
-        held = _deciding(slopes, parameters.free, list(fixed))
-        self.coordinates = np.setdiff1d(self.coordinates, held)
-        # The full standardised point is _start + _spread @ point.
-        self._start, self._spread = np.zeros(layout.size), np.eye(layout.size)[:, self.coordinates]
-        gaps = np.array(list(fixed.values())) - parameters.theta(layout.shift)[list(fixed)]
-        self._start[held] = np.linalg.solve(slopes[:, held], gaps)
-        self._spread[held] = -np.linalg.solve(slopes[:, held], slopes[:, self.coordinates])
-        self._origin, self._matrix = (
-            layout.shift + to_values @ self._start,
-            to_values @ self._spread,
-        )
-        self._full_precision, self.precision = self.precision, self.precision[self.coordinates]
+        self._prior_scale = PriorScale.of(parameters)
+        full_to_values = self._prior_scale.inverse * layout.scale
+
+        # The constraints are slopes @ full point = gaps.
+        indices = list(fixed)
+        slopes = parameters.theta(full_to_values.T)[:, indices].T
+        gaps = np.array(list(fixed.values())) - parameters.theta(layout.shift)[indices]
+        decided = _coordinates_decided(slopes, parameters.free, indices)
+        self.coordinates = np.setdiff1d(self.coordinates, decided)
         self.size = len(self.coordinates)
+
+        self._full_origin = np.zeros(layout.size)
+        self._full_origin[decided] = np.linalg.solve(slopes[:, decided], gaps)
+        self._to_full = np.eye(layout.size)[:, self.coordinates]
+        self._to_full[decided] = -np.linalg.solve(slopes[:, decided], slopes[:, self.coordinates])
+        self._origin = layout.shift + full_to_values @ self._full_origin
+        self._to_values = full_to_values @ self._to_full
+
+        self._full_precision = self.precision
+        self.precision = self._full_precision[self.coordinates]
         self.exchangeable = not any(parameters.is_by_state(index) for index in fixed)
 
     def values(self, point: Floats) -> Floats:
-        return self._origin + point @ self._matrix.T
+        return self._origin + point @ self._to_values.T
 
     def point(self, values: Floats) -> Floats:
-        return self.layout.standardise(self._given(values))[self.coordinates]
+        return self.layout.standardise(self._prior_scale(values))[self.coordinates]
 
     def add(self, point: Floats, loglik: float, gradient: Floats) -> tuple[float, Floats]:
-        full = self._start + self._spread @ point
+        full = self._full_origin + self._to_full @ point
         pull = self._full_precision * full
-        return loglik - 0.5 * float(pull @ full), gradient @ self._matrix - pull @ self._spread
+        log_posterior = loglik - 0.5 * float(pull @ full)
+        return log_posterior, gradient @ self._to_values - pull @ self._to_full
 
     def log_density(self, point: Floats) -> float:
         return self.add(point, 0.0, np.zeros(self.layout.size))[0]
 
     def draw(self, draws: int, rng: np.random.Generator) -> Floats:
-        weighted = self._spread.T * self._full_precision
-        covariance = np.linalg.inv(weighted @ self._spread)
-        return self.values(
-            rng.multivariate_normal(-covariance @ weighted @ self._start, covariance, draws)
-        )
+        weighted = self._to_full.T * self._full_precision
+        covariance = np.linalg.inv(weighted @ self._to_full)
+        mean = -covariance @ weighted @ self._full_origin
+        return self.values(rng.multivariate_normal(mean, covariance, draws))
 
 
 def normal_prior(
@@ -154,14 +179,18 @@ def normal_prior(
     sd: Floats | float = np.inf,
     fixed: Mapping[int, float] | None = None,
 ) -> NormalPrior:
-    """Flat by default. ``fixed`` holds more elements of ``theta`` than the model does."""
+    """A normal prior, flat by default. ``fixed`` holds more of ``theta`` than the model does."""
     fixed = parameters.fixed | dict(fixed or {})
-    if fixed or GivenScale.of(parameters, ()).matrix is not None:
+    if fixed or PriorScale.of(parameters).matrix is not None:
         return MappedPrior(parameters, sd, fixed)
     return NormalPrior(parameters.layout, sd)
 
 
 def make_prior(parameters: Parameterisation, custom: CustomPriors, jacobian: bool = False) -> Prior:
+    """The default priors, with the user's ``custom`` ones in place of some.
+
+    A sampler needs the ``jacobian`` of PyMC's transforms. A posterior mode is defined without it.
+    """
     if not custom:
         return normal_prior(parameters, default_sd(parameters))
     if parameters.fixed:
@@ -172,6 +201,7 @@ def make_prior(parameters: Parameterisation, custom: CustomPriors, jacobian: boo
 
 
 def make_likelihood(problem: Problem, engine: str, threads: int = 1) -> ValueAndGradient:
+    """The function from ``values`` to the log-likelihood and its gradient, on the named engine."""
     check_choice("engine", engine, ENGINES)
     if engine == "fused":
         return FusedLikelihood(problem, threads)
@@ -182,6 +212,8 @@ def make_likelihood(problem: Problem, engine: str, threads: int = 1) -> ValueAnd
 
 @dataclass(frozen=True, eq=False)
 class Target:
+    """The log posterior and its gradient, as a function of a point."""
+
     problem: Problem
     prior: Prior
     engine: str = "fused"
@@ -193,15 +225,18 @@ class Target:
 
     @cached_property
     def fused(self) -> FusedLikelihood:
-        engine = self.likelihood if self.engine == "fused" else None
-        return engine if isinstance(engine, FusedLikelihood) else FusedLikelihood(self.problem)
+        """The fused engine, whichever one is in use: only it gives the states' probabilities."""
+        if self.engine == "fused" and isinstance(self.likelihood, FusedLikelihood):
+            return self.likelihood
+        return FusedLikelihood(self.problem)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
-        return self.prior.add(point, *self.likelihood(self.prior.values(point)))
+        loglik, gradient = self.likelihood(self.prior.values(point))
+        return self.prior.add(point, loglik, gradient)
 
     @property
     def is_cheap_to_copy(self) -> bool:
-        """Another process would have to compile the scan, or a user's priors, all over again."""
+        """Whether another process can use it without compiling the scan, or a user's priors."""
         return self.engine == "fused" and self.prior.is_cheap_to_copy
 
     def with_prior(self, prior: Prior) -> "Target":
