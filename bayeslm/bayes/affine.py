@@ -28,7 +28,9 @@ def _slices(shapes: Shapes) -> list[slice]:
 
 @compat.with_pullback
 class _Affine(InPython):
-    def __init__(self, matrix: Floats, offset: Floats, shapes_in: Shapes, shapes_out: Shapes) -> None:
+    def __init__(
+        self, matrix: Floats, offset: Floats, shapes_in: Shapes, shapes_out: Shapes
+    ) -> None:
         self.matrix = np.ascontiguousarray(matrix)
         self.offset = offset
         self.shapes_in = shapes_in

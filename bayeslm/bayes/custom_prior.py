@@ -101,7 +101,9 @@ class CustomPrior:
         layout = self.parameters.layout
         values = pt.dvector()
         pieces = []
-        for part, rv, transform in zip(self.parts, self.model.free_RVs, self.transforms, strict=True):
+        for part, rv, transform in zip(
+            self.parts, self.model.free_RVs, self.transforms, strict=True
+        ):
             at = part.positions
             piece = values[at.ravel()].reshape(at.shape)
             if part.key is None:

@@ -116,7 +116,9 @@ class Priors(HidesInternals):
                 why = "gives no proper posterior, since a state can be empty"
             else:
                 continue
-            raise InputError(f"The flat prior for {part.key} {why}. Use a wide normal, or fit('map').")
+            raise InputError(
+                f"The flat prior for {part.key} {why}. Use a wide normal, or fit('map')."
+            )
 
     def known_to(self, other: Parameterisation) -> dict[str, Tensor]:
         """The custom priors of the blocks and terms that another model has too."""

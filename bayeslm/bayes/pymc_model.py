@@ -113,7 +113,9 @@ def prior_values(
 
     matrix, offset = _map_to_values(parameters, parts)
     shapes = [part.positions.shape for part in parts]
-    return affine_map(tensors, shapes, [(layout.size,)], matrix=matrix, offset=offset, engine=engine)[0]
+    return affine_map(
+        tensors, shapes, [(layout.size,)], matrix=matrix, offset=offset, engine=engine
+    )[0]
 
 
 def _named_block(block: Block, tensor: Tensor, are_cutpoints: bool) -> Tensor:
