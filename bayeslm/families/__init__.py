@@ -23,6 +23,7 @@ FAMILIES = {
 
 
 def make_family(name: str, link: str | None = None) -> "Family":
+    """The family of that name, with its usual link unless another is given."""
     check_choice("family", name, FAMILIES)
     kind: type[Family] = getattr(import_module(f"{__name__}.{name}"), FAMILIES[name])
     if link is not None and link not in kind.links:

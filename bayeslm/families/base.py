@@ -20,11 +20,11 @@ TileKernel = Callable[..., None]
 
 
 class Density(NamedTuple):
-    """Log-densities (K, n), and their derivatives in eta (M, K, n) and in the extras (A, K, n)."""
+    """The log-density of each response in each state, and its derivatives."""
 
-    log_density: Floats
-    d_eta: Floats
-    d_extra: Floats
+    log_density: Floats  # (states, rows)
+    d_eta: Floats  # (predictors, states, rows)
+    d_extra: Floats  # (extras, states, rows)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Family(ABC):
     """The distribution of a response given its M linear predictors and A extra parameters.
 
     The numerical methods broadcast. ``y`` and ``trials`` are (n,), ``eta`` is (M, ..., n), and
-    ``extra`` is (A, ..., 1 or n) and unconstrained: a log standard deviation, say.
+    ``extra`` is (A, ..., 1 or n) and unconstrained: a log standard deviation, say. Only a
+    categorical response has more than one predictor.
     """
 
     link: str
@@ -40,7 +41,7 @@ class Family(ABC):
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]
-    extra_block: ClassVar[str] = ""
+    extra_block: ClassVar[str] = ""  # the name of the extras in results, such as "sd"
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
@@ -49,10 +50,12 @@ class Family(ABC):
 
     @property
     def predictor_labels(self) -> tuple[str, ...]:
+        """A name for each linear predictor. A single one needs none."""
         return ("",)
 
     @property
     def extra_labels(self) -> tuple[str, ...]:
+        """A name for each extra parameter."""
         return (self.extra_block,) if self.extra_block else ()
 
     @property
@@ -75,6 +78,7 @@ class Family(ABC):
         return y.astype(np.int64) if self.discrete else y
 
     def refuse(self, column: pd.Series, bad: Bools, allowed: str) -> None:
+        """Raise an error that names the ``bad`` values and their rows, if there are any."""
         if bad.any():
             raise InputError(
                 f"A {self.name} response must be {allowed}, but column '{column.name}' has "
@@ -110,7 +114,8 @@ class Family(ABC):
         return np.log(natural)
 
     @abstractmethod
-    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density: ...
+    def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
+        """The log-density of ``y``, and its derivatives."""
 
     @abstractmethod
     def symbolic(
@@ -124,27 +129,35 @@ class Family(ABC):
 
     @property
     def outcome_labels(self) -> tuple[str, ...]:
+        """A name for each row of ``mean``: the categories, or none for a single mean."""
         return ("",)
 
     @abstractmethod
-    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats: ...
+    def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
+        """The probability of a response of at most ``y``."""
 
     @abstractmethod
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
-    ) -> Floats: ...
+    ) -> Floats:
+        """A random response for each element of ``eta``."""
 
     def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         """The least response whose ``cdf`` reaches ``u``. A continuous family has its own."""
-        low, high = np.full(u.shape, -1.0), np.ones(u.shape)
-        while (short := self.cdf(high, eta, extra, trials) < np.minimum(u, 1 - 1e-12)).any():
+        target = np.minimum(u, 1 - 1e-12)
+        low = np.full(u.shape, -1.0)
+        high = np.ones(u.shape)
+        # Double the upper end until it holds the answer, and then bisect.
+        while (falls_short := self.cdf(high, eta, extra, trials) < target).any():
             if high.max() > 1e15:
                 raise InputError("These parameters give counts that are too large to draw.")
-            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+            low = np.where(falls_short, high, low)
+            high = np.where(falls_short, 2 * high, high)
         while (high - low > 1).any():
             middle = np.ceil((low + high) / 2)
-            short = self.cdf(middle, eta, extra, trials) < np.minimum(u, 1 - 1e-12)
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            falls_short = self.cdf(middle, eta, extra, trials) < target
+            low = np.where(falls_short, middle, low)
+            high = np.where(falls_short, high, middle)
         return high
 
     def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
@@ -154,13 +167,15 @@ class Family(ABC):
         with an emission of 1 and derivatives of 0 where nothing was seen, and overwrites ``eta``
         with the derivative of the log-density. State k has row ``k % len(extra)`` of the extras.
         ``intercepts`` is empty unless they are all that sets the states' ``eta`` apart.
-        This one runs in NumPy. A compiled one is ten times as fast.
+
+        This one runs in NumPy. A compiled one is ten times as fast. In those, ``s`` counts steps and
+        ``k`` states, and ``where(x, a, b)`` is ``a`` in the lanes where ``x`` is positive.
         """
 
         def in_numpy(
             seen: Floats,
             extra: Floats,
-            _: Floats,
+            _intercepts: Floats,
             eta: Floats,
             emission: Floats,
             log_scale: Floats,
@@ -171,8 +186,9 @@ class Family(ABC):
                 found = self.density(
                     y.ravel(), eta.reshape(*eta.shape[:2], -1), by_state, trials.ravel()
                 )
-            for out, part in zip((emission, eta, d_extra), found, strict=True):
-                out[...] = np.where(seen, part.reshape(out.shape), 0.0)
+            emission[...] = np.where(seen, found.log_density.reshape(emission.shape), 0.0)
+            eta[...] = np.where(seen, found.d_eta.reshape(eta.shape), 0.0)
+            d_extra[...] = np.where(seen, found.d_extra.reshape(d_extra.shape), 0.0)
             exponentiate(emission, seen, log_scale)
 
         return in_numpy

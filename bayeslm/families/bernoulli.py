@@ -25,8 +25,9 @@ _MODERATE = 300.0
 def _store_cell(
     y: Floats, seen: Floats, odds: Lanes, k: int, s: int, eta: Floats, emission: Floats
 ) -> None:
+    """Store the probability of the response in state k at step s, and its derivative in eta."""
     no = 1.0 / (1.0 + odds)
-    yes = where(odds - 1e300, 1.0, odds * no)
+    yes = where(odds - 1e300, 1.0, odds * no)  # Infinite odds would give infinity times 0.
     store(emission, (k, s), where(load(seen, s), where(load(y, s), yes, no), 1.0))
     store(eta, (0, k, s), where(load(y, s), no, 0.0 - yes) * load(seen, s))
 
@@ -42,13 +43,15 @@ def _logit_tiles(
     log_scale: Floats,
     _d_extra: Floats,
 ) -> None:
-    # States that differ by a constant share one exp, which waits in log_scale.
-    shared = len(intercepts) > 0
-    for s in range(len(y) if shared else 0):
-        shared &= all_between(load(eta, (0, 0, s)), -_MODERATE, _MODERATE)
-        store(log_scale, s, exp(load(eta, (0, 0, s))))
+    """The tile kernel under the logit link, which is the common case."""
+    # States that differ by a constant share the first state's odds, which wait in log_scale.
+    shares_odds = len(intercepts) > 0
+    if shares_odds:
+        for s in range(len(y)):
+            shares_odds &= all_between(load(eta, (0, 0, s)), -_MODERATE, _MODERATE)
+            store(log_scale, s, exp(load(eta, (0, 0, s))))
     for k in range(len(emission)):
-        gap = intercepts[k] - intercepts[0] if shared else math.inf
+        gap = intercepts[k] - intercepts[0] if shares_odds else math.inf
         if abs(gap) < _MODERATE:
             odds_ratio = math.exp(gap)
             for s in range(len(y)):
@@ -73,6 +76,7 @@ def _tiles(
     log_scale: Floats,
     _d_extra: Floats,
 ) -> None:
+    """The tile kernel under any link."""
     for s in range(len(y)):
         store(log_scale, s, 0.0)
         for k in range(len(emission)):
@@ -84,22 +88,29 @@ def _tiles(
 
 
 def _likely_family(column: pd.Series) -> str:
-    """Bernoulli is the default, so the family may just have been left out."""
+    """Advice on the family that suits a column. Bernoulli is the default, so it may be an oversight."""
     if column.nunique() <= 2 or column.astype(str).str.lower().isin(YES_NO).mean() > 0.95:
         return ""
     if column.dtype.kind not in "iuf":
         return ' For categories, pass family="categorical" or "ordinal" (--family).'
-    counts = ', and for counts "poisson"' * bool(((column >= 0) & (column % 1 == 0)).all())
-    return f' For a continuous response, pass family="gaussian" (--family gaussian){counts}.'
+    advice = ' For a continuous response, pass family="gaussian" (--family gaussian)'
+    if ((column >= 0) & (column % 1 == 0)).all():
+        return advice + ', and for counts "poisson".'
+    return advice + "."
 
 
 class Bernoulli(Binomial):
+    """One trial. ``levels`` holds the user's words for no and yes, if they are not 0 and 1."""
+
     name = "bernoulli"
     has_trials = False
 
     @property
     def coding(self) -> str:
-        return "'{}' = 0, '{}' = 1".format(*self.levels) if self.levels else ""
+        if not self.levels:
+            return ""
+        no, yes = self.levels
+        return f"'{no}' = 0, '{yes}' = 1"
 
     def learn(self, column: pd.Series) -> Self:
         return replace(self, levels=yes_no_labels(column))

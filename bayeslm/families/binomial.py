@@ -20,12 +20,13 @@ from bayeslm.type_names.arrays import Floats
 
 
 def _log_choose(trials: Floats, y: Floats) -> Floats:
+    """The log of the binomial coefficient."""
     return special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1)
 
 
 @inlined
 def _times_log(count: Lanes, p: Lanes) -> Lanes:
-    """NaN where p has underflowed, which sends the chunk to log space."""
+    """count * log(p), or 0 for a count of 0. An underflowed p gives NaN, so log space takes over."""
     return where(count, where(p - 1e-300, count * log(p), math.nan), 0.0)
 
 
@@ -44,7 +45,8 @@ def _tiles(
     _d_extra: Floats,
 ) -> None:
     for s in range(len(y)):
-        yes, no = load(y, s), load(failures, s)
+        yes = load(y, s)
+        no = load(failures, s)
         for k in range(len(emission)):
             p, q, slope = lane_probabilities(link, load(eta, (0, k, s)))
             store(emission, (k, s), _times_log(yes, p) + _times_log(no, q) + load(constant, s))
@@ -53,6 +55,8 @@ def _tiles(
 
 
 class Binomial(Family):
+    """The number of successes, each with the probability that the link gives."""
+
     name = "binomial"
     links = tuple(LINKS)
     has_trials: ClassVar[bool] = True
@@ -65,12 +69,15 @@ class Binomial(Family):
         return y
 
     def centre(self, sample: Sampled) -> Floats:
-        half = 0.5 / max(float(sample.weights @ sample.trials), 2.0)
-        share = np.clip(sample.mean(sample.y) / sample.mean(sample.trials), half, 1 - half)
+        share = sample.mean(sample.y) / sample.mean(sample.trials)
+        # The link is infinite at 0 and 1, so stay half a success away from them.
+        margin = 0.5 / max(float(sample.weights @ sample.trials), 2.0)
+        share = np.clip(share, margin, 1 - margin)
         return np.array([LINKS[self.link].of(share) - sample.mean(sample.offset)])
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
-        tails, failures = LINKS[self.link].tails(eta[0]), trials - y
+        tails = LINKS[self.link].tails(eta[0])
+        failures = trials - y
         log_density = y * tails.log_p + failures * tails.log_q
         if self.has_trials:
             log_density += _log_choose(trials, y)

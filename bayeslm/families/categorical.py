@@ -45,20 +45,20 @@ class Categories(Family):
         return codes.astype(float)
 
     def decode(self, y: Floats) -> Array | pd.Categorical:
-        codes, levels = y.astype(np.int64), pd.Index(self.levels)
+        codes = y.astype(np.int64)
+        levels = pd.Index(self.levels)
         if levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
             return levels.to_numpy()[codes]
         return pd.Categorical.from_codes(codes, levels, ordered=self.name == "ordinal")
 
     def shares(self, sample: Sampled) -> Floats:
-        return (
-            np.bincount(sample.y.astype(np.int64), sample.weights, len(self.levels))
-            / sample.weights.sum()
-        )
+        """The observed share of each category."""
+        totals = np.bincount(sample.y.astype(np.int64), sample.weights, len(self.levels))
+        return totals / sample.weights.sum()
 
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         probs = self.mean(eta, extra)
-        return np.sum([p * (code <= y) for code, p in enumerate(probs)], axis=0)
+        return np.sum([np.where(code <= y, p, 0.0) for code, p in enumerate(probs)], axis=0)
 
     def sample(
         self, rng: np.random.Generator, eta: Floats, extra: Floats, trials: Floats
@@ -68,6 +68,7 @@ class Categories(Family):
 
 
 def _log_probs(eta: Floats) -> Floats:
+    """The log probability of every category, from the logits of all but the first."""
     return special.log_softmax(np.concatenate([np.zeros_like(eta[:1]), eta]), axis=0)
 
 
@@ -84,25 +85,30 @@ def _tiles(
 ) -> None:
     for s in range(len(y)):
         store(log_scale, s, 0.0)
-        code, present = load(y, s), load(seen, s)
+        code = load(y, s)
+        present = load(seen, s)
         for k in range(len(emission)):
-            top = spread(0.0)
+            top = spread(0.0)  # The largest logit is taken off them all, so that none overflows.
             for m in range(len(eta)):
                 top = maximum(top, load(eta, (m, k, s)))
-            chosen = mass = exp(0.0 - top)
+            total_odds = exp(0.0 - top)
+            observed_odds = total_odds
             for m in range(len(eta)):
                 odds = exp(load(eta, (m, k, s)) - top)
                 store(eta, (m, k, s), odds)
-                chosen, mass = where(code - m, odds, chosen), mass + odds
-            inverse = present / mass
-            store(emission, (k, s), where(present, chosen * inverse, 1.0))
+                observed_odds = where(code - m, odds, observed_odds)
+                total_odds = total_odds + odds
+            inverse = present / total_odds
+            store(emission, (k, s), where(present, observed_odds * inverse, 1.0))
             for m in range(len(eta)):
-                indicator = where(code - m, where(code - (m + 1), 0.0, 1.0), 0.0)
+                indicator = where(code - m, where(code - (m + 1), 0.0, 1.0), 0.0)  # code == m + 1
                 store(eta, (m, k, s), indicator - load(eta, (m, k, s)) * inverse)
 
 
 @dataclass(frozen=True)
 class Categorical(Categories):
+    """A linear predictor for each category but the first: its log-odds against the first."""
+
     has_order: bool = False  # which the model ignores, but by which its states are shown
     name = "categorical"
     links = ("logit",)
@@ -123,12 +129,14 @@ class Categorical(Categories):
         return log_shares[1:] - log_shares[0] - sample.mean(sample.offset)
 
     def _indicators(self, y: Floats) -> Floats:
+        """(categories, 1, rows): 1 for the category that was observed, and 0 for the others."""
         return (np.arange(len(self.levels))[:, None, None] == y).astype(float)
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
-        log_probs, chosen = _log_probs(eta), self._indicators(y)
+        log_probs = _log_probs(eta)
+        chosen = self._indicators(y)
         d_eta = chosen[1:] - np.exp(log_probs[1:])
-        return Density((chosen * log_probs).sum(axis=0), d_eta, d_eta[:0])
+        return Density(log_density=(chosen * log_probs).sum(axis=0), d_eta=d_eta, d_extra=d_eta[:0])
 
     def symbolic(
         self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats

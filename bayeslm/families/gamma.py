@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayeslm.families.base import Density, TileKernel
-from bayeslm.families.poisson import LogLinear
+from bayeslm.families.poisson import LogLinear, clear_impossible_states, finite_exp
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, store
@@ -32,7 +32,8 @@ def _tiles(
     d_extra: Floats,
 ) -> None:
     for k in range(len(emission)):
-        log_shape, psi = extra[k % len(extra), 0], digamma[k % len(extra), 0]
+        log_shape = extra[k % len(extra), 0]
+        psi = digamma[k % len(extra), 0]
         shape = math.exp(log_shape)
         constant = math.lgamma(shape)
         for s in range(len(log_y)):
@@ -43,9 +44,13 @@ def _tiles(
             store(eta, (0, k, s), (ratio - 1.0) * shape)
             store(d_extra, (0, k, s), (core + shape * (1 - psi)) * load(seen, s))
     exponentiate(emission, seen, log_scale)
+    clear_impossible_states(emission, eta)
+    clear_impossible_states(emission, d_extra)
 
 
 class Gamma(LogLinear):
+    """Gamma responses with the mean exp(eta). The extra parameter is the log of the shape."""
+
     name = "gamma"
     extra_block = "shape"
     has_dispersion = True
@@ -57,7 +62,8 @@ class Gamma(LogLinear):
         return y
 
     def extra_centre(self, sample: Sampled) -> Floats:
-        return -2 * np.log([sample.sd(sample.y) / sample.mean(sample.y) or 1.0])
+        variation = sample.sd(sample.y) / sample.mean(sample.y)  # which is 1 / sqrt(shape)
+        return -2 * np.log([variation or 1.0])
 
     def residual_scale(self, extra: Floats) -> float:
         return min(float(np.exp(self.log_spread(extra))), 1.0)
@@ -66,7 +72,8 @@ class Gamma(LogLinear):
         return -extra[..., 0] / 2
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
-        shape, log_ratio = np.exp(extra[0]), np.log(y) - eta[0]
+        shape = np.exp(extra[0])
+        log_ratio = np.log(y) - eta[0]  # of the response to its mean
         ratio = np.exp(log_ratio)
         core = shape * (extra[0] + log_ratio - ratio)
         d_extra = core + shape * (1 - special.digamma(shape))
@@ -76,8 +83,10 @@ class Gamma(LogLinear):
     def symbolic(
         self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
     ) -> Tensor:
-        shape, log_rate = pt.exp(extra[0]), extra[0] - eta[0]
-        return shape * log_rate + (shape - 1) * np.log(y) - pt.exp(log_rate) * y - pt.gammaln(shape)
+        shape = pt.exp(extra[0])
+        log_rate = extra[0] - eta[0]
+        rate_times_y = finite_exp(pt, log_rate + np.log(y))
+        return shape * log_rate + (shape - 1) * np.log(y) - rate_times_y - pt.gammaln(shape)
 
     def cdf(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         return special.gammainc(np.exp(extra[0]), y * np.exp(extra[0] - eta[0]))
@@ -95,6 +104,9 @@ class Gamma(LogLinear):
 
     def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
         log_y = np.log(y)
-        return lambda seen, extra, *rest: _tiles(
-            log_y, special.digamma(np.exp(extra)), seen, extra, *rest
-        )
+
+        def run(seen: Floats, extra: Floats, *rest: Floats) -> None:
+            digamma = special.digamma(np.exp(extra))  # Numba has none.
+            _tiles(log_y, digamma, seen, extra, *rest)
+
+        return run

@@ -63,6 +63,8 @@ class LocationScale(Family):
 
 
 class Gaussian(LocationScale):
+    """Normal responses with the mean eta. The extra parameter is the log of the sd."""
+
     name = "gaussian"
     extra_block = "sd"
 

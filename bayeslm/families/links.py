@@ -24,32 +24,41 @@ class Tails(NamedTuple):
 
 
 class Link(NamedTuple):
-    of: Callable[[Floats], Floats]
-    inverse: Callable[[Floats], Floats]
+    """The functions that lead from a probability p to a linear predictor eta, and back."""
+
+    of: Callable[[Floats], Floats]  # eta, given p
+    inverse: Callable[[Floats], Floats]  # p, given eta
     tails: Callable[[Floats], Tails]
-    symbolic: Callable[[ModuleType, Tensor], tuple[Tensor, Tensor]]
+    symbolic: Callable[
+        [ModuleType, Tensor], tuple[Tensor, Tensor]
+    ]  # log p and log(1 - p) as graphs
 
 
 def _logit_tails(eta: Floats) -> Tails:
     shared = np.log1p(np.exp(-np.abs(eta)))
-    log_p, log_q = np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
-    return Tails(log_p, log_q, np.exp(log_q), -np.exp(log_p))
+    log_p = np.minimum(eta, 0) - shared
+    log_q = np.minimum(-eta, 0) - shared
+    return Tails(log_p, log_q, d_log_p=np.exp(log_q), d_log_q=-np.exp(log_p))
 
 
 def _probit_tails(eta: Floats) -> Tails:
-    log_p, log_q = special.log_ndtr(eta), special.log_ndtr(-eta)
+    log_p = special.log_ndtr(eta)
+    log_q = special.log_ndtr(-eta)
     log_pdf = -0.5 * (eta * eta + np.log(2 * np.pi))
-    return Tails(log_p, log_q, np.exp(log_pdf - log_p), -np.exp(log_pdf - log_q))
+    return Tails(log_p, log_q, d_log_p=np.exp(log_pdf - log_p), d_log_q=-np.exp(log_pdf - log_q))
 
 
 def _symbolic_log_ndtr(pt: ModuleType, z: Tensor) -> Tensor:
+    """The log of the normal distribution function, as a graph."""
     # Each branch sees only its own half-line, so the unused one cannot spoil the gradient.
-    low, high = pt.switch(z < 0, z, 0.0) / np.sqrt(2), pt.switch(z < 0, 0.0, z) / np.sqrt(2)
+    low = pt.switch(z < 0, z, 0.0) / np.sqrt(2)
+    high = pt.switch(z < 0, 0.0, z) / np.sqrt(2)
     return pt.switch(z < 0, pt.log(pt.erfcx(-low) / 2) - low**2, pt.log1p(-pt.erfc(high) / 2))
 
 
 # Beyond these, log p is eta, or p is 1, to double precision.
-_CLOGLOG_LOW, _CLOGLOG_HIGH = -40.0, 700.0
+_CLOGLOG_LOW = -40.0
+_CLOGLOG_HIGH = 700.0
 
 
 def _cloglog_tails(eta: Floats) -> Tails:
@@ -57,7 +66,7 @@ def _cloglog_tails(eta: Floats) -> Tails:
     inner = np.maximum(rate, np.exp(_CLOGLOG_LOW))
     log_p = np.where(inner > 1, np.log1p(-np.exp(-np.maximum(inner, 1))), np.log(-np.expm1(-inner)))
     log_p = np.where(eta < _CLOGLOG_LOW, eta, log_p)
-    return Tails(log_p, -rate, np.exp(eta - rate - log_p), -rate)
+    return Tails(log_p, log_q=-rate, d_log_p=np.exp(eta - rate - log_p), d_log_q=-rate)
 
 
 def _symbolic_cloglog(pt: ModuleType, eta: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,46 +77,51 @@ def _symbolic_cloglog(pt: ModuleType, eta: Tensor) -> tuple[Tensor, Tensor]:
 
 LINKS = {
     "logit": Link(
-        special.logit,
-        special.expit,
-        _logit_tails,
-        lambda pt, eta: (-pt.softplus(-eta), -pt.softplus(eta)),
+        of=special.logit,
+        inverse=special.expit,
+        tails=_logit_tails,
+        symbolic=lambda pt, eta: (-pt.softplus(-eta), -pt.softplus(eta)),
     ),
     "probit": Link(
-        special.ndtri,
-        special.ndtr,
-        _probit_tails,
-        lambda pt, eta: (_symbolic_log_ndtr(pt, eta), _symbolic_log_ndtr(pt, -eta)),
+        of=special.ndtri,
+        inverse=special.ndtr,
+        tails=_probit_tails,
+        symbolic=lambda pt, eta: (_symbolic_log_ndtr(pt, eta), _symbolic_log_ndtr(pt, -eta)),
     ),
     "cloglog": Link(
-        lambda p: np.log(-np.log1p(-p)),
-        lambda eta: -np.expm1(-np.exp(np.minimum(eta, _CLOGLOG_HIGH))),
-        _cloglog_tails,
-        _symbolic_cloglog,
+        of=lambda p: np.log(-np.log1p(-p)),
+        inverse=lambda eta: -np.expm1(-np.exp(np.minimum(eta, _CLOGLOG_HIGH))),
+        tails=_cloglog_tails,
+        symbolic=_symbolic_cloglog,
     ),
 }
 
-
+# Compiled kernels take a link by its number.
 LINK_CODES = {name: code for code, name in enumerate(LINKS)}
+_LOGIT = LINK_CODES["logit"]
+_PROBIT = LINK_CODES["probit"]
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @inlined
 def lane_probabilities(link: int, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """p, 1 - p and the slope of p, each to its own precision. ``link`` is one of ``LINK_CODES``."""
+    # The logit and probit are symmetric, so they find the smaller tail from the size of eta.
     size = maximum(0.0 - eta, eta)
-    if link == 0:
+    if link == _LOGIT:
         odds = exp(0.0 - size)
         large = 1.0 / (1.0 + odds)
         small = odds * large
         slope = small * large
-    elif link == 1:
+    elif link == _PROBIT:
         bell = exp(-0.5 * size * size)
         small = bell * scaled_normal_tail(size)
-        large, slope = 1.0 - small, bell * (1 / _ROOT_TWO_PI)
+        large = 1.0 - small
+        slope = bell * (1 / _ROOT_TWO_PI)
     else:
-        rate = exp(where(eta - 7.0, 7.0, eta))
+        rate = exp(where(eta - 7.0, 7.0, eta))  # From 7 on, 1 - p has underflowed to 0.
         q = exp(0.0 - rate)
+        # At a small rate 1 - q loses its digits, and the series of 1 - exp(-rate) keeps them.
         series = rate * (1.0 - rate * (0.5 - rate * (1 / 6 - rate * (1 / 24 - rate * (1 / 120)))))
         return where(rate - 5e-3, 1.0 - q, series), q, rate * q
     return where(eta, large, small), where(eta, small, large), slope

@@ -8,7 +8,7 @@ from scipy import special
 
 from bayeslm.families.base import Density, TileKernel
 from bayeslm.families.links import LINKS
-from bayeslm.families.poisson import Counts
+from bayeslm.families.poisson import CountFamily
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.jit import kernel
 from bayeslm.numerics.lanes import exp, load, maximum, store, where
@@ -17,8 +17,11 @@ from bayeslm.type_names.aliases import Tensor
 from bayeslm.type_names.arrays import Floats
 
 
-def _in_size(size: Floats, counts: Floats) -> tuple[Floats, Floats]:
-    """The log-density's constant and its derivative. They are costly, and counts take few values."""
+def _constant_and_slope(size: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The log-density's constant and its derivative in the size.
+
+    They are costly, and counts take few values, so callers pass the distinct ones.
+    """
     constant = -special.betaln(size, counts + 1) - np.log(size + counts)
     return constant, special.digamma(counts + size) - special.digamma(size)
 
@@ -41,23 +44,26 @@ def _tiles(
         log_size = extra[own, 0]
         size = math.exp(log_size)
         for s in range(len(y)):
-            logit, count = load(eta, (0, k, s)) - log_size, load(y, s)
-            odds = exp(0.0 - maximum(0.0 - logit, logit))
-            log_q, large = 0.0 - log1p(odds) - maximum(0.0, logit), load(seen, s) / (1.0 + odds)
-            d_eta = large * where(logit, count * odds - size, count - size * odds)
-            store(
-                emission, (k, s), load(constant, (own, s)) + count * (logit + log_q) + size * log_q
+            count = load(y, s)
+            # The count is that of successes before ``size`` failures, at this logit of success.
+            logit = load(eta, (0, k, s)) - log_size
+            small_odds = exp(0.0 - maximum(0.0 - logit, logit))
+            log_q = 0.0 - log1p(small_odds) - maximum(0.0, logit)
+            larger_chance = load(seen, s) / (1.0 + small_odds)
+            d_eta = larger_chance * where(
+                logit, count * small_odds - size, count - size * small_odds
             )
+            log_density = load(constant, (own, s)) + count * (logit + log_q) + size * log_q
+            d_log_size = (load(d_constant, (own, s)) + log_q) * size * load(seen, s) - d_eta
+            store(emission, (k, s), log_density)
             store(eta, (0, k, s), d_eta)
-            store(
-                d_extra,
-                (0, k, s),
-                (load(d_constant, (own, s)) + log_q) * size * load(seen, s) - d_eta,
-            )
+            store(d_extra, (0, k, s), d_log_size)
     exponentiate(emission, seen, log_scale)
 
 
-class NegativeBinomial(Counts):
+class NegativeBinomial(CountFamily):
+    """Counts with the mean exp(eta). The extra parameter is the log of the size."""
+
     name = "negative_binomial"
     extra_block = "size"
     has_dispersion = True
@@ -69,7 +75,7 @@ class NegativeBinomial(Counts):
         size = np.exp(extra[0])
         tails = LINKS["logit"].tails(eta[0] - extra[0])
         counts, which = np.unique(y, return_inverse=True)
-        constant, d_constant = _in_size(size, counts)
+        constant, d_constant = _constant_and_slope(size, counts)
         d_eta = y * tails.d_log_p + size * tails.d_log_q
         d_extra = size * (d_constant[..., which] + tails.log_q) - d_eta
         log_density = constant[..., which] + y * tails.log_p + size * tails.log_q
@@ -97,9 +103,9 @@ class NegativeBinomial(Counts):
 
         def run(seen: Floats, extra: Floats, *rest: Floats) -> None:
             with np.errstate(all="ignore"):
-                tables = _in_size(np.exp(extra), counts)
-            _tiles(
-                y, *(table.take(which, axis=1, mode="clip") for table in tables), seen, extra, *rest
-            )
+                constant, d_constant = _constant_and_slope(np.exp(extra), counts)
+            constant = constant.take(which, axis=1, mode="clip")
+            d_constant = d_constant.take(which, axis=1, mode="clip")
+            _tiles(y, constant, d_constant, seen, extra, *rest)
 
         return run

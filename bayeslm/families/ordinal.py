@@ -29,21 +29,29 @@ def _tiles(
     link: int,
     y: Floats,
     seen: Floats,
-    extra: Floats,
+    steps: Floats,
     _intercepts: Floats,
     eta: Floats,
     emission: Floats,
     log_scale: Floats,
     d_extra: Floats,
 ) -> None:
+    """The tile kernel. It takes the ``steps`` between cutpoints, rather than their logs."""
     for s in range(len(y)):
         store(log_scale, s, 0.0)
-        code, present, cut = load(y, s), load(seen, s), 0.0
-        lower, upper = where(code, 0.0, -_BEYOND), spread(0.0)
+        code = load(y, s)
+        present = load(seen, s)
+
+        # Walk up the cutpoints, to find the one below each response and the one above it.
+        cutpoint = 0.0
+        lower = where(code, 0.0, -_BEYOND)
+        upper = spread(0.0)
         for a in range(len(d_extra)):
-            cut += extra[0, a]
-            lower, upper = where(code - (a + 1), cut, lower), where(code - a, cut, upper)
+            cutpoint += steps[0, a]
+            lower = where(code - (a + 1), cutpoint, lower)
+            upper = where(code - a, cutpoint, upper)
         upper = where(code - len(d_extra), _BEYOND, upper)
+
         for k in range(len(emission)):
             p1, q1, slope1 = lane_probabilities(link, load(eta, (0, k, s)) - lower)
             p2, q2, slope2 = lane_probabilities(link, load(eta, (0, k, s)) - upper)
@@ -52,11 +60,13 @@ def _tiles(
             store(emission, (k, s), where(present, chance, 1.0))
             store(eta, (0, k, s), (slope1 - slope2) * inverse)
             for a in range(len(d_extra)):
-                pull = where(code - a, slope2, 0.0) - where(code - (a + 1), slope1, 0.0)
-                store(d_extra, (a, k, s), pull * inverse * extra[0, a])
+                d_chance = where(code - a, slope2, 0.0) - where(code - (a + 1), slope1, 0.0)
+                store(d_extra, (a, k, s), d_chance * inverse * steps[0, a])
 
 
 class Ordinal(Categories):
+    """A cumulative model: one linear predictor, and a cutpoint between each two categories."""
+
     name = "ordinal"
     links = ("logit", "probit")
     extra_block = "cutpoint"
@@ -80,6 +90,7 @@ class Ordinal(Categories):
         return super().learn(column)
 
     def _null_cutpoints(self, sample: Sampled) -> Floats:
+        """The cutpoints that give the observed shares when the linear predictor is 0."""
         return LINKS[self.link].of(np.cumsum(self.shares(sample))[:-1])
 
     def centre(self, sample: Sampled) -> Floats:
@@ -100,32 +111,49 @@ class Ordinal(Categories):
         return (step < y - 1).astype(float), (step < y).astype(float)
 
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
-        lower, upper = (under * np.exp(extra) for under in self._steps_under(y))
-        above, beyond = (LINKS[self.link].tails(eta[0] - cut.sum(axis=0)) for cut in (lower, upper))
-        lowest, highest = y == 0, y == len(self.levels) - 1
+        link = LINKS[self.link]
+        under_lower, under_upper = self._steps_under(y)
+        lower_steps = under_lower * np.exp(extra)
+        upper_steps = under_upper * np.exp(extra)
+        at_least = link.tails(eta[0] - lower_steps.sum(axis=0))  # p1 = P(Y >= y)
+        more = link.tails(eta[0] - upper_steps.sum(axis=0))  # p2 = P(Y > y)
+        has_lower = y > 0
+        has_upper = y < len(self.levels) - 1
+
         # p1 - p2 = p1 q2 (1 - p2 q1 / (p1 q2)), which keeps its precision in both tails.
-        log_ratio = beyond.log_p + above.log_q - above.log_p - beyond.log_q
-        log_ratio = np.where(lowest | highest, -np.inf, log_ratio)
-        rest = -np.expm1(log_ratio)
-        odds = np.exp(log_ratio) / rest
-        d_lower = ~lowest * above.d_log_p + odds * (above.d_log_p - above.d_log_q)
-        d_upper = ~highest * beyond.d_log_q + odds * (beyond.d_log_q - beyond.d_log_p)
-        log_density = ~lowest * above.log_p + ~highest * beyond.log_q + np.log(rest)
-        return Density(log_density, (d_lower + d_upper)[None], -lower * d_lower - upper * d_upper)
+        log_ratio = more.log_p + at_least.log_q - at_least.log_p - more.log_q
+        log_ratio = np.where(has_lower & has_upper, log_ratio, -np.inf)
+        remainder = -np.expm1(log_ratio)
+        log_p1 = np.where(has_lower, at_least.log_p, 0.0)
+        log_q2 = np.where(has_upper, more.log_q, 0.0)
+
+        odds = np.exp(log_ratio) / remainder
+        d_log_p1 = np.where(has_lower, at_least.d_log_p, 0.0)
+        d_log_q2 = np.where(has_upper, more.d_log_q, 0.0)
+        d_lower = d_log_p1 + odds * (at_least.d_log_p - at_least.d_log_q)
+        d_upper = d_log_q2 + odds * (more.d_log_q - more.d_log_p)
+        return Density(
+            log_density=log_p1 + log_q2 + np.log(remainder),
+            d_eta=(d_lower + d_upper)[None],
+            d_extra=-lower_steps * d_lower - upper_steps * d_upper,
+        )
 
     def symbolic(
         self, pt: ModuleType, y: Floats, eta: Tensor, extra: Tensor, trials: Floats
     ) -> Tensor:
-        (log_p1, log_q1), (log_p2, log_q2) = (
-            LINKS[self.link].symbolic(pt, eta[0] - (pt.exp(extra) * under).sum(axis=0))
-            if self.extra_labels
-            else LINKS[self.link].symbolic(pt, eta[0])
-            for under in self._steps_under(y)
-        )
-        has_lower, has_upper = 1.0 * (y > 0), 1.0 * (y < len(self.levels) - 1)
-        inner = has_lower * has_upper
-        log_ratio = pt.switch(inner, log_p2 + log_q1 - log_p1 - log_q2, -1.0)
-        return log_p1 * has_lower + log_q2 * has_upper + pt.log1mexp(log_ratio) * inner
+        above_lower = eta[0]
+        above_upper = eta[0]
+        if self.extra_labels:  # With two categories, the only cutpoint is 0.
+            under_lower, under_upper = self._steps_under(y)
+            above_lower = eta[0] - (pt.exp(extra) * under_lower).sum(axis=0)
+            above_upper = eta[0] - (pt.exp(extra) * under_upper).sum(axis=0)
+        log_p1, log_q1 = LINKS[self.link].symbolic(pt, above_lower)
+        log_p2, log_q2 = LINKS[self.link].symbolic(pt, above_upper)
+        has_lower = (y > 0).astype(float)
+        has_upper = (y < len(self.levels) - 1).astype(float)
+        has_both = has_lower * has_upper
+        log_ratio = pt.switch(has_both, log_p2 + log_q1 - log_p1 - log_q2, -1.0)
+        return log_p1 * has_lower + log_q2 * has_upper + pt.log1mexp(log_ratio) * has_both
 
     def mean(self, eta: Floats, extra: Floats) -> Floats:
         cutpoints = [0.0, *np.cumsum(np.exp(extra), axis=0)]
@@ -134,4 +162,8 @@ class Ordinal(Categories):
 
     def tile_kernel(self, y: Floats, trials: Floats) -> TileKernel:
         link = LINK_CODES[self.link]
-        return lambda seen, extra, *rest: _tiles(link, y, seen, np.exp(extra), *rest)
+
+        def run(seen: Floats, extra: Floats, *rest: Floats) -> None:
+            _tiles(link, y, seen, np.exp(extra), *rest)
+
+        return run

@@ -8,7 +8,7 @@ from bayeslm.type_names.arrays import Floats
 
 
 def quantile(values: Floats, weights: Floats, share: float) -> float:
-    """What ``np.quantile`` gives for the copies."""
+    """A weighted quantile: what ``np.quantile`` would give if each value were repeated by its weight."""
     order = np.argsort(values)
     ends = np.cumsum(weights[order] / min(weights.min(), 1.0))
     rank = share * (ends[-1] - 1)
@@ -18,6 +18,8 @@ def quantile(values: Floats, weights: Floats, share: float) -> float:
 
 
 class Sampled(NamedTuple):
+    """The observed rows of one response, from which a family finds its typical parameters."""
+
     y: Floats
     trials: Floats
     offset: Floats
