@@ -158,9 +158,24 @@ def check_choice(kind: str, name: object, valid: Collection[object]) -> None:
         raise unknown(kind, name, valid)
 
 
+# The most that an argument of each name may ask for. More would run for days, or fill the memory.
+MOST = {
+    "starts": 100_000,
+    "m": 100_000,
+    "replicates": 100_000,
+    "draws": 1_000_000,
+    "tune": 1_000_000,
+    "chains": 1_000,
+    "workers": 1_000,
+}
+
+
 def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number from ``least`` up to its limit in ``MOST``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if name in MOST and int(value) > MOST[name]:
+        raise InputError(f"{name} is {int(value):,}; the limit is {MOST[name]:,}.")
 
 
 def check_level(level: float) -> None:

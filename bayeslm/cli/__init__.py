@@ -11,6 +11,7 @@ from typing import Annotated
 
 from bayeslm.cli.common.parsing import split_list
 from bayeslm.errors import FitWarning, InputError, printable, silence, with_code_shown
+from bayeslm.running.termination import Terminated, sigterm_as_interrupt
 
 COMMANDS = (
     "demo",
@@ -88,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), sigterm_as_interrupt():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", FitWarning)
         try:
@@ -106,6 +107,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 file=sys.stderr,
             )
             return 2
+        except Terminated:
+            print("Terminated.", file=sys.stderr)
+            return 143
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return 130

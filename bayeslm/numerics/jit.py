@@ -2,11 +2,13 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from bayeslm.numerics.kernel_cache import KernelCache
 from bayeslm.type_names.aliases import Options
 
 # Numba's cache watches only a kernel's own file, but this package is compiled into every kernel.
@@ -28,11 +30,11 @@ def kernel(function: Compiled) -> Compiled:
         "no_cfunc_wrapper": True,
     }
     function.__qualname__ += f"_{_STAMP:08x}"  # The cache files take this name.
-    try:
-        # Numba tries the package folder, then the user's cache folder.
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # Numba tries the package's folder and then the user's cache folder, and raises if both fail.
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def inlined(function: Compiled) -> Compiled:

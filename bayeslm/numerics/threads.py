@@ -1,5 +1,6 @@
 """Sharing short pieces of compiled work between threads."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,9 +20,17 @@ class Team:
 
     def __init__(self, size: int) -> None:
         self._n_helpers = size - 1
+        self._start_pool()
+
+    def _start_pool(self) -> None:
         self._pool = ThreadPoolExecutor(self._n_helpers or 1)  # No thread starts until it has work.
+        self._process = os.getpid()
 
     def map(self, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+        """``[task(item) for item in items]``, shared between the threads."""
+        if self._process != os.getpid():
+            # A forked process has a copy of the pool but none of its threads, and would wait for ever.
+            self._start_pool()
         waiting = deque(enumerate(items))
         outputs: list[Any] = [None] * len(items)
 

@@ -34,6 +34,7 @@ class SharedCounter(NamedTuple):
     path: Path | None
 
     def ticker(self, slot: int) -> Callable[[], None]:
+        """A function that adds one to a task's count. On another machine it does nothing."""
         if self.path is None or not self.path.exists():
             return lambda: None
         with self.path.open("r+b") as file:
@@ -55,7 +56,8 @@ def shared_progress(label: str | None, slots: int, each: int) -> Iterator[Shared
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         progress_bar(label, slots * each) as update,
     ):
-        path, finished = Path(folder) / "counts", threading.Event()
+        path = Path(folder) / "counts"
+        finished = threading.Event()
         path.write_bytes(bytes(8 * slots))
 
         def watch() -> None:

@@ -34,6 +34,7 @@ class Stream(IntEnum):
 
 
 def resolve_seed(seed: Seed) -> int:
+    """The seed as a number: the one given, one from a given generator, or a new one."""
     if seed is None:
         return secrets.randbelow(2**31)
     if isinstance(seed, np.random.Generator):
