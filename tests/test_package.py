@@ -18,7 +18,7 @@ LAYERS = {
     "likelihood families datasets data numerics running compat limits help_text "
     "errors warning_codes type_names",
     "cli": "* common",
-    "analysis": "trial imputation selection checks effects *",
+    "analysis": "trial imputation mmrm selection checks effects *",
     "results": "loading * derived presentation storage provenance intervals",
     "inference": "sampling maximum *",
     "likelihood": "fused *",
