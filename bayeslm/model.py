@@ -13,6 +13,7 @@ from bayeslm.assembly.packing import pack
 from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
+from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.preparation import Prepared, prepare
 from bayeslm.data.spec import INTERNAL, ON_DROPOUT_TIME, SETTINGS, Specification
 from bayeslm.errors import Caution, InputError, check_choice, check_count, check_kind, warn_all
@@ -74,7 +75,8 @@ class LatentMarkov(HidesInternals):
     family : str or list of str, default "bernoulli"
         The distribution of the response: ``"bernoulli"``, ``"binomial"``, ``"poisson"``,
         ``"negative_binomial"``, ``"gaussian"``, ``"student_t"``, ``"gamma"``, ``"ordinal"`` or
-        ``"categorical"``.
+        ``"categorical"``; or ``"state"`` for a response that names the state, in the order of its
+        levels.
     link : str or list of str, optional
         ``"logit"``, ``"probit"`` or ``"cloglog"``, where the family has a choice.
     varying : str or list of str, default "1"
@@ -86,9 +88,9 @@ class LatentMarkov(HidesInternals):
     initial : str, default "S"
         The formula for the logits of the first state. With ``hazard`` or ``classes``, the default
         is ``"1"``.
-    transition : str or None, default "S"
+    transition : str, dict or None, default "S"
         The formula for the logits of each move, with the same default as ``initial``. ``None``
-        keeps each subject in one state.
+        keeps each subject in one state. ``{(1, 2): "sex"}`` gives terms to chosen moves only.
     occasions : list, "sequence" or "continuous", optional
         The planned times in order; ``"sequence"`` to number each subject's visits; or
         ``"continuous"`` for a chain in real time, where ``transition`` gives log intensities. By
@@ -99,8 +101,9 @@ class LatentMarkov(HidesInternals):
         A column that says how many times each subject counts.
     missing : str, default "error"
         What an empty covariate does. ``"drop"`` treats its visit as unobserved.
-    hazard : str, optional
+    hazard : str or dict, optional
         A formula for the hazard of leaving, whose intercept differs by state: the joint model.
+        ``{(1, "death"): "sex"}`` gives terms to chosen states and reasons only.
     censored : str, optional
         With ``hazard``, a yes-or-no column that marks follow-up that ended by design.
     order : {1, 2}
@@ -126,11 +129,23 @@ class LatentMarkov(HidesInternals):
     exit_time : str, optional
         In continuous time, a column with the time of the exit or of the censoring.
     terminal : list
-        The reasons after which no response exists, such as ``["death"]``.
+        The reasons after which no response exists, such as ``["death"]``. With ``family="state"``
+        and no ``exit_reason``, they are values of the response, and their rows are the exits.
     random : bool or str, optional
         ``True`` or ``"1"`` adds a normal intercept for each subject.
     nodes : int, optional
         The number of quadrature nodes that integrate it. By default, a fit takes what it needs.
+    misclassified : list of (int, int)
+        With ``family="state"``, the (true, recorded) pairs that can happen. The formula's terms act
+        on their log odds against a right record.
+    known : str, optional
+        With ``misclassified``, a yes-or-no column that marks the records which are surely right.
+    ambiguous : dict, optional
+        With ``family="state"``, codes for "one of these states", such as ``{99: [2, 3]}``.
+    first_states : list of int
+        Where subjects can start. By default anywhere, or with observed states where anybody does.
+    equal : list of lists of str
+        Groups of parameters that share a value, by their names in ``estimates()``.
     priors : dict, optional
         PyMC distributions by block, such as ``{"coef": pm.Normal.dist(0, 1)}``.
 
@@ -157,12 +172,12 @@ class LatentMarkov(HidesInternals):
         dispersion: str | Sequence[str] = "shared",
         trials: str | Sequence[str | None] | None = None,
         initial: str = ON_DROPOUT_TIME,
-        transition: str | None = ON_DROPOUT_TIME,
+        transition: str | Mapping[Any, str] | None = ON_DROPOUT_TIME,
         occasions: str | Sequence[Label] | None = None,
         dropout: str | None = None,
         weights: str | None = None,
         missing: str = "error",
-        hazard: str | None = None,
+        hazard: str | Mapping[Any, str] | None = None,
         censored: str | None = None,
         order: int = 1,
         classes: int = 1,
@@ -178,6 +193,11 @@ class LatentMarkov(HidesInternals):
         terminal: Sequence[Label] = (),
         random: str | bool | None = None,
         nodes: int | None = None,
+        misclassified: Sequence[tuple[int, int]] = (),
+        known: str | None = None,
+        ambiguous: Mapping[Label, Sequence[int]] | None = None,
+        first_states: Sequence[int] = (),
+        equal: Sequence[Sequence[str]] = (),
         priors: CustomPriors | None = None,
     ) -> None:
         arguments = locals()
@@ -756,6 +776,10 @@ def _check_method(spec: Specification, method: str) -> None:
     check_choice("method", method, METHODS)
     beyond_em = {
         "fixed": spec.fixed,
+        "equal": spec.equal,
+        "A dict of chosen moves or exits": any(
+            isinstance(terms, ChosenTerms) for terms in (spec.transition, spec.hazard)
+        ),
         "random": spec.random,
         "occasions='continuous'": spec.continuous,
     }

@@ -7,16 +7,37 @@ import numpy as np
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
+_MOST_PERMUTED = 7  # With more states, only the given order and its reverse are tried.
+
 
 def keeps_moves(parameters: Parameterisation, states: Ints) -> Bools:
-    """Whether each ordering (..., J) leaves the forbidden moves where they are."""
+    """Whether each ordering (..., J) leaves the model as it is.
+
+    It must keep the forbidden moves, the first states, the terms of chosen moves and the equal
+    parameters. Observed states have one order only.
+    """
+    if parameters.chain.observed:
+        return np.asarray((states == np.arange(states.shape[-1])).all(axis=-1))
     allowed = parameters.space.allowed
-    return np.asarray(
-        (allowed[states[..., :, None], states[..., None, :]] == allowed).all(axis=(-1, -2))
-    )
+    first = parameters.chain.first_states
+    renumbered = allowed[states[..., :, None], states[..., None, :]]
+    kept = np.array((renumbered == allowed).all(axis=(-1, -2)))
+    kept &= (first[states] == first).all(axis=-1)
+    if kept.any() and (parameters.equal or len(parameters.absent)):
+        kept[kept] = _keeps_constraints(parameters, states[kept])
+    return kept
+
+
+def _keeps_constraints(parameters: Parameterisation, states: Ints) -> Bools:
+    constraints = parameters.constraints()
+    classes = np.arange(parameters.space.n_classes)
+    orders, which = np.unique(states, axis=0, return_inverse=True)
+    kept = [constraints.survive(_permutation(parameters, order, classes)) for order in orders]
+    return np.array(kept)[which.ravel()]
 
 
 def _permutation(parameters: Parameterisation, states: Ints, classes: Ints) -> Ints:
+    """The order of ``values`` that goes with those of the states and the classes."""
     index = np.arange(parameters.layout.size)
     blocks = parameters.layout.split(index)
     for own in blocks.responses:
@@ -33,79 +54,108 @@ def _permutation(parameters: Parameterisation, states: Ints, classes: Ints) -> I
 
 def renumber(parameters: Parameterisation, values: Floats, states: Ints, classes: Ints) -> Floats:
     """Draws (n, size) in which new state j is old state ``states[:, j]``, and likewise classes."""
-    J = states.shape[1]
+    n_states = states.shape[1]
     orders, which = np.unique(np.hstack([states, classes]), axis=0, return_inverse=True)
-    table = np.array([_permutation(parameters, order[:J], order[J:]) for order in orders])
+    table = np.array(
+        [_permutation(parameters, order[:n_states], order[n_states:]) for order in orders]
+    )
     return np.take_along_axis(values, table[which.ravel()], axis=1)
 
 
 def state_features(parameters: Parameterisation, values: Floats) -> Floats:
     """(..., J, features) the parameters that tell states apart. The first is the one to sort by."""
-    J, features = parameters.space.n_states, []
+    n_states = parameters.space.n_states
+    features = []
     for own in parameters.layout.split(values).responses:
-        features.append(own.state_coef.reshape(*values.shape[:-1], J, -1))
-        if own.extra.shape[-2] == J:
+        features.append(own.state_coef.reshape(*values.shape[:-1], n_states, -1))
+        if own.extra.shape[-2] == n_states:
             features.append(own.extra)
     return np.concatenate(features, axis=-1)
 
 
 def class_order(parameters: Parameterisation, values: Floats) -> Ints:
+    """(n, classes) the classes of each draw, from the lowest shift to the highest."""
     shifts = parameters.layout.split(values).responses[0].class_coef
-    return shifts[..., 0].argsort(axis=-1) if shifts.size else np.zeros((len(values), 1), np.int64)
+    if not shifts.size:
+        return np.zeros((len(values), 1), np.int64)
+    return shifts[..., 0].argsort(axis=-1)
 
 
 def _mean_scores(parameters: Parameterisation, values: Floats) -> Floats | None:
-    """(..., J) at mean covariates, if the first response is categorical and its levels have an order."""
-    design, own = parameters.responses[0], parameters.layout.split(values).responses[0]
+    """(..., J) each state's mean category, if the first response has categories in an order."""
+    design = parameters.responses[0]
     if not getattr(design.family, "has_order", False) or not design.varying.has_intercept:
         return None
-    probs = design.family.mean(np.moveaxis(own.state_coef[..., 0], -1, 0), np.empty(0))
+    intercepts = parameters.layout.split(values).responses[0].state_coef[..., 0]
+    probs = design.family.mean(np.moveaxis(intercepts, -1, 0), np.empty(0))
     return np.tensordot(np.arange(len(probs)), probs, 1)
 
 
 def state_levels(parameters: Parameterisation, values: Floats) -> Floats:
     """(..., J) what the states are numbered by."""
+    if parameters.chain.observed:
+        n_states = parameters.space.n_states
+        return np.zeros((*values.shape[:-1], n_states)) + np.arange(n_states)
     if (scores := _mean_scores(parameters, values)) is not None:
         return scores
     # Under constraints the order is part of the model, which a covariate's origin must not change.
-    scale = values if is_constrained(parameters) else parameters.on_user_scale(values)
-    return state_features(parameters, scale)[..., 0]
+    if not is_constrained(parameters):
+        values = parameters.on_user_scale(values)
+    return state_features(parameters, values)[..., 0]
 
 
 def state_order(parameters: Parameterisation, values: Floats) -> Ints:
+    """(n, J) the states of each draw, from the lowest to the highest."""
     if parameters.space.n_states == 1:
         return np.zeros((len(values), 1), np.int64)
     return state_levels(parameters, values).argsort(axis=-1, kind="stable")
 
 
 def is_constrained(parameters: Parameterisation) -> bool:
-    """Whether some renumbering changes the forbidden moves. A rotation and a swap generate them all."""
+    """Whether some renumbering changes the model. A rotation and a swap generate them all."""
     states = np.arange(parameters.space.n_states)
-    orders = np.array([np.roll(states, 1), np.append(states[1::-1], states[2:])])
-    return not keeps_moves(parameters, orders).all()
+    rotation = np.roll(states, 1)
+    swap = np.append(states[1::-1], states[2:])
+    return not keeps_moves(parameters, np.array([rotation, swap])).all()
 
 
 def has_natural_order(parameters: Parameterisation) -> bool:
-    """Whether one response runs from low to high. If not, only the constraints can name the states."""
+    """Whether the states run from low to high. If not, only the constraints can name them."""
+    if parameters.chain.observed:
+        return True
     outcomes = [design for design in parameters.responses if not design.formula.is_hazard]
     return len(outcomes) == 1 and len(outcomes[0].centre) == 1
 
 
+def _allowed_orders(parameters: Parameterisation) -> Ints:
+    states = range(parameters.space.n_states)
+    if len(states) <= _MOST_PERMUTED:
+        orders = np.array(list(permutations(states)))
+    else:
+        orders = np.array([states, states[::-1]])
+    return orders[keeps_moves(parameters, orders)]
+
+
 def best_state_order(parameters: Parameterisation, values: Floats) -> Ints:
-    """The ascending order, or else the one that keeps the forbidden moves and starts lowest."""
-    states, J = state_order(parameters, values), parameters.space.n_states
+    """The ascending order, or else the one that leaves the model as it is and starts lowest."""
+    states = state_order(parameters, values)
     if (broken := ~keeps_moves(parameters, states)).any():
-        allowed = np.array(list(permutations(range(J))) if J <= 7 else [range(J), range(J)[::-1]])
-        allowed = allowed[keeps_moves(parameters, allowed)]
+        n_states = parameters.space.n_states
+        allowed = _allowed_orders(parameters)
         ranks = states[broken].argsort(axis=1)[:, allowed]
-        states[broken] = allowed[(ranks @ float(J) ** -np.arange(J)).argmin(axis=1)]
+        # Read as the digits of a number, so that the first state counts most.
+        place_values = float(n_states) ** -np.arange(n_states)
+        states[broken] = allowed[(ranks @ place_values).argmin(axis=1)]
     return states
 
 
 def ascending(parameters: Parameterisation, values: Floats) -> tuple[Floats, Bools]:
-    """Draws (n, size) with states as near to ascending order as the forbidden moves allow, and
-    whether that is the order which those moves refer to.
+    """Draws (n, size) with states as near to ascending order as the model allows.
+
+    Also whether each is then in the order which the forbidden and chosen moves refer to.
     """
-    possible = keeps_moves(parameters, state_order(parameters, values))
-    orders = best_state_order(parameters, values), class_order(parameters, values)
-    return renumber(parameters, values, *orders), possible | (not has_natural_order(parameters))
+    in_order = keeps_moves(parameters, state_order(parameters, values))
+    if not has_natural_order(parameters):
+        in_order = np.ones_like(in_order)
+    states = best_state_order(parameters, values)
+    return renumber(parameters, values, states, class_order(parameters, values)), in_order

@@ -1,62 +1,80 @@
 """The parameters as users see them, and the map to and from the likelihood's ``values``.
 
-``theta`` is the public vector: the user's own covariates, the last state and class as references,
-and dispersions in logs. It is a linear function of ``values``.
+``theta`` is the public vector: the user's own covariates, a reference in each row of logits, and
+dispersions in logs. It is a linear function of ``values``.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from bayeslm.assembly.chain_design import ChainDesign, LogitDesign
+from bayeslm.assembly.blocks import Block as Block
+from bayeslm.assembly.blocks import ResponseBlocks, history_labels, logit_block, numbered
+from bayeslm.assembly.chain_design import ChainDesign
+from bayeslm.assembly.chosen_moves import absent_coefficients
+from bayeslm.assembly.constraints import Constraints, constraints_of, merged_groups
 from bayeslm.assembly.coordinates import Columns
 from bayeslm.assembly.response_design import ResponseDesign
-from bayeslm.errors import InputError, check_choice
+from bayeslm.errors import InputError, check_choice, listing
 from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
+from bayeslm.likelihood.states import StateSpace
 from bayeslm.limits import check_limit
-from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
+Shape = tuple[int, ...]
 
-@dataclass(frozen=True)
-class Block:
-    """A named array of parameters: a variable of the PyMC model and of ``idata``."""
 
-    name: str
-    kind: str  # coef, state_coef, class_coef, loading, extra (held in logs) or logit
-    coords: dict[str, list[Label]]
-    positions: Ints  # in ``values``, shaped as the coordinates
-    labels: list[str]  # of the flattened elements
+def _response_shapes(response: ResponseDesign, space: StateSpace, is_first: bool) -> list[Shape]:
+    """In the order of ``ResponseParameters``."""
+    n_predictors = len(response.centre)
+    n_shifts = space.n_classes if space.n_classes > 1 else 0
+    n_extra_rows = space.n_states if response.extras_by_state else 1
+    has_random = space.n_nodes > 1
+    n_sds = 1 if has_random and is_first else 0
+    n_loadings = n_predictors - n_sds if has_random else 0
+    return [
+        (n_predictors, len(response.shared.names)),
+        (space.n_states, n_predictors, len(response.varying.names)),
+        (n_shifts, n_predictors),
+        (n_extra_rows, len(response.extra_centre)),
+        (n_sds,),
+        (n_loadings,),
+    ]
+
+
+def _set_units(
+    response: ResponseDesign, shift: ResponseParameters, scale: ResponseParameters
+) -> None:
+    """Fill in a response's typical values, and the size of a large change in each."""
+    _intercepts(response, shift)[...] = response.centre
+    shift.extra[...] = response.extra_centre
+    shift.log_sd[...] = math.log(response.unit)
+    scale.coef[...] = response.unit / response.shared.scale
+    scale.state_coef[...] = response.unit / response.varying.scale
+    scale.class_coef[...] = response.unit
+    scale.loading[...] = response.unit
 
 
 def build_layout(responses: list[ResponseDesign], chain: ChainDesign) -> Layout:
-    space, shapes = chain.space, list[tuple[int, ...]]()
-    J, G = space.n_states, space.n_classes
+    """Where each block lies in ``values``, with the shifts and scales that standardise it."""
+    space = chain.space
+    shapes: list[Shape] = []
     for response in responses:
-        M, A = len(response.centre), len(response.extra_centre)
-        shapes += [(M, len(response.shared.names)), (J, M, len(response.varying.names))]
-        shapes += [(G if G > 1 else 0, M), (J if response.extras_by_state else 1, A)]
-        has_sd = space.n_nodes > 1 and response is responses[0]
-        shapes += [(int(has_sd),), (M - has_sd if space.n_nodes > 1 else 0,)]
-    for part, shape in zip(chain.parts, [(1, G), (1, J), (space.n_histories, J)], strict=True):
-        shapes.append((*shape, len(part.columns.names)))
+        shapes += _response_shapes(response, space, is_first=response is responses[0])
+    for part in chain.parts:
+        shapes.append((*chain.choices(part).shape, len(part.columns.names)))
     size = sum(map(math.prod, shapes))
     check_limit("parameters", size, "The model", "Use fewer states or terms.")
 
     layout = Layout(tuple(shapes), np.zeros(size), np.ones(size))
-    shift, scale = layout.split(layout.shift), layout.split(layout.scale)
-    for response, at, by in zip(responses, shift.responses, scale.responses, strict=True):
-        by.coef[...] = response.unit / response.shared.scale
-        by.state_coef[...] = response.unit / response.varying.scale
-        by.class_coef[...] = response.unit
-        at.extra[...] = response.extra_centre
-        at.log_sd[...], by.loading[...] = math.log(response.unit), response.unit
-        _intercepts(response, at)[...] = response.centre
-    for part, by in zip(chain.parts, scale[1:], strict=True):
-        by[...] = 1 / part.columns.scale
+    shift = layout.split(layout.shift)
+    scale = layout.split(layout.scale)
+    for number, response in enumerate(responses):
+        _set_units(response, shift.responses[number], scale.responses[number])
+    for part, logits in zip(chain.parts, scale[1:], strict=True):
+        logits[...] = 1 / part.columns.scale
     if space.continuous and chain.transition.columns.has_intercept:
         shift.transition[space.moves, 0] = -math.log(chain.typical_time)
         scale.transition[..., 0] = 2.0
@@ -72,169 +90,174 @@ def _intercepts(response: ResponseDesign, params: ResponseParameters) -> Floats:
     return params.state_coef[..., :0, :, :].sum(axis=-1)
 
 
+def _to_user_slopes(slopes: Floats, columns: Columns) -> None:
+    """In place, from the slopes of the coordinates to those of the user's columns."""
+    if columns.mixing is not None:
+        slopes[...] = slopes @ columns.share_of(columns).T
+
+
+def _to_coordinate_slopes(slopes: Floats, columns: Columns) -> None:
+    """The inverse of ``_to_user_slopes``."""
+    if columns.mixing is not None:
+        slopes[...] = slopes @ np.linalg.inv(columns.share_of(columns)).T
+
+
+def _shed_on_states(response: ResponseDesign, own: ResponseParameters) -> Floats | float:
+    """What the shared coordinates add to the slopes of terms that vary by state."""
+    if response.shared.mixing is None:
+        return 0.0
+    return (own.coef @ response.shared.share_of(response.varying).T)[..., None, :, :]
+
+
 class Parameterisation:
+    """A model's parameters: their names, which are free, and their three scales."""
+
     def __init__(
-        self, responses: list[ResponseDesign], chain: ChainDesign, fixed: Mapping[str, float]
+        self,
+        responses: list[ResponseDesign],
+        chain: ChainDesign,
+        fixed: Mapping[str, float],
+        equal: Sequence[Sequence[str]] = (),
     ) -> None:
-        self.responses, self.chain, self.space = responses, chain, chain.space
+        self.responses = responses
+        self.chain = chain
+        self.space = chain.space
         self.layout = build_layout(responses, chain)
-        self.states = list(range(1, self.space.n_states + 1))
-        self.classes = list(range(1, self.space.n_classes + 1))
+        self.states = numbered(self.space.n_states)
+        self.classes = numbered(self.space.n_classes)
+        self.histories = history_labels(self.space)
+        self.allowed = [chain.choices(part) for part in chain.parts]
         self.blocks = {block.name: block for block in self._blocks() if block.positions.size}
-        self.free = np.flatnonzero(self._is_free())
+
+        # Positions in ``values``: of the elements of ``theta``, and of slopes that moves lack.
+        is_absent = absent_coefficients(self.layout, responses, chain)
+        self.free = np.flatnonzero(self._is_identified() & ~is_absent)
+        self.absent = np.flatnonzero(self._is_identified() & is_absent)
+
         labels = np.empty(self.layout.size, object)
         self.block_of = np.empty(self.layout.size, object)
         for block in self.blocks.values():
             labels[block.positions.ravel()] = block.labels
             self.block_of[block.positions.ravel()] = block.name
         self.labels: list[str] = labels[self.free].tolist()
-        self.fixed = dict(self.held_at(*pair) for pair in fixed.items())
+
+        # Both are by position in ``theta``.
+        self.fixed = dict(self.held_at(name, value) for name, value in fixed.items())
+        self.equal: list[list[int]] = []
+        for group in merged_groups([self._sharing(names) for names in equal]):
+            self._share_value(group)
+
+    @property
+    def n_estimated(self) -> int:
+        """How many values the data decide."""
+        n_shared = sum(len(group) - 1 for group in self.equal)
+        return len(self.free) - len(self.fixed) - n_shared
+
+    @property
+    def has_constraints(self) -> bool:
+        return bool(self.fixed or self.equal or len(self.absent))
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether the states and classes are to be numbered from low to high after a fit.
+
+        They are not if the data name them, or if a fixed value belongs to one of them.
+        """
+        in_classes = any("class" in self._block(i).coords for group in self.equal for i in group)
+        return not (self.chain.observed or in_classes or any(map(self.is_by_state, self.fixed)))
+
+    def constraints(self, also_fixed: Mapping[int, float] | None = None) -> Constraints:
+        """All the model's constraints, with some more elements of ``theta`` fixed."""
+        fixed = self.fixed | dict(also_fixed or {})
+        return constraints_of(
+            to_user=self.on_user_scale(np.eye(self.layout.size)).T,
+            absent=self.absent,
+            fixed={int(self.free[index]): value for index, value in fixed.items()},
+            equal=[self.free[group].tolist() for group in self.equal],
+        )
+
+    def _block(self, index: int) -> Block:
+        return self.blocks[self.block_of[self.free[index]]]
 
     def kind_of(self, index: int) -> str:
-        """Of an element of ``theta``."""
-        return self.blocks[self.block_of[self.free[index]]].kind
+        """The kind of block that an element of ``theta`` is in."""
+        return self._block(index).kind
 
     def is_by_state(self, index: int) -> bool:
         """Whether an element of ``theta`` belongs to one state or class."""
-        return (
-            not self.blocks[self.block_of[self.free[index]]]
-            .coords.keys()
-            .isdisjoint(("state", "class", "to_state"))
-        )
+        return any(axis in self._block(index).coords for axis in ("state", "class", "to_state"))
+
+    def _index_of(self, name: str) -> int:
+        """The position in ``theta`` of a parameter that can be constrained."""
+        check_choice("parameter", name, self.labels)
+        index = self.labels.index(name)
+        if self._block(index).name.endswith("cutpoint"):
+            raise InputError(f"A cutpoint ('{name}') cannot be fixed or profiled, or be in equal.")
+        return index
 
     def held_at(self, name: str, value: float) -> tuple[int, float]:
         """A reported value as an element of ``theta``: its position, and its value there."""
-        check_choice("parameter", name, self.labels)
-        index = self.labels.index(name)
-        if self.block_of[self.free[index]].endswith("cutpoint"):
-            raise InputError(f"A cutpoint ('{name}') cannot be fixed or profiled.")
+        index = self._index_of(name)
         if self.kind_of(index) != "extra":
             return index, value
         if value <= 0:
             raise InputError(f"{name} must be positive, not {value}.")
         return index, math.log(value)
 
-    @cached_property
-    def _folded_rows(self) -> list[tuple[slice, Bools, Floats]]:
-        """Under order 2, the first move's rows of the chain come before the others."""
-        halves = slice(self.space.n_states), slice(self.space.n_states, None)
-        pairs = zip(halves, self.chain.transition.folds, strict=False)
-        return [(rows, lost, fold) for rows, (lost, fold) in pairs if lost.any()]
+    def _sharing(self, names: Sequence[str]) -> list[int]:
+        """The positions in ``theta`` of one group of ``equal``."""
+        group = [self._index_of(name) for name in names]
+        if len({self.kind_of(index) == "extra" for index in group}) > 1:
+            raise InputError(
+                f"equal cannot join a dispersion, which is positive, to a coefficient: {listing(names)}."
+            )
+        return group
 
-    @cached_property
-    def histories(self) -> list[Label]:
-        if self.space.order == 1:
-            return list(self.states)
-        return [*map(str, self.states), *(f"{k},{j}" for k in self.states for j in self.states)]
+    def _share_value(self, group: list[int]) -> None:
+        """Make the group equal. If one member is fixed, that fixes them all."""
+        values = {self.fixed[index] for index in group if index in self.fixed}
+        if len(values) > 1:
+            names = listing([self.labels[index] for index in group])
+            raise InputError(f"{names} are in equal, but are fixed at different values.")
+        if values:
+            self.fixed |= dict.fromkeys(group, values.pop())
+        else:
+            self.equal.append(group)
 
-    def _prefix(self, response: ResponseDesign) -> str:
-        """A lone response goes unnamed."""
-        outcomes = [r for r in self.responses if not r.formula.is_hazard]
-        return response.name if response.formula.is_hazard or len(outcomes) > 1 else ""
+    def _naming(self, response: ResponseDesign) -> ResponseBlocks:
+        n_outcomes = sum(not other.formula.is_hazard for other in self.responses)
+        is_named = response.formula.is_hazard or n_outcomes > 1
+        return ResponseBlocks(response, self.space, owner=response.name if is_named else "")
 
     def stem(self, response: ResponseDesign) -> str:
         """What the names of this response's blocks begin with."""
-        owner = self._prefix(response)
-        return f"{owner}_".replace("/", "_") if owner else ""
-
-    def _response_blocks(self, response: ResponseDesign, at: ResponseParameters) -> list[Block]:
-        owner, family, J = self._prefix(response), response.family, self.space.n_states
-        stem = self.stem(response)
-
-        def terms(
-            names: list[str], predictors: tuple[str, ...] = family.predictor_labels
-        ) -> list[str]:
-            heads = [f"{owner or response.name}[{m}]" if m else owner for m in predictors]
-            return [f"{head}~{name}" if head else name for head in heads for name in names]
-
-        def block(
-            name: str, kind: str, positions: Ints, columns: dict[str, list[str]], by: str = ""
-        ) -> Block:
-            rows = {"state": self.states, "class": self.classes}.get(by)
-            coords: dict[str, list[Label]] = ({by: rows} if rows else {}) | columns
-            names = next(iter(columns.values()), terms([name], ("",)))
-            labels = [f"{label}[{row}]" for row in rows for label in names] if rows else names
-            shape = [len(values) for values in coords.values()] if positions.size else [0]
-            return Block(stem + name, kind, coords, positions.reshape(shape), labels)
-
-        varying = {f"{stem}varying_term": terms(response.varying.names)}
-        blocks = [
-            block("coef", "coef", at.coef, {f"{stem}term": terms(response.shared.names)}),
-            block("state_coef", "state_coef", at.state_coef, varying, "state"),
-            block(
-                "class_coef",
-                "class_coef",
-                at.class_coef,
-                {f"{stem}class_term": terms(["class"])},
-                "class",
-            ),
-        ]
-        loaded = terms(["random_loading"])[len(at.log_sd) :]
-        blocks += [
-            Block(
-                "random_sd" if at.log_sd.size else "",
-                "extra",
-                {},
-                at.log_sd.squeeze(),
-                ["random_sd"],
-            ),
-            block("random_loading", "loading", at.loading, {f"{stem}loading_term": loaded}),
-        ]
-        by = "state" if len(at.extra) == J and response.extras_by_state else ""
-        if family.extra_block and family.extra_labels != (family.extra_block,):
-            columns = {f"{stem}{family.extra_block}_name": terms(list(family.extra_labels), ("",))}
-            return [*blocks, block(family.extra_block, "extra", at.extra, columns, by)]
-        return blocks + [
-            block(n, "extra", at.extra[:, a], {}, by) for a, n in enumerate(family.extra_labels)
-        ]
-
-    def _logit_block(self, part: LogitDesign, positions: Ints) -> Block:
-        role, names = part.role, part.columns.names
-        coords: dict[str, list[Label]] = (
-            {"class": self.classes} if role == "membership" else {"state": self.states}
-        )
-        choices = [str(choice) for choice in next(iter(coords.values()))]
-        if role == "transition":
-            coords = {"from_state": self.histories, "to_state": self.states}
-            choices = [f"{origin}->{state}" for origin in self.histories for state in self.states]
-        labels = [f"{role}[{choice}]:{name}" for choice in choices for name in names]
-        coords[f"{role}_term"] = list(names)
-        return Block(
-            f"{role}_coef",
-            "logit",
-            coords,
-            positions if role == "transition" else positions[0],
-            labels,
-        )
+        return self._naming(response).stem
 
     def _blocks(self) -> list[Block]:
-        at = self.layout.positions
-        pairs = zip(self.responses, at.responses, strict=True)
-        blocks = [block for pair in pairs for block in self._response_blocks(*pair)]
-        return blocks + [
-            self._logit_block(*pair) for pair in zip(self.chain.parts, at[1:], strict=True)
-        ]
-
-    @cached_property
-    def allowed(self) -> list[Bools]:
-        space = self.space
-        return [
-            np.ones((1, space.n_classes), bool),
-            np.ones((1, space.n_states), bool),
-            space.moves,
-        ]
+        positions = self.layout.positions
+        blocks = []
+        for response, own in zip(self.responses, positions.responses, strict=True):
+            blocks += self._naming(response).blocks(own)
+        for part, logits in zip(self.chain.parts, positions[1:], strict=True):
+            blocks.append(logit_block(part, self.space, logits))
+        return blocks
 
     @cached_property
     def _references(self) -> list[Ints]:
-        """For each row of each set of logits, its last allowed choice. Intensities have none, so
-        the diagonal stands in: it is no move, and is held at 0.
-        """
-        last = [mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1) for mask in self.allowed]
-        return [*last[:2], np.arange(self.space.n_states)] if self.space.continuous else last
+        """For each of the chain's parts, the choice in each row whose logit is held at 0."""
+        return [self.chain.references(part) for part in self.chain.parts]
 
-    def _is_free(self) -> Bools:
-        free = np.ones(self.layout.size, bool)
-        blocks = self.layout.split(free)
+    @cached_property
+    def _folded_rows(self) -> list[tuple[slice, Bools, Floats]]:
+        """Under order 2: the rows of the first move, or of the later ones, if they lack a term."""
+        halves = [slice(self.space.n_states), slice(self.space.n_states, None)]
+        pairs = zip(halves, self.chain.transition.folds, strict=False)
+        return [(rows, lost, fold) for rows, (lost, fold) in pairs if lost.any()]
+
+    def _is_identified(self) -> Bools:
+        """False in ``values`` for references, forbidden choices and terms that were folded away."""
+        identified = np.ones(self.layout.size, bool)
+        blocks = self.layout.split(identified)
         for response in blocks.responses:
             response.class_coef[-1:] = False
         for logits, allowed, reference in zip(
@@ -244,9 +267,10 @@ class Parameterisation:
             logits[np.arange(len(reference)), reference] = False
         for rows, lost, _ in self._folded_rows:
             blocks.transition[rows, :, lost] = False
-        return free
+        return identified
 
     def _recentre(self, params: Parameters, sign: float) -> None:
+        """In place: move the intercepts to mean covariates (1), or back to covariates of 0 (-1)."""
         for response, own in zip(self.responses, params.responses, strict=True):
             intercepts = _intercepts(response, own)
             if intercepts.size:
@@ -257,37 +281,48 @@ class Parameterisation:
             if part.columns.has_intercept:
                 logits[..., 0] += sign * logits @ part.columns.centre
 
-    def _mix(self, params: Parameters, undo: bool) -> None:
-        """From the coordinates' slopes to those of the user's columns, or back."""
-
-        def change(slopes: Floats, columns: Columns) -> None:
-            if columns.mixing is not None:
-                matrix = columns.share_of(columns)
-                slopes[...] = slopes @ (np.linalg.inv(matrix) if undo else matrix).T
-
+    def _use_user_slopes(self, params: Parameters) -> None:
+        """In place, from the slopes of the coordinates to those of the user's columns."""
         for response, own in zip(self.responses, params.responses, strict=True):
-            shared, varying = response.shared, response.varying
-            if undo:
-                change(own.coef, shared)
-            else:
-                change(own.state_coef, varying)
-            if shared.mixing is not None:
-                shed = (own.coef @ shared.share_of(varying).T)[..., None, :, :]
-                own.state_coef[...] += -shed if undo else shed
-            change(*((own.state_coef, varying) if undo else (own.coef, shared)))
+            _to_user_slopes(own.state_coef, response.varying)
+            own.state_coef[...] += _shed_on_states(response, own)
+            _to_user_slopes(own.coef, response.shared)
         for part, logits in zip(self.chain.parts, params[1:], strict=True):
-            change(logits, part.columns)
+            _to_user_slopes(logits, part.columns)
+
+    def _use_coordinate_slopes(self, params: Parameters) -> None:
+        """The inverse of ``_use_user_slopes``."""
+        for response, own in zip(self.responses, params.responses, strict=True):
+            _to_coordinate_slopes(own.coef, response.shared)
+            own.state_coef[...] -= _shed_on_states(response, own)
+            _to_coordinate_slopes(own.state_coef, response.varying)
+        for part, logits in zip(self.chain.parts, params[1:], strict=True):
+            _to_coordinate_slopes(logits, part.columns)
+
+    def _subtract_references(self, params: Parameters) -> None:
+        for own in params.responses:
+            if own.class_coef.size:
+                last_class = own.class_coef[..., -1:, :].copy()
+                own.state_coef[..., 0] += last_class
+                own.class_coef[...] -= last_class
+        for logits, allowed, reference in zip(
+            params[1:], self.allowed, self._references, strict=True
+        ):
+            if logits.size:
+                logits[..., ~allowed, :] = 0.0
+                logits -= logits[..., np.arange(len(reference)), reference, :][..., None, :]
+                logits[..., ~allowed, :] = 0.0
 
     def with_own_slopes(self, values: Floats) -> Floats:
-        """As priors are given: the user's slopes, and intercepts at mean covariates."""
+        """``values`` as priors are given: the user's slopes, and intercepts at mean covariates."""
         flat = np.array(values, dtype=float)
-        self._mix(self.layout.split(flat), undo=False)
+        self._use_user_slopes(self.layout.split(flat))
         return flat
 
     def from_user_scale(self, flat: Floats) -> Floats:
-        """In place. The references need not be at zero."""
+        """The inverse of ``on_user_scale``, in place. The references need not be at zero."""
         params = self.layout.split(flat)
-        self._mix(params, undo=True)
+        self._use_coordinate_slopes(params)
         self._recentre(params, 1.0)
         return flat
 
@@ -295,18 +330,9 @@ class Parameterisation:
         """``values`` (..., size) with the user's covariates, and references at zero."""
         flat = np.array(values, dtype=float)
         params = self.layout.split(flat)
-        for own in params.responses:
-            if own.class_coef.size:
-                own.state_coef[..., 0] += own.class_coef[..., -1:, :]
-                own.class_coef[...] -= own.class_coef[..., -1:, :].copy()
-        for logits, allowed, reference in zip(
-            params[1:], self.allowed, self._references, strict=True
-        ):
-            logits *= allowed[..., None]
-            logits -= logits[..., np.arange(len(reference)), reference, :][..., None, :]
-            logits *= allowed[..., None]
+        self._subtract_references(params)
         self._recentre(params, -1.0)
-        self._mix(params, undo=False)
+        self._use_user_slopes(params)
         for rows, _, fold in self._folded_rows:
             params.transition[..., rows, :, :] = params.transition[..., rows, :, :] @ fold
         return flat
@@ -322,6 +348,7 @@ class Parameterisation:
     def reported(self, values: Floats) -> Floats:
         """``on_user_scale``, with the extras on their natural scale."""
         flat = self.on_user_scale(values)
+        flat[..., self.absent] = 0.0  # They are that already, but for rounding.
         for response, own in zip(self.responses, self.layout.split(flat).responses, strict=True):
             own.extra[...] = response.family.natural_extra(own.extra)
             own.log_sd[...] = np.exp(own.log_sd)
@@ -329,8 +356,7 @@ class Parameterisation:
 
     @cached_property
     def theta_names(self) -> list[str]:
-        kinds = [self.blocks[name].kind for name in self.block_of[self.free]]
         return [
-            f"log({label})" if kind == "extra" else label
-            for label, kind in zip(self.labels, kinds, strict=True)
+            f"log({label})" if self.kind_of(index) == "extra" else label
+            for index, label in enumerate(self.labels)
         ]

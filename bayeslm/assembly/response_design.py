@@ -8,21 +8,28 @@ import pandas as pd
 
 from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts
 from bayeslm.assembly.hazard_rows import EXPOSURE
-from bayeslm.data.columns import as_numbers
+from bayeslm.data.chosen_terms import ChosenTerms
+from bayeslm.data.columns import as_numbers, as_yes_no
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.model_formulas import ResponseFormula
-from bayeslm.errors import InputError, name_rows
+from bayeslm.data.formulas.terms import Terms
+from bayeslm.errors import InputError, listing, name_rows
 from bayeslm.families import make_family
 from bayeslm.families.base import Family
 from bayeslm.families.exits import Exits
 from bayeslm.families.sample import Sampled
+from bayeslm.families.state import NEVER, State
 from bayeslm.likelihood.problem import Response
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Floats, Ints
 
+_MANY_ROWS = 500_000
+
 
 @dataclass(frozen=True)
 class ResponseDesign:
+    """All that the fitted data taught about one response, or about the hazard."""
+
     formula: ResponseFormula
     family: Family
     encoder: Encoder
@@ -41,21 +48,37 @@ class ResponseDesign:
     def extras_by_state(self) -> bool:
         return self.formula.spec.dispersion == "state"
 
+    @property
+    def differs_by_state(self) -> bool:
+        """Whether this response can tell the states apart."""
+        return bool(self.varying.names) or self.extras_by_state or isinstance(self.family, State)
+
     def arrays(self, frame: pd.DataFrame, cells: Ints) -> Response:
         """The design at other rows. ``y`` is NaN where the frame has no response."""
-        matrix, offset = np.empty((0, len(self.encoder.names))), np.empty(0)
         if len(frame):
             matrix, offset = self.encoder.apply(frame)
-        trials, y = _trials(self.formula, frame), np.full(len(frame), np.nan)
+        else:
+            matrix = np.empty((0, len(self.encoder.names)))
+            offset = np.empty(0)
+        trials = _trials(self.formula, frame)
+        y = np.full(len(frame), np.nan)
         if self.name in frame and (seen := frame[self.name].notna().to_numpy()).any():
             y[seen] = self.family.encode(frame[self.name][seen], trials[seen])
-        return self.assemble(cells, y, trials, offset, matrix)
+        return self.assemble(cells, y, trials, _with_known(self.formula, frame, offset), matrix)
 
     def assemble(
         self, cells: Ints, y: Floats, trials: Floats, offset: Floats, matrix: Floats
     ) -> Response:
-        slopes = self.varying.of(matrix, skip=self.varying.has_intercept)
-        return Response(self.family, cells, y, trials, offset, self.shared.of(matrix), slopes)
+        """The likelihood's arrays, from a design matrix in the user's columns."""
+        return Response(
+            family=self.family,
+            cells=cells,
+            y=y,
+            trials=trials,
+            offset=offset,
+            shared=self.shared.of(matrix),
+            slopes=self.varying.of(matrix, skip=int(self.varying.has_intercept)),
+        )
 
 
 def _trials(formula: ResponseFormula, frame: pd.DataFrame) -> Floats:
@@ -72,13 +95,25 @@ def _trials(formula: ResponseFormula, frame: pd.DataFrame) -> Floats:
     return trials
 
 
+def _with_known(formula: ResponseFormula, frame: pd.DataFrame, offset: Floats) -> Floats:
+    """The offset, which in a row whose state is known leaves a wrong record no odds at all."""
+    recording = formula.spec.recording
+    if recording is None or recording.known not in frame:
+        return offset
+    is_known = as_yes_no(frame[recording.known], "The known column") == 1
+    return np.where(is_known, NEVER, offset)
+
+
 def family_of(formula: ResponseFormula) -> Family:
+    """The family that the formula names, before it has seen any data."""
     spec = formula.spec
-    family = (
-        Exits("log")
-        if formula.is_hazard and spec.family == "exits"
-        else make_family(spec.family, spec.link)
-    )
+    family: Family
+    if formula.is_hazard and spec.family == "exits":
+        family = Exits("log")
+    elif spec.recording is not None:
+        family = State("logit", recording=spec.recording)
+    else:
+        family = make_family(spec.family, spec.link)
     if family.has_trials and spec.trials is None:
         raise InputError(
             f"The {family.name} family needs trials, the column with the number of trials."
@@ -90,6 +125,22 @@ def family_of(formula: ResponseFormula) -> Family:
     return family
 
 
+def _shared_and_varying(formula: ResponseFormula) -> tuple[Terms, Terms]:
+    """The terms that all states share, and those that each has its own coefficient for."""
+    if isinstance(formula.spec.formula, ChosenTerms):  # Those that an exit lacks are held at 0.
+        return formula.shared, formula.shared
+    recording = formula.spec.recording
+    if recording is None or recording.misclassified:
+        return formula.shared, formula.varying
+    if formula.shared.columns:
+        raise InputError(
+            f"With family='state', the terms of the formula ({listing(formula.shared.columns)}) act "
+            f"on misclassification, and there is none. Write '{formula.name} ~ 1', and put the "
+            "covariates of the moves in transition."
+        )
+    return formula.shared.without_intercept(), formula.varying
+
+
 def design_response(
     formula: ResponseFormula,
     frame: pd.DataFrame,
@@ -97,25 +148,33 @@ def design_response(
     counts: Counts,
     levels: tuple[Label, ...] = (),
 ) -> tuple[ResponseDesign, Response, list[str]]:
-    """Learn the design from the rows where the response is observed."""
+    """The design that the observed rows teach, their arrays, and warnings."""
     family = family_of(formula)
     family = replace(family, levels=levels) if levels else family.learn(frame[formula.name])
     trials = _trials(formula, frame)
     y = family.encode(frame[formula.name], trials)
-    terms = formula.shared.joined(formula.varying)
+    shared_terms, varying_terms = _shared_and_varying(formula)
+    terms = shared_terms.joined(varying_terms)
     encoder, matrix, offset = counts.learn(terms, frame)
+    offset = _with_known(formula, frame, offset)
     del frame  # In a large panel, this copy would set the peak of memory.
-    if len(y) > 500_000:
+    if len(y) > _MANY_ROWS:
         gc.collect()  # Formulaic holds it in a reference cycle.
-    names, varies = encoder.names, encoder.belongs_to(formula.varying)
-    if names.count("Intercept") > terms.has_intercept:
+    if encoder.names.count("Intercept") > int(terms.has_intercept):
         raise InputError("A column called 'Intercept' cannot be a covariate. Rename it.")
-    coordinates = Coordinates(encoder, matrix, counts, varies)
-    shared, varying = coordinates.columns(), coordinates.columns(first=True)
+
+    coordinates = Coordinates(encoder, matrix, counts, encoder.belongs_to(varying_terms))
     sample = Sampled(y, trials, offset, counts.weights)
-    typical = family.centre(sample), family.unit(sample), family.extra_centre(sample)
     design = ResponseDesign(
-        formula, family, encoder, shared, varying, *typical, coordinates.aliases
+        formula=formula,
+        family=family,
+        encoder=encoder,
+        shared=coordinates.columns(),
+        varying=coordinates.columns(first=True),
+        centre=family.centre(sample),
+        unit=family.unit(sample),
+        extra_centre=family.extra_centre(sample),
+        aliases=coordinates.aliases,
     )
     warnings = coordinates.warnings(f"the formula for {formula.name}")
     return design, design.assemble(cells, y, trials, offset, matrix), warnings

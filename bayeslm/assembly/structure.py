@@ -12,6 +12,7 @@ from bayeslm.assembly.chain_design import ChainDesign, design_chain
 from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import hazard_levels, hazard_rows
 from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.recorded_states import check_recorded_moves, recorded_first_states
 from bayeslm.assembly.response_design import ResponseDesign, design_response
 from bayeslm.data.formulas.model_formulas import ResponseFormula
 from bayeslm.data.panel.distinct import merged, subject_keys
@@ -63,8 +64,8 @@ class Structure:
         self.notes += [
             f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding
         ]
-        self.parameters = Parameterisation(self.designs, self.chain, dict(spec.fixed))
-        if spec.states > 1 and not any(d.varying.names or d.extras_by_state for d in self.designs):
+        self.parameters = Parameterisation(self.designs, self.chain, dict(spec.fixed), spec.equal)
+        if spec.states > 1 and not any(d.differs_by_state for d in self.designs):
             raise InputError(
                 "Nothing differs between the states: varying has no term that the data identify."
             )
@@ -78,12 +79,15 @@ class Structure:
         self, panel: Panel, copies: Floats
     ) -> tuple[list[tuple[ResponseDesign, Response]], tuple[ChainDesign, list[str], list[str]]]:
         built = [self._design(formula, panel, copies) for formula in self.formulas.parts]
-        return built, design_chain(self.spec, self.formulas.chain, panel, self.span(panel), copies)
+        span = self.span(panel)
+        first = recorded_first_states([arrays for _, arrays in built], span)
+        return built, design_chain(self.spec, self.formulas.chain, panel, span, copies, first)
 
     @property
     def _subject_keys(self) -> Array:
         panel, formulas = self.panel, self.formulas
         columns = [name for name in (*formulas.response_names, *formulas.covariates) if name != "S"]
+        columns += [name for part in formulas.responses for name in part.spec.marks]
         in_chain = {name for terms in formulas.chain.values() for name in terms.columns} - {"S"}
         # The chain reads rows with no response, unless the others give the same values.
         in_gaps = any(
@@ -106,7 +110,9 @@ class Structure:
         if self.problem is not self.distinct:
             other.problem = self.problem.with_nodes(count)
         other.chain = replace(self.chain, space=other.problem.space)
-        other.parameters = Parameterisation(self.designs, other.chain, dict(self.spec.fixed))
+        other.parameters = Parameterisation(
+            self.designs, other.chain, dict(self.spec.fixed), self.spec.equal
+        )
         return other
 
     def span(self, panel: Panel) -> Ints:
@@ -128,9 +134,9 @@ class Structure:
         if formula.is_hazard:
             return hazard_rows(formula, panel)
         which = self.modelled(formula, panel)
-        return panel.frame_of_rows([formula.name, *formula.covariates], which), panel.cells.take(
-            which
-        )
+        return panel.frame_of_rows(
+            [formula.name, *formula.covariates, *formula.spec.marks], which
+        ), panel.cells.take(which)
 
     def _design(
         self, formula: ResponseFormula, panel: Panel, copies: Floats
@@ -164,7 +170,7 @@ class Structure:
         if len(responses) > count:
             terminal = np.zeros(1, bool) if panel.exits is None else panel.exits.terminal
             hazard = Hazard(**vars(responses[count]), terminal=terminal)
-        return Problem(
+        problem = Problem(
             layout=self.parameters.layout,
             lengths=lengths,
             weights=panel.weights,
@@ -175,6 +181,8 @@ class Structure:
             transition_pattern=later,
             gaps=gaps,
         )
+        check_recorded_moves(problem, panel)
+        return problem
 
     def rows_at(self, formula: ResponseFormula, panel: Panel, cells: Cells) -> pd.DataFrame:
         """A response and its covariates at any cells. An unseen response among the covariates gets
@@ -192,7 +200,7 @@ class Structure:
             frame[formula.spec.trials] = (
                 panel.frame_at([formula.spec.trials], cells).iloc[:, 0].array
             )
-        for name in (formula.name, *fed):
+        for name in (formula.name, *fed, *(n for n in formula.spec.marks if n in panel.rows)):
             frame[name] = panel.rows[name].array.take(rows, allow_fill=True)
         if fed:
             example = self.panel.rows[fed].iloc[self.modelled(formula, self.panel).argmax()]
@@ -258,7 +266,7 @@ class Structure:
 
     @property
     def n_estimated(self) -> int:
-        return self.n_params - len(self.spec.fixed)
+        return self.parameters.n_estimated
 
     @cached_property
     def n_obs(self) -> int:

@@ -136,6 +136,8 @@ class CustomPrior:
     def exchangeable(self) -> bool:
         """Whether renumbering leaves the density unchanged, as tried at three random points."""
         parameters = self.parameters
+        if not parameters.exchangeable:
+            return False
         rng = np.random.default_rng(0)
         centre = self.point(np.full(parameters.layout.size, np.nan))
         states = _generating_orders(parameters.space.n_states)

@@ -15,7 +15,7 @@ def _category_contrasts(parameters: Parameterisation) -> Floats:
     contrasts = np.eye(layout.size)
     for design, own in zip(parameters.responses, layout.split(contrasts).responses, strict=True):
         n_logits = own.coef.shape[-2]
-        if n_logits == 1 or design.family.name == "exits":
+        if n_logits == 1 or design.family.name in ("exits", "state"):
             continue
         for block in (own.coef, own.state_coef, own.class_coef[..., None]):
             mean = block.mean(axis=-2, keepdims=True)

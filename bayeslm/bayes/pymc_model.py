@@ -65,7 +65,28 @@ def _map_to_values(parameters: Parameterisation, parts: list[PriorPart]) -> tupl
         origin[positions] = -layout.shift[positions]
     inverse = PriorScale.of(parameters, users_positions(parts)).inverse
     joined = np.concatenate([part.positions.ravel() for part in parts])
-    return (inverse * unit).T[joined], layout.shift + inverse @ origin
+    matrix = (inverse * unit).T[joined]
+    offset = layout.shift + inverse @ origin
+    if parameters.has_constraints:
+        return _constrained(parameters, parts, matrix, offset)
+    return matrix, offset
+
+
+def _constrained(
+    parameters: Parameterisation, parts: list[PriorPart], matrix: Floats, offset: Floats
+) -> tuple[Floats, Floats]:
+    """The map to ``values``, followed by the projection that meets the model's constraints.
+
+    It turns normal priors into those same priors given the constraints, as ``sample`` has them.
+    The variables keep their shapes, and the directions that are projected away never meet the data.
+    """
+    sizes = [part.positions.size for part in parts]
+    sd = np.repeat([DEFAULT_SD[part.block.kind] for part in parts], sizes)
+    is_default = np.repeat([part.key is None for part in parts], sizes)
+    constraints = parameters.constraints()
+    correction = constraints.correction(matrix.T * sd, is_default)
+    projection = np.eye(len(offset)) - correction @ constraints.matrix
+    return matrix @ projection.T, projection @ offset + correction @ constraints.targets
 
 
 def _without_terms_of(
@@ -164,8 +185,6 @@ def _check_can_observe(structure: Structure) -> None:
             "This model already observes a panel. Put each in a named model of its own inside it: "
             "with pm.Model('first'): ..."
         )
-    if structure.spec.fixed:
-        raise InputError("The PyMC model is not supported with fixed. Use pm.do.")
     if structure.spec.sampling_weights:
         raise InputError("The PyMC model is not supported with sampling_weights. Use fit().")
 

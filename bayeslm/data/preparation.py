@@ -16,6 +16,7 @@ from bayeslm.data.formulas.model_formulas import (
     with_explicit_formulas,
 )
 from bayeslm.data.layout.constant import spread
+from bayeslm.data.layout.exit_rows import with_exit_columns
 from bayeslm.data.layout.repeats import RepeatedVisit, advice_on_repeats
 from bayeslm.data.layout.wide import Long, check_layout, lengthen
 from bayeslm.data.names import loose_name, quoted, without_wave
@@ -41,7 +42,7 @@ from bayeslm.type_names.aliases import Frame
 
 def used_columns(spec: Specification, formulas: Formulas) -> list[str]:
     covariates = [name for name in formulas.covariates if name != "S"]
-    roles = (spec.dropout, spec.weights, spec.sampling_weights, spec.censored)
+    roles = (spec.dropout, spec.weights, spec.sampling_weights, spec.censored, spec.known)
     named = [name for name in (*roles, spec.exit_reason, spec.exit_time) if name]
     names = list(
         dict.fromkeys([spec.subject, spec.time, *formulas.response_names, *covariates, *named])
@@ -135,6 +136,7 @@ def _load(
     check_responses(spec, formulas, data.columns)
     check_layout(data, spec, responses)
     long = lengthen(data, fitted or spec, responses, [n for n in names if n not in responses])
+    long = long._replace(frame=with_exit_columns(long.frame, spec, responses))
     remarks = Remarks.of(data)
     given, assumed = _settled(long.frame, spec, names, remarks, fitted is not None)
     try:

@@ -1,11 +1,14 @@
 """A model's specification: plain values that a TOML file or a saved result can hold."""
 
 import math
+import re
 import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+from bayeslm.data import state_records
+from bayeslm.data.chosen_terms import ChosenTerms, read_chosen
 from bayeslm.errors import InputError, as_list, check_choice, check_count, listing, unknown
 from bayeslm.limits import check_limit
 from bayeslm.type_names.aliases import Label, Options
@@ -41,6 +44,14 @@ class ResponseSpec(NamedTuple):
     varying: str
     dispersion: str
     trials: str | None
+    recording: state_records.Recording | None = None  # of a response that names the state
+
+    @property
+    def marks(self) -> list[str]:
+        """Columns that say something of the response beside them, and may be empty or absent."""
+        if self.recording is None or self.recording.known is None:
+            return []
+        return [self.recording.known]
 
 
 @dataclass(frozen=True)
@@ -81,14 +92,23 @@ class Specification:
     terminal: tuple[Label, ...] = ()
     random: str | None = None
     nodes: int | None = None
+    misclassified: state_records.Pairs = ()
+    known: str | None = None
+    ambiguous: state_records.Codes = ()
+    first_states: tuple[int, ...] = ()
+    equal: tuple[tuple[str, ...], ...] = ()
     edition: int = EDITION
     lenders: tuple[str, ...] = ()  # in edition 1: terms whose centre and scale others took
 
     def __post_init__(self) -> None:
         for field in fields(self):
             self._set(field.name, _frozen(getattr(self, field.name)))
+        self._read_chosen_terms()
         self._check_types()
         self._check_fixed()
+        self._check_equal()
+        self._check_state_records()
+        self._read_exits_from_rows()
         self._resolve_defaults()
         self._check_chain()
         self._check_combinations()
@@ -114,7 +134,12 @@ class Specification:
         return cls(**settings)
 
     def to_mapping(self) -> Options:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The fields as plain values."""
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name, value in settings.items():
+            if isinstance(value, ChosenTerms):
+                settings[name] = value.written()
+        return settings
 
     @property
     def responses(self) -> list[ResponseSpec]:
@@ -123,7 +148,7 @@ class Specification:
         if not count:
             raise InputError("The model needs at least one formula.")
         columns = []
-        for name in ResponseSpec._fields:
+        for name in ("formula", "family", "link", "varying", "dispersion", "trials"):
             value = getattr(self, name)
             values = value if isinstance(value, tuple) else (value,) * count
             if len(values) != count:
@@ -131,11 +156,36 @@ class Specification:
             for entry in values:
                 _check_text(name, entry, optional=name in ("link", "trials"))
             columns.append(values)
-        return [ResponseSpec(*row) for row in zip(*columns, strict=True)]
+        return [self._with_recording(ResponseSpec(*row)) for row in zip(*columns, strict=True)]
+
+    def _with_recording(self, response: ResponseSpec) -> ResponseSpec:
+        if response.family != "state":
+            return response
+        if response.link not in (None, "logit") or response.varying.strip() not in ("0", "1"):
+            raise InputError("link and varying are not supported with the state family.")
+        recording = state_records.Recording(
+            n_states=self.states,
+            misclassified=self.misclassified,
+            ambiguous=self.ambiguous,
+            known=self.known,
+        )
+        return response._replace(varying="0", recording=recording)
+
+    @property
+    def observes_states(self) -> bool:
+        """Whether a response names the state."""
+        return "state" in as_list(self.family)
 
     @property
     def continuous(self) -> bool:
         return self.occasions == "continuous"
+
+    def _read_chosen_terms(self) -> None:
+        check_count("states", self.states)
+        for name in ("transition", "hazard"):
+            self._set(name, read_chosen(name, getattr(self, name), self.states))
+        if isinstance(self.transition, ChosenTerms) and self.order == 2:
+            raise InputError("Terms for chosen moves are not supported with order=2.")
 
     def _check_types(self) -> None:
         for name in ("subject", "time", "initial", "membership"):
@@ -169,6 +219,60 @@ class Specification:
                 f"fixed must be a dict from parameters' names to numbers, not {given!r}."
             )
         self._set("fixed", pairs)
+
+    def _check_equal(self) -> None:
+        groups = _as_tuple(self.equal)
+        if groups and all(isinstance(name, str) for name in groups):
+            groups = (groups,)
+        for group in groups:
+            are_names = isinstance(group, tuple) and all(isinstance(name, str) for name in group)
+            if not are_names or len(set(group)) < 2:
+                raise InputError(
+                    f"equal must be a list of lists of two parameters' names or more, not {group!r}."
+                )
+        self._set("equal", groups)
+
+    def _check_state_records(self) -> None:
+        _check_text("known", self.known, optional=True)
+        first_states = _as_tuple(self.first_states)
+        self._set(
+            "first_states", state_records.read_states("first_states", first_states, self.states)
+        )
+        self._set(
+            "misclassified", state_records.read_misclassified(self.misclassified, self.states)
+        )
+        self._set("ambiguous", state_records.read_ambiguous(self.ambiguous, self.states))
+        if not self.observes_states:
+            for name in ("misclassified", "known", "ambiguous"):
+                if getattr(self, name):
+                    raise InputError(f"{name} is not supported without family='state'.")
+            return
+        if [response.family for response in self.responses].count("state") > 1:
+            raise InputError("Only one response can have family='state'. Make others categorical.")
+        if self.random or self.classes > 1:
+            raise InputError(
+                "random and classes are not supported with family='state': they shift the intercept "
+                "of a response, and a state has none."
+            )
+
+    def _read_exits_from_rows(self) -> None:
+        """With observed states, a terminal value is an exit, which is modelled unless S is used."""
+        has_terminal = len(_as_tuple(self.terminal)) > 0
+        if not self.observes_states or not has_terminal or self.exit_reason is not None:
+            return
+        if self.exit_time is not None or self.censored is not None:
+            raise InputError(
+                "exit_time and censored are not supported with exits that are rows. To censor "
+                "somebody after their last visit, add a row with an ambiguous code for all the states."
+            )
+        self._set("exit_reason", state_records.EXIT_REASON)
+        if self.continuous:
+            self._set("exit_time", state_records.EXIT_TIME)
+        formulas = [self.initial, self.transition, *as_list(self.formula)]
+        written = [text for text in formulas if text and not isinstance(text, Default)]
+        uses_dropout_time = self.dropout or any(re.search(r"\bS\b", text) for text in written)
+        if self.hazard is None and not uses_dropout_time:
+            self._set("hazard", "1")
 
     def _resolve_defaults(self) -> None:
         for name in CHAIN_FORMULAS:

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bayeslm.errors import InputError, check_choice
+from bayeslm.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from bayeslm.families.base import Family
@@ -24,7 +24,8 @@ FAMILIES = {
 
 def make_family(name: str, link: str | None = None) -> "Family":
     """The family of that name, with its usual link unless another is given."""
-    check_choice("family", name, FAMILIES)
+    if name not in FAMILIES:  # The state family is made from more than a name.
+        raise unknown("family", name, [*FAMILIES, "state"])
     kind: type[Family] = getattr(import_module(f"{__name__}.{name}"), FAMILIES[name])
     if link is not None and link not in kind.links:
         raise InputError(

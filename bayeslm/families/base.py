@@ -14,7 +14,7 @@ from bayeslm.errors import InputError, listing, name_rows
 from bayeslm.families.sample import Sampled
 from bayeslm.numerics.scaling import exponentiate
 from bayeslm.type_names.aliases import Tensor
-from bayeslm.type_names.arrays import Array, Bools, Floats
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 TileKernel = Callable[..., None]
 
@@ -104,6 +104,10 @@ class Family(ABC):
     def log_spread(self, extra: Floats) -> Floats:
         """For a continuous family: the log of its spread, up to a constant, from extras (..., A)."""
         return extra[..., 0]
+
+    def extras_in(self, extra: Floats, states: Ints) -> Floats:
+        """(A, n) what the methods take as ``extra`` in these extended states, from (J or 1, A)."""
+        return extra[states % len(extra)].T
 
     def natural_extra(self, extra: Floats) -> Floats:
         """The extras (..., A) as they are reported."""

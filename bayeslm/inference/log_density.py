@@ -14,7 +14,7 @@ import numpy as np
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.prior_scale import PriorScale
 from bayeslm.bayes.priors import default_sd
-from bayeslm.errors import InputError, check_choice
+from bayeslm.errors import check_choice
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.layout import Layout
 from bayeslm.likelihood.problem import Problem
@@ -100,27 +100,28 @@ class NormalPrior:
         return self.values(points)
 
 
-def _coordinates_decided(slopes: Floats, free: Ints, fixed: list[int]) -> Ints:
-    """For each fixed element of ``theta``, the coordinate that gives way to it.
+def _coordinates_decided(slopes: Floats, own: Ints, free: Ints) -> Ints:
+    """For each constraint, the coordinate that gives way to it.
 
-    ``slopes`` has a row for each of them, which says how it moves with each coordinate. The
-    coordinate is the element's own, unless another moves it far more. An intercept at the year 0 is
+    ``slopes`` has a row for each constraint, which says how it moves with each coordinate. The
+    coordinate is its ``own``, unless a ``free`` one moves it far more. An intercept at the year 0 is
     held by a slight turn of the slope, where shifting its state would take that away from the data.
     """
-    remaining = slopes[:, free]
+    remaining = slopes
     decided = []
-    for row, own in enumerate(fixed):
+    for row, pivot in enumerate(own):
         sizes = np.abs(remaining[row])
-        pivot = own if 2 * sizes[own] >= sizes.max() else int(sizes.argmax())
+        if pivot in free and 2 * sizes[pivot] < sizes[free].max():
+            pivot = free[sizes[free].argmax()]
         decided.append(pivot)
         # Gaussian elimination, so that no later row takes the same coordinate.
         pivot_row = remaining[row] / remaining[row, pivot]
         remaining = remaining - np.outer(remaining[:, pivot], pivot_row)
-    return free[decided]
+    return np.array(decided, np.int64)
 
 
 class MappedPrior(NormalPrior):
-    """Normals on ``PriorScale``, without the coordinates that fixed parameters decide.
+    """Normals on ``PriorScale``, without the coordinates that the constraints decide.
 
     The *full point* has those coordinates too. It is ``_full_origin + _to_full @ point``.
     """
@@ -134,10 +135,10 @@ class MappedPrior(NormalPrior):
         full_to_values = self._prior_scale.inverse * layout.scale
 
         # The constraints are slopes @ full point = gaps.
-        indices = list(fixed)
-        slopes = parameters.theta(full_to_values.T)[:, indices].T
-        gaps = np.array(list(fixed.values())) - parameters.theta(layout.shift)[indices]
-        decided = _coordinates_decided(slopes, parameters.free, indices)
+        constraints = parameters.constraints(fixed)
+        slopes = constraints.matrix @ full_to_values
+        gaps = constraints.targets - constraints.matrix @ layout.shift
+        decided = _coordinates_decided(slopes, constraints.own, parameters.free)
         self.coordinates = np.setdiff1d(self.coordinates, decided)
         self.size = len(self.coordinates)
 
@@ -150,7 +151,7 @@ class MappedPrior(NormalPrior):
 
         self._full_precision = self.precision
         self.precision = self._full_precision[self.coordinates]
-        self.exchangeable = not any(parameters.is_by_state(index) for index in fixed)
+        self.exchangeable = parameters.exchangeable and not any(map(parameters.is_by_state, fixed))
 
     def values(self, point: Floats) -> Floats:
         return self._origin + point @ self._to_values.T
@@ -180,10 +181,11 @@ def normal_prior(
     fixed: Mapping[int, float] | None = None,
 ) -> NormalPrior:
     """A normal prior, flat by default. ``fixed`` holds more of ``theta`` than the model does."""
-    fixed = parameters.fixed | dict(fixed or {})
-    if fixed or PriorScale.of(parameters).matrix is not None:
-        return MappedPrior(parameters, sd, fixed)
-    return NormalPrior(parameters.layout, sd)
+    if fixed or parameters.has_constraints or PriorScale.of(parameters).matrix is not None:
+        return MappedPrior(parameters, sd, fixed or {})
+    prior = NormalPrior(parameters.layout, sd)
+    prior.exchangeable = parameters.exchangeable
+    return prior
 
 
 def make_prior(parameters: Parameterisation, custom: CustomPriors, jacobian: bool = False) -> Prior:
@@ -193,8 +195,6 @@ def make_prior(parameters: Parameterisation, custom: CustomPriors, jacobian: boo
     """
     if not custom:
         return normal_prior(parameters, default_sd(parameters))
-    if parameters.fixed:
-        raise InputError("fixed is not supported with priors. Use a very tight prior instead.")
     from bayeslm.bayes.custom_prior import CustomPrior
 
     return CustomPrior(parameters, custom, jacobian)

@@ -77,7 +77,7 @@ class Response:
             eta = eta + by_predictor[..., :1]
         if n_slopes or not by_predictor.size:
             eta = eta + by_predictor[..., by_predictor.shape[2] - n_slopes :] @ self.slopes.T
-        return eta, params.extra[space.state_of % len(params.extra)].T[..., None]
+        return eta, self.family.extras_in(params.extra, space.state_of)[..., None]
 
     def along(
         self, space: StateSpace, params: ResponseParameters, states: Ints
@@ -89,7 +89,7 @@ class Response:
             eta = eta + own[..., 0].T
         if n_slopes:
             eta = eta + np.einsum("rmq,rq->mr", own[..., -n_slopes:], self.slopes)
-        return eta, params.extra[states % len(params.extra)].T
+        return eta, self.family.extras_in(params.extra, states)
 
 
 @dataclass(frozen=True, eq=False)

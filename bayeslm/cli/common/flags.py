@@ -41,7 +41,7 @@ class ModelOptions:
     "The column of times."
     family: list[str] | None = None
     """bernoulli (default), binomial, poisson, negative_binomial, gaussian, student_t, gamma,
-    ordinal or categorical."""
+    ordinal, categorical, or state for a response that names the state."""
     link: list[str] | None = None
     "logit, probit or cloglog, where the family has a choice."
     varying: list[str] | None = None
@@ -53,7 +53,8 @@ class ModelOptions:
     initial: str | None = None
     "Formula for the first state. Default: S, the dropout time."
     transition: str | None = None
-    "Formula for the moves, or none for time-constant classes. Default: S."
+    """Formula for the moves, or none for time-constant classes. Default: S. For chosen moves,
+    write '1->2: sex; 2->3: age'."""
     occasions: str | None = None
     "sequence, continuous, or the planned times with commas between them."
     dropout: str | None = None
@@ -67,7 +68,7 @@ class ModelOptions:
     missing: str | None = None
     "drop treats a visit with a missing covariate as unobserved. Default: error."
     hazard: str | None = None
-    "Formula for the dropout hazard: the joint model."
+    "Formula for the dropout hazard: the joint model. For chosen exits, write '1->death: sex'."
     censored: str | None = None
     "A yes-or-no column that marks follow-up that ended by design."
     exit_reason: str | None = None
@@ -90,6 +91,16 @@ class ModelOptions:
     "Moves that cannot happen, such as 2-1,3-1."
     absorbing: str | None = None
     "States that cannot be left, such as 3."
+    first_states: str | None = None
+    "States in which subjects can start, such as 1,2."
+    misclassified: str | None = None
+    "With family state, the wrong records that can happen, as true-recorded: 1-2,2-1."
+    known: str | None = None
+    "With family state, a yes-or-no column that marks records which are surely right."
+    ambiguous: list[str] | None = None
+    "With family state, CODE=2,3 is a code for one of those states. May be repeated."
+    equal: list[str] | None = None
+    "'NAME = NAME' makes parameters share a value. May be repeated."
     wide: list[str] | None = None
     "The response's columns in time order, with commas between them, for wide data."
     constant: list[str] | None = None

@@ -1,6 +1,7 @@
 """A TOML file and the flags that override it, as a model and a way to estimate it."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,12 +40,17 @@ def _flag_value(name: str, value: Any) -> Any:
         return split_list(value)
     if name in ("wide", "constant"):
         return [column for entry in value for column in split_list(entry)]
-    if name == "forbidden":
+    if name in ("forbidden", "misclassified"):
         return [whole_numbers(name, pair) for pair in value.split(",")]
     if name == "fixed":  # A parameter's name may hold an equals sign.
         pairs = [entry.rpartition("=") for entry in value]
         return {label.strip(): numbers(name, [text])[0] for label, _, text in pairs}
-    if name == "absorbing":
+    if name == "ambiguous":
+        pairs = [entry.rpartition("=") for entry in value]
+        return {code.strip(): whole_numbers(name, states) for code, _, states in pairs}
+    if name == "equal":  # A lone equals sign separates; a name may hold one inside brackets.
+        return [re.split(r"\s*(?<![=<>!])=(?![^(]*\)|=)\s*", entry.strip()) for entry in value]
+    if name in ("absorbing", "first_states"):
         return whole_numbers(name, value)
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 

@@ -47,7 +47,7 @@ def _bare_names(formula: str) -> list[str]:
 
 def check_names(spec: Specification, path: Path, encoding: str | None) -> None:
     for response in spec.responses:
-        check_choice("family", response.family, FAMILIES)
+        check_choice("family", response.family, [*FAMILIES, "state"])
     header = _header(path, spec.subject, encoding)
     present = set(map(loose_name, header))
     formulas = [quote_names(response.formula, header) for response in spec.responses]

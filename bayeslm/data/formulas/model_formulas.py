@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.formulas.expressions import MOST_BASIS_COLUMNS
 from bayeslm.data.formulas.logic import with_comparisons_first
 from bayeslm.data.formulas.terms import Terms, parse_formula, parse_terms
@@ -100,6 +101,8 @@ def with_explicit_formulas(spec: Specification, columns: pd.Index) -> Specificat
     def quoted(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(quoted, value))
+        if isinstance(value, ChosenTerms):
+            return value.rewritten(quoted)
         text = value and quote_names(value, columns)
         return with_comparisons_first(text) if text and spec.edition > 1 else text
 
