@@ -14,35 +14,36 @@ from bayeslm.type_names.arrays import Floats, Ints
 _CLASSIFIED_CELLS = 1000
 
 
-def _telling_subjects(problem: Problem, values: Floats) -> Ints:
+def _representative_subjects(problem: Problem, values: Floats) -> Ints:
     """Evenly spaced subjects, and those most surely in each state and class, however rare it is."""
-    n, space = len(problem.lengths), problem.space
-    count = int(np.clip(n * _CLASSIFIED_CELLS // problem.n_cells, 1, n))
-    if count == n:
-        return np.arange(n)
-    chosen = [np.linspace(0, n - 1, count // 2 + 1).astype(np.int64)]
-    smoothed = FusedLikelihood(replace(problem, weights=np.ones(n))).smoothed(values)
+    n_subjects = len(problem.lengths)
+    space = problem.space
+    count = int(np.clip(n_subjects * _CLASSIFIED_CELLS // problem.n_cells, 1, n_subjects))
+    if count == n_subjects:
+        return np.arange(n_subjects)
+    chosen = [np.linspace(0, n_subjects - 1, count // 2 + 1).astype(np.int64)]
+    smoothed = FusedLikelihood(replace(problem, weights=np.ones(n_subjects))).smoothed(values)
     totals = np.add.reduceat(smoothed.T, problem.starts[:-1])
-    columns = [
-        *space.by_state(totals).T,
-        *space.by_class(totals).T[: space.n_classes * (space.n_classes > 1)],
-    ]
-    chosen += [
-        np.argsort(-column, kind="stable")[: count // (2 * len(columns)) + 1] for column in columns
-    ]
+    occupancies = list(space.by_state(totals).T)
+    if space.n_classes > 1:
+        occupancies += list(space.by_class(totals).T)
+    n_each = count // (2 * len(occupancies)) + 1
+    chosen += [np.argsort(-occupancy, kind="stable")[:n_each] for occupancy in occupancies]
     return np.unique(np.concatenate(chosen))
 
 
 def classification(problem: Problem, draws: Floats) -> tuple[Floats, Floats]:
     """Smoothed probabilities for some subjects: (draws, J, cells) and (draws, classes, cells)."""
-    subjects, space = _telling_subjects(problem, draws[-1]), problem.space
+    space = problem.space
+    subjects = _representative_subjects(problem, draws[-1])
     part = problem.take(subjects, np.minimum(problem.lengths[subjects], _CLASSIFIED_CELLS))
     likelihood = FusedLikelihood(replace(part, weights=np.ones(len(subjects))))
     states = np.empty((len(draws), space.n_states, part.n_cells), np.float32)
     classes = np.empty((len(draws), space.n_classes, part.n_cells), np.float32)
     for number, values in enumerate(draws):
         smoothed = likelihood.smoothed(values).T
-        states[number], classes[number] = space.by_state(smoothed).T, space.by_class(smoothed).T
+        states[number] = space.by_state(smoothed).T
+        classes[number] = space.by_class(smoothed).T
     return states, classes  # type: ignore[return-value]
 
 
@@ -65,8 +66,6 @@ def align(
 ) -> Floats:
     """``values`` with its states and classes numbered as those of ``reference``."""
     states, classes = classification(problem, np.array([values, reference]))
-    orders = (
-        closest_orders(states[:1], states[1], parameters),
-        closest_orders(classes[:1], classes[1]),
-    )
-    return renumber(parameters, values[None], *orders)[0]
+    state_order = closest_orders(states[:1], states[1], parameters)
+    class_order = closest_orders(classes[:1], classes[1])
+    return renumber(parameters, values[None], state_order, class_order)[0]

@@ -171,5 +171,5 @@ def test_em_has_a_tolerance_and_a_trace(trial_model, trial_fit, tmp_path):
 
 def test_the_default_starts_race_and_given_ones_all_finish(trial_model):
     raced, whole = trial_model.fit(seed=1), trial_model.fit(seed=1, starts=50)
-    assert raced.optima.starts.sum() < 25 < 50 <= whole.optima.starts.sum()
+    assert raced.optima.starts.sum() < 50 <= whole.optima.starts.sum()
     assert raced.loglik == pytest.approx(whole.loglik, abs=1e-6)

@@ -9,15 +9,18 @@ from bayeslm.assembly.replicas import Replicator
 from bayeslm.errors import InputError
 from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.matching import align
+from bayeslm.inference.maximum.optima import Flaw
 from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.inference.maximum.starts import soften_chain
-from bayeslm.running.seeds import stream
+from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """Called with a replicate's number: its estimate, and why it failed if it did."""
+    """One replicate of the bootstrap. Called with its number, it gives the estimate, and why it
+    failed if it did.
+    """
 
     parameters: Parameterisation
     replicator: Replicator
@@ -26,9 +29,10 @@ class Refit:
     settings: Settings
 
     def __call__(self, number: int) -> tuple[Floats, str]:
-        rng, lost = stream(self.settings.seed, 3, number), np.full(len(self.values), np.nan)
+        rng = stream(self.settings.seed, Stream.BOOTSTRAP, number)
+        lost = np.full(len(self.values), np.nan)
         # A start on the boundary cannot leave it, so a second one begins inside.
-        given = self.values, soften_chain(self.parameters, self.values)
+        given = (self.values, soften_chain(self.parameters, self.values))
         settings = replace(self.settings, given=given, seed=int(rng.integers(2**31)))
         try:
             problem, _ = self.replicator.draw(self.values, rng)
@@ -37,8 +41,8 @@ class Refit:
             best = search(self.parameters, Target(problem, self.prior), settings)[0]
         except InputError as error:
             return lost, str(error)
-        if best.flaw == "collapsed" or not best.converged:
-            return lost, best.flaw or "not converged"
+        if best.flaw == Flaw.COLLAPSED or not best.converged:
+            return lost, best.flaw.value or "not converged"
         if not self.prior.exchangeable:
             return best.values, ""
         return align(self.parameters, problem, best.values, self.values), ""

@@ -3,171 +3,235 @@
 import numpy as np
 
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.errors import counted, listing
+from bayeslm.errors import Caution, counted, listing
 from bayeslm.inference.log_density import Target
+from bayeslm.inference.maximum.optima import Flaw, Optimum, relabelled_like
 from bayeslm.inference.maximum.optimise import climb
-from bayeslm.inference.maximum.search import NEARLY_EMPTY, Optimum
+from bayeslm.inference.maximum.search import NEARLY_EMPTY
 from bayeslm.likelihood.problem import Problem
 from bayeslm.type_names.arrays import Bools, Floats
 
 BOUNDARY_PROBABILITY = 1e-5
-PRIOR_PULL, RIVAL = "The default priors move", "Another maximum"  # how two warnings begin
+PRIOR_PULL = "The default priors move"
+RIVAL = "Another maximum"
 _Z = 1.959964
-_EXTREME = 8.0  # on the standardised scale
+_RIVAL_GAP = _Z**2 / 2  # 1.92: the depth of a 95% likelihood interval
+# On the standardised scale, what counts as on the boundary.
+_EXTREME_COEFFICIENT = 8.0
+_EXTREME_LOG_DISPERSION = 5.0
+_VANISHING_LOG_SD = -3.0
 
 
 def _extreme_logits(problem: Problem, values: Floats) -> Bools:
     """Marks every logit in a row of the chain that has a probability of next to nothing."""
+    layout = problem.layout
     marks = np.zeros(len(values), bool)
-    blocks = zip(
-        problem.chain.parts,
-        problem.layout.split(values)[1:],
-        problem.layout.split(marks)[1:],
-        strict=True,
-    )
-    for logits, coef, rows in blocks:
+    at = layout.positions
+    for logits, positions in zip(
+        problem.chain.parts, (at.membership, at.initial, at.transition), strict=True
+    ):
         if logits.are_rates:
-            relative = logits.probs(coef - problem.layout.split(problem.layout.shift).transition)
-            rows[(((relative < 1e-4) | (relative > 1e2)) & logits.allowed).any(axis=0)] = True
-            continue
-        rows[((logits.probs(coef) < BOUNDARY_PROBABILITY) & logits.allowed).any(axis=(0, 2))] = True
+            relative = logits.probs((values - layout.shift)[positions])
+            is_extreme = (relative < 1e-4) | (relative > 1e2)
+            marks[positions[(is_extreme & logits.allowed).any(axis=0)]] = True
+        else:
+            is_extreme = logits.probs(values[positions]) < BOUNDARY_PROBABILITY
+            marks[positions[(is_extreme & logits.allowed).any(axis=(0, 2))]] = True
     return marks
 
 
 def missing_errors(
     parameters: Parameterisation, problem: Problem, values: Floats, no_error: Bools, method: str
 ) -> list[str]:
-    """Say why these free parameters have no standard error."""
-    free, labels = parameters.free, np.array(parameters.labels)
-    kinds = np.array([parameters.blocks[name].kind for name in parameters.block_of[free]])
-    large = np.abs(parameters.layout.standardise(values))[free] > np.where(
-        kinds == "extra", 5, _EXTREME
-    )
-    chain = no_error & _extreme_logits(problem, values)[free]
-    separated = no_error & large & (kinds != "logit") & (kinds != "extra")
-    no_sd = no_error & (labels == "random_sd") & (parameters.layout.standardise(values)[free] < -3)
-    no_sd |= no_error & (kinds == "loading") & no_sd.any()
-    dispersion = no_error & large & (kinds == "extra") & ~no_sd
-    priors = (
-        "method='map' or sample(), whose priors keep it finite" if method != "map" else "sample()"
-    )
-    causes = [
-        (chain, "The estimate lies on the boundary: some probabilities of the chain are 0 or 1",
-         f"{priors}; or fewer states, a simpler chain, or forbidden for a move that never occurs"),
-        (separated, "The estimate lies on the boundary: a covariate or a state predicts the response "
-         "perfectly (separation)",
-         f"{priors}; or fewer states or terms"),
-        (dispersion, "The estimate lies on the boundary: a dispersion is 0 or infinite",
-         "a simpler family, or dispersion='shared'"),
-        (no_sd, "The estimate lies on the boundary: the random intercept's sd is 0",
-         "leaving random out"),
-        (no_error & ~chain & ~separated & ~dispersion & ~no_sd,
-         "The information matrix is singular: the data do not determine every parameter",
-         "fewer states or terms, or sample()"),
-    ]  # fmt: skip
-    return [
-        f"{cause}, so there is no standard error for {listing(labels[which], 4)}. Try {advice}."
-        for which, cause, advice in causes
-        if which.any()
-    ]
+    """Warnings that say why the free parameters marked in ``no_error`` have no standard error."""
+    if not no_error.any():
+        return []
+    labels = np.array(parameters.labels)
+    kinds = np.array([parameters.kind_of(index) for index in range(len(labels))])
+    standard = parameters.layout.standardise(values)[parameters.free]
+
+    in_chain = no_error & _extreme_logits(problem, values)[parameters.free]
+    is_coefficient = (kinds != "logit") & (kinds != "extra")
+    separated = no_error & is_coefficient & (np.abs(standard) > _EXTREME_COEFFICIENT)
+    no_sd = no_error & (labels == "random_sd") & (standard < _VANISHING_LOG_SD)
+    if no_sd.any():
+        no_sd |= no_error & (kinds == "loading")
+    is_extreme = np.abs(standard) > _EXTREME_LOG_DISPERSION
+    dispersion = no_error & (kinds == "extra") & is_extreme & ~no_sd
+    unexplained = no_error & ~(in_chain | separated | dispersion | no_sd)
+
+    def lacking(which: Bools) -> str:
+        return f"so there is no standard error for {listing(labels[which], 4)}"
+
+    boundary = "The estimate lies on the boundary:"
+    priors = "method='map' or sample(), whose priors keep it finite"
+    if method == "map":
+        priors = "sample()"
+    doubts: list[str] = []
+    if in_chain.any():
+        sentence = (
+            f"{boundary} some probabilities of the chain are 0 or 1, {lacking(in_chain)}. Try "
+            f"{priors}; or fewer states, a simpler chain, or forbidden for a move that never occurs."
+        )
+        doubts.append(Caution("boundary_chain", sentence))
+    if separated.any():
+        sentence = (
+            f"{boundary} a covariate or a state predicts the response perfectly (separation), "
+            f"{lacking(separated)}. Try {priors}; or fewer states or terms."
+        )
+        doubts.append(Caution("separation", sentence))
+    if dispersion.any():
+        sentence = (
+            f"{boundary} a dispersion is 0 or infinite, {lacking(dispersion)}. Try a simpler "
+            "family, or dispersion='shared'."
+        )
+        doubts.append(Caution("boundary_dispersion", sentence))
+    if no_sd.any():
+        sentence = (
+            f"{boundary} the random intercept's sd is 0, {lacking(no_sd)}. Try leaving random out."
+        )
+        doubts.append(Caution("boundary_random_sd", sentence))
+    if unexplained.any():
+        sentence = (
+            "The information matrix is singular: the data do not determine every parameter, "
+            f"{lacking(unexplained)}. Try fewer states or terms, or sample()."
+        )
+        doubts.append(Caution("singular_information", sentence))
+    return doubts
 
 
 def empty_states(parameters: Parameterisation, shares: Floats) -> list[str]:
+    """A warning for each state or class that holds next to none of the occasions."""
+    if parameters.chain.observed:  # A rare state is then a fact, and no choice of the user's.
+        return []
     space = parameters.space
-    return [
-        f"{noun} {index + 1} is nearly empty: it holds {share:.2%} of the occasions, so its "
-        f"parameters rest on very little. Try fewer {plural}."
-        for noun, plural, by in (
-            ("State", "states", space.by_state),
-            ("Class", "classes", space.by_class),
-        )
-        for index, share in enumerate(by(shares))
-        if share < NEARLY_EMPTY
-    ]
+    doubts: list[str] = []
+    for noun, plural, own_shares in (
+        ("State", "states", space.by_state(shares)),
+        ("Class", "classes", space.by_class(shares)),
+    ):
+        for index in np.flatnonzero(own_shares < NEARLY_EMPTY):
+            sentence = (
+                f"{noun} {index + 1} is nearly empty: it holds {own_shares[index]:.2%} of the "
+                f"occasions, so its parameters rest on very little. Try fewer {plural}."
+            )
+            doubts.append(Caution("empty_state", sentence))
+    return doubts
 
 
 def order_doubts(optima: list[Optimum]) -> list[str]:
+    """A warning if the data would rather have the forbidden moves between other states."""
     best = optima[0]
-    gap = max((o.height for o in optima if o.flaw == "out of order"), default=-np.inf) - best.height
-    if best.flaw != "out of order" and gap < 2:
-        return []
-    finding = f"is {gap:.1f} higher" if best.flaw != "out of order" else "has a maximum only"
-    return [
-        f"forbidden and absorbing number the states from low to high, but the log-likelihood "
+    if best.flaw == Flaw.OUT_OF_ORDER:
+        finding = "has a maximum only"
+    else:
+        heights = [optimum.height for optimum in optima if optimum.flaw == Flaw.OUT_OF_ORDER]
+        gap = max(heights, default=-np.inf) - best.height
+        if gap < 2:
+            return []
+        finding = f"is {gap:.1f} higher"
+    sentence = (
+        "forbidden and absorbing number the states from low to high, but the log-likelihood "
         f"{finding} with the states in another order. Fit the model without them, see in "
         "transition_probs which moves do not occur, and name those."
-    ]
+    )
+    return [Caution("states_out_of_order", sentence)]
 
 
-def rival_doubts(parameters: Parameterisation, optima: list[Optimum], se: Floats) -> list[str]:
-    """Coefficients that a maximum inside the 95% likelihood region puts outside their interval."""
-    best, shared = optima[0], np.array([parameters.kind_of(i) == "coef" for i in range(len(se))])
-    theta, worst = parameters.theta(best.values), dict[int, tuple[float, float]]()
-    for rival in optima[1:]:
-        if rival.flaw == best.flaw and best.height - rival.height < _Z**2 / 2:
-            theirs = parameters.theta(rival.values)
-            for i in np.flatnonzero(shared & (se > 0) & (np.abs(theirs - theta) > _Z * se)):
-                worst.setdefault(int(i), (theirs[i], best.height - rival.height))
-    found = [
-        f"{parameters.labels[i]} at {value:.3g}, only {drop:.2f} lower"
-        for i, (value, drop) in worst.items()
-    ]
-    return [
-        f"{RIVAL}, which the data cannot reject, lies outside a printed interval: it has "
-        f"{listing(found, 3)}. Report the interval from profile() after method='ml', or from sample()."
-    ] * bool(found)
+def rival_doubts(
+    parameters: Parameterisation, target: Target, optima: list[Optimum], se: Floats
+) -> list[str]:
+    """A warning if a maximum inside the 95% likelihood region has a parameter outside its interval."""
+    best, *others = optima
+    theta = parameters.theta(best.values)
+    findings: dict[int, str] = {}
+    for rival in others:
+        drop = best.height - rival.height
+        if rival.flaw != best.flaw or drop >= _RIVAL_GAP:
+            continue
+        values = relabelled_like(parameters, target, rival.values, best.values)
+        reported = parameters.reported(values)[parameters.free]
+        # A fixed parameter has an error of 0, and differs only by rounding.
+        margin = _Z * se + 1e-9 * (1 + np.abs(theta))
+        for index in np.flatnonzero(np.abs(parameters.theta(values) - theta) > margin):
+            finding = f"{parameters.labels[index]} at {reported[index]:.3g}, only {drop:.2f} lower"
+            findings.setdefault(int(index), finding)
+    if not findings:
+        return []
+    # In the order of the estimates, which begin with the coefficients that people report.
+    shown = listing([findings[index] for index in sorted(findings)], 3)
+    sentence = (
+        f"{RIVAL}, which the data cannot reject, lies outside a printed interval: it has {shown}. "
+        "Report the interval from profile() after method='ml', or from sample()."
+    )
+    return [Caution("rival_maximum", sentence)]
 
 
 def prior_doubts(
     parameters: Parameterisation, target: Target, values: Floats, se: Floats
 ) -> list[str]:
-    """Coefficients that would be over half a standard error away under priors ten times as wide."""
+    """A warning of coefficients that priors ten times as wide would move by half a standard error."""
     precision = target.prior.precision
 
-    def widened(point: Floats) -> tuple[float, Floats]:
+    def with_wide_priors(point: Floats) -> tuple[float, Floats]:
+        """The target with 99% of the prior's precision taken off again."""
         value, gradient = target(point)
         return value + 0.495 * float(precision @ point**2), gradient + 0.99 * precision * point
 
-    now, wide = (
-        parameters.theta(v) for v in (values, climb(target, values, 1e-8, 300, widened).values)
-    )
-    moved = [
-        f"{label} from {wide[i]:.3g} to {now[i]:.3g}"
-        for i, label in enumerate(parameters.labels)
-        if parameters.kind_of(i) == "coef"
-        and abs(wide[i] - now[i]) > se[i] / 2 > 1e-12 * abs(now[i])
-    ]
-    return [
+    now = parameters.theta(values)
+    wide = parameters.theta(climb(target, values, 1e-8, 300, with_wide_priors).values)
+    moved = []
+    for index, label in enumerate(parameters.labels):
+        is_estimated = se[index] / 2 > 1e-12 * abs(now[index])
+        is_far = abs(wide[index] - now[index]) > se[index] / 2
+        if parameters.kind_of(index) == "coef" and is_estimated and is_far:
+            moved.append(f"{label} from {wide[index]:.3g} to {now[index]:.3g}")
+    if not moved:
+        return []
+    sentence = (
         f"{PRIOR_PULL} the mode of {listing(moved, 3)}, compared with priors ten times as wide. "
         "Choose priors that you can defend (priors=), or report this beside method='ml'."
-    ] * bool(moved)
+    )
+    return [Caution("prior_pull", sentence)]
 
 
-def search_doubts(parameters: Parameterisation, optima: list[Optimum], rough: bool) -> list[str]:
-    best, doubts = optima[0], []
-    by_state = any(response.extras_by_state for response in parameters.responses)
-    remedy = "dispersion='shared'" if by_state else "family='ordinal' for a few grades,"
-    total = sum(optimum.starts for optimum in optima)
-    collapses = sum(optimum.starts for optimum in optima if optimum.flaw == "collapsed")
-    if not best.converged:
-        doubts.append(
-            "The search did not converge: the estimate is not a maximum. Try more starts, "
-            "method='map', or a simpler model."
-        )
-    if best.flaw == "collapsed":
-        doubts.append(
+def _collapse_doubts(parameters: Parameterisation, optima: list[Optimum]) -> list[str]:
+    remedy = "family='ordinal' for a few grades,"
+    if any(response.extras_by_state for response in parameters.responses):
+        remedy = "dispersion='shared'"
+    if optima[0].flaw == Flaw.COLLAPSED:
+        sentence = (
             "A state collapsed onto tied values: its spread is next to 0 and the likelihood is "
             f"unbounded, so this is not an estimate. Try {remedy} or fewer states."
         )
-    elif collapses:
-        doubts.append(
-            f"In {counted(collapses, 'start')} a state collapsed onto tied values, where the "
-            f"likelihood is unbounded. Those were set aside. As a check, try {remedy} or fewer states."
+        return [Caution("collapsed_state", sentence)]
+    n_collapsed = sum(optimum.starts for optimum in optima if optimum.flaw == Flaw.COLLAPSED)
+    if not n_collapsed:
+        return []
+    sentence = (
+        f"In {counted(n_collapsed, 'start')} a state collapsed onto tied values, where the "
+        f"likelihood is unbounded. Those were set aside. As a check, try {remedy} or fewer states."
+    )
+    return [Caution("collapsed_starts", sentence)]
+
+
+def search_doubts(parameters: Parameterisation, optima: list[Optimum], rough: bool) -> list[str]:
+    """Warnings that the search may not have ended at the best sound maximum."""
+    best = optima[0]
+    doubts: list[str] = []
+    if not best.converged:
+        sentence = (
+            "The search did not converge: the estimate is not a maximum. Try more starts, "
+            "method='map', or a simpler model."
         )
+        doubts.append(Caution("not_converged", sentence))
+    doubts += _collapse_doubts(parameters, optima)
     doubts += order_doubts(optima)
-    if best.starts == 1 and total > 1 and not rough:
-        doubts.append(
-            f"Only one of {total} runs reached this maximum, so there may be a higher one. Try "
+    n_runs = sum(optimum.starts for optimum in optima)
+    if best.starts == 1 and n_runs > 1 and not rough:
+        sentence = (
+            f"Only one of {n_runs} runs reached this maximum, so there may be a higher one. Try "
             "more starts, and compare the coefficients in optima."
         )
+        doubts.append(Caution("lone_maximum", sentence))
     return doubts

@@ -12,12 +12,14 @@ from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.surrogate import Surrogate
 from bayeslm.type_names.arrays import Floats, Ints
 
-SHORT_TOLERANCE, LONG_TOLERANCE = 1e-2, 1e-5
+SHORT_TOLERANCE = 1e-2
+LONG_TOLERANCE = 1e-5
 LONG_RUNS = 10
 _MOST_ITERATIONS = 5000
 
 
 def check_tolerance(tolerance: float | None, method: str) -> None:
+    """Refuse a stopping rule that is not for EM, or is not a small positive number."""
     if tolerance is not None and method != "em":
         raise InputError(
             f"tolerance is not supported with method '{method}'. It is EM's stopping rule."
@@ -26,34 +28,55 @@ def check_tolerance(tolerance: float | None, method: str) -> None:
         raise InputError(f"tolerance must lie between 0 and 1, such as 1e-8, not {tolerance!r}.")
 
 
+def _first_rise(
+    objective: ValueAndGradient, point: Floats, height: float, direction: Floats, n_tries: int
+) -> tuple[Floats, float, Floats] | None:
+    """The first point above ``height`` as the step is halved, with its height and gradient."""
+    for fraction in 0.5 ** np.arange(n_tries):
+        trial = point + fraction * direction
+        trial_height, gradient = objective(trial)
+        if trial_height > height:
+            return trial, trial_height, gradient
+    return None
+
+
 class _Newton:
-    """Maximises Q. Its curvature changes slowly, so it is kept until it stops serving."""
+    """Maximises Q, the expected complete-data log-likelihood.
+
+    Its curvature changes slowly, so that is kept until it stops serving.
+    """
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance
-        self.inverse: Floats | None = None
+        self.inverse = np.zeros((0, 0))
+        self.is_stale = True
+
+    def _direction(self, gradient: Floats, coordinates: Ints) -> Floats:
+        direction = np.zeros(len(gradient))
+        direction[coordinates] = self.inverse @ gradient[coordinates]
+        return direction
 
     def maximise(self, objective: ValueAndGradient, point: Floats, coordinates: Ints) -> Floats:
+        """The point with ``coordinates`` moved to the top of ``objective``, or near it."""
         height, gradient = objective(point)
         for step in range(20):
-            fresh = self.inverse is None or step % 6 == 5
-            if self.inverse is None or fresh:
+            is_fresh = self.is_stale or step % 6 == 5
+            if is_fresh:
                 eigenvalues, axes = np.linalg.eigh(curvature(objective, point, coordinates))
                 self.inverse = axes / np.maximum(np.abs(eigenvalues), 1e-6) @ axes.T
-            direction = np.zeros(len(point))
-            direction[coordinates] = self.inverse @ gradient[coordinates]
+                self.is_stale = False
+            direction = self._direction(gradient, coordinates)
             if not direction @ gradient > self.tolerance * (1 + abs(height)):
                 break
             direction /= max(1.0, np.abs(direction).max() / 3)
-            for fraction in 0.5 ** np.arange(20 if fresh else 1):
-                trial = objective(point + fraction * direction)
-                if trial[0] > height:
-                    point, (height, gradient) = point + fraction * direction, trial
-                    break
+            # An old curvature gets one try. If that fails, a new one is worth its cost.
+            found = _first_rise(objective, point, height, direction, 20 if is_fresh else 1)
+            if found is not None:
+                point, height, gradient = found
+            elif is_fresh:
+                break
             else:
-                if fresh:
-                    break
-                self.inverse = None
+                self.is_stale = True
         return point
 
 
@@ -75,18 +98,19 @@ def iterate(
     likelihood: FusedLikelihood, values: Floats, tolerance: float = LONG_TOLERANCE
 ) -> Iterator[tuple[float, Floats]]:
     """The log-likelihood and the parameters at the start, and after every iteration."""
-    layout, parts = likelihood.problem.layout, likelihood.problem.chain.parts
+    layout = likelihood.problem.layout
+    surrogate = Surrogate(likelihood)
     # An M-step must be finer than the rule that stops the iterations.
-    surrogate, solver, numerical = (
-        Surrogate(likelihood),
-        _Newton(min(tolerance, LONG_TOLERANCE) / 20),
-        np.ones(layout.size, bool),
-    )
-    closed = [
-        (i, part, layout.positions[1 + i]) for i, part in enumerate(parts) if is_saturated(part)
-    ]
-    for _, _, positions in closed:
-        numerical[positions] = False
+    solver = _Newton(min(tolerance, LONG_TOLERANCE) / 20)
+    # The saturated parts of the chain are updated in closed form, and all else by Newton steps.
+    closed = []
+    numerical = np.ones(layout.size, bool)
+    at = layout.positions
+    for index, positions in enumerate((at.membership, at.initial, at.transition)):
+        part = likelihood.problem.chain.parts[index]
+        if is_saturated(part):
+            closed.append((index, part, positions))
+            numerical[positions] = False
     coordinates = np.flatnonzero(numerical)
 
     def objective(point: Floats) -> tuple[float, Floats]:
@@ -102,7 +126,9 @@ def iterate(
 
 def run_em(likelihood: FusedLikelihood, values: Floats, tolerance: float) -> Summit:
     """Iterate until the relative change in the log-likelihood is under ``tolerance``."""
-    layout, previous, trace = likelihood.problem.layout, -np.inf, list[float]()
+    layout = likelihood.problem.layout
+    previous = -np.inf
+    trace: list[float] = []
     extras = np.concatenate([own.extra.ravel() for own in layout.positions.responses])
     with np.errstate(all="ignore"):
         for iteration, (loglik, current) in enumerate(iterate(likelihood, values, tolerance)):
@@ -110,9 +136,7 @@ def run_em(likelihood: FusedLikelihood, values: Floats, tolerance: float) -> Sum
                 return Summit(current, -np.inf, False)
             trace.append(loglik)
             settled = abs(loglik - previous) < tolerance * abs(previous)
-            runaway = (
-                len(extras) and np.abs(layout.standardise(current)[extras]).max() > EXTRA_RANGE
-            )
+            runaway = (np.abs(layout.standardise(current)[extras]) > EXTRA_RANGE).any()
             if settled or runaway or iteration == _MOST_ITERATIONS:
                 break
             previous = loglik

@@ -7,11 +7,12 @@ import numpy as np
 
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.log_density import Prior, make_prior, normal_prior
+from bayeslm.inference.log_density import Prior, Target, make_prior, normal_prior
 from bayeslm.inference.maximum import doubts
 from bayeslm.inference.maximum.information import Information, observed_information
+from bayeslm.inference.maximum.optima import Flaw, Optimum, state_shares
 from bayeslm.inference.maximum.quadrature import quadrature_doubts, search_with_nodes
-from bayeslm.inference.maximum.search import Settings, state_shares
+from bayeslm.inference.maximum.search import Settings
 from bayeslm.running.parallel import one_blas_thread
 from bayeslm.type_names.aliases import CustomPriors, Label
 from bayeslm.type_names.arrays import Floats
@@ -21,7 +22,7 @@ METHODS = ("ml", "map", "em")
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Parameters are in ``theta`` form, which does not depend on how the search was run."""
+    """What a search found. Parameters are as ``theta``, which does not depend on how it was run."""
 
     theta: Floats
     information: Information
@@ -33,47 +34,58 @@ class Estimate:
 
 
 def prior_for(method: str, parameters: Parameterisation, custom: CustomPriors) -> Prior:
-    return make_prior(parameters, custom) if method == "map" else normal_prior(parameters)
+    """The model's priors under MAP, and otherwise the flat one."""
+    if method == "map":
+        return make_prior(parameters, custom)
+    return normal_prior(parameters)
+
+
+def _warnings(
+    structure: Structure, target: Target, optima: list[Optimum], se: Floats, settings: Settings
+) -> list[str]:
+    parameters = structure.parameters
+    problem = structure.distinct
+    values = optima[0].values
+    warnings = doubts.search_doubts(parameters, optima, settings.rough)
+    warnings += doubts.missing_errors(parameters, problem, values, np.isnan(se), settings.method)
+    warnings += doubts.rival_doubts(parameters, target, optima, se)
+    if not settings.rough:
+        if settings.method == "map":
+            warnings += doubts.prior_doubts(parameters, target, values, se)
+        warnings += quadrature_doubts(problem, values[None])
+    return warnings + doubts.empty_states(parameters, state_shares(target.fused, values))
+
+
+def _note(optimum: Optimum) -> str:
+    if optimum.flaw == Flaw.NONE and not optimum.converged:
+        return "not converged"
+    return optimum.flaw.value
 
 
 def estimate(
     structure: Structure, custom: CustomPriors, engine: str, settings: Settings, robust: bool
 ) -> tuple[Structure, Estimate]:
-    """The structure comes back with its nodes chosen."""
+    """The structure with its nodes chosen, and the estimate. ``robust`` asks for sandwich errors."""
     prior = prior_for(settings.method, structure.parameters, custom)
     with one_blas_thread():
         structure, target, optima = search_with_nodes(structure, prior, engine, settings)
-        parameters, problem, best = structure.parameters, structure.distinct, optima[0]
+        best = optima[0]
         information = observed_information(structure, target, best.values, robust)
+    parameters = structure.parameters
     theta = parameters.theta(best.values)
     se = information.standard_errors(lambda point: point, theta)
-    warnings = [
-        *doubts.search_doubts(parameters, optima, settings.rough),
-        *doubts.missing_errors(parameters, problem, best.values, np.isnan(se), settings.method),
-        *doubts.rival_doubts(parameters, optima, se),
-        *(
-            doubts.prior_doubts(parameters, target, best.values, se)
-            if settings.method == "map" and not settings.rough
-            else ()
-        ),
-        *(() if settings.rough else quadrature_doubts(problem, best.values[None])),
-        *doubts.empty_states(parameters, state_shares(target.fused, best.values)),
-    ]
     table: dict[str, list[Label]] = {
         "loglik": [target.fused(optimum.values)[0] for optimum in optima],
         "objective": [optimum.height for optimum in optima],
         "starts": [optimum.starts for optimum in optima],
-        "note": [
-            optimum.flaw or ("" if optimum.converged else "not converged") for optimum in optima
-        ],
+        "note": [_note(optimum) for optimum in optima],
     }
-    thetas = parameters.theta(np.array([optimum.values for optimum in optima]))
     return structure, Estimate(
-        theta,
-        information,
-        best.converged and best.flaw != "collapsed",
-        warnings,
-        thetas,
-        table,
-        best.trace,
+        theta=theta,
+        information=information,
+        converged=best.converged and best.flaw != Flaw.COLLAPSED,
+        warnings=_warnings(structure, target, optima, se, settings),
+        optima_theta=parameters.theta(np.array([optimum.values for optimum in optima])),
+        optima=table,
+        trace=best.trace,
     )

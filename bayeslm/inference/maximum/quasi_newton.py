@@ -9,8 +9,9 @@ from bayeslm.inference.log_density import ValueAndGradient
 from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.type_names.arrays import Floats
 
-_MEMORY, _MOST_TRIALS = 40, 30
-_RUNNING, _SETTLED, _OUT_OF_STEPS = 0, 1, 2
+_MEMORY = 40  # pairs of a step and its change of gradient
+_MOST_TRIALS = 30  # in one line search
+_RUNNING, _SETTLED, _OUT_OF_STEPS = range(3)
 # Rows of the work array. The pairs of steps and changes of gradient follow them.
 _TRIAL, _POINT, _GRADIENT, _DIRECTION, _LIMIT, _PAIRS = range(6)
 # Places in the state. The line search keeps a length that is too short, and one that is too long.
@@ -33,12 +34,15 @@ def _add(out: Floats, factor: float, a: Floats) -> None:
 
 @inlined
 def _is_held(work: Floats, gradient: Floats, i: int) -> bool:
+    """Whether a coordinate is at its limit, and the gradient points beyond that."""
     return abs(work[_TRIAL, i]) >= work[_LIMIT, i] and gradient[i] * work[_TRIAL, i] > 0
 
 
 @inlined
 def _remember(work: Floats, state: Floats, pairs: Floats, gradient: Floats) -> None:
-    curvature = change = 0.0
+    """Store the step just made and its change of gradient, if they show a downward curvature."""
+    curvature = 0.0
+    change = 0.0
     for i in range(len(gradient)):
         difference = work[_GRADIENT, i] - gradient[i]
         curvature += (work[_TRIAL, i] - work[_POINT, i]) * difference
@@ -48,14 +52,17 @@ def _remember(work: Floats, state: Floats, pairs: Floats, gradient: Floats) -> N
         for i in range(len(gradient)):
             work[_PAIRS + 2 * slot, i] = work[_TRIAL, i] - work[_POINT, i]
             work[_PAIRS + 2 * slot + 1, i] = work[_GRADIENT, i] - gradient[i]
-        pairs[0, slot], state[_SCALE] = 1 / curvature, curvature / change
+        pairs[0, slot] = 1 / curvature
+        state[_SCALE] = curvature / change
         state[_STORED] += 1
 
 
 @inlined
 def _aim(work: Floats, state: Floats, pairs: Floats) -> None:
-    """The two-loop recursion, and the first length to try."""
-    direction, gradient, stored = work[_DIRECTION], work[_GRADIENT], int(state[_STORED])
+    """Choose the next direction by the two-loop recursion, and begin a line search along it."""
+    direction = work[_DIRECTION]
+    gradient = work[_GRADIENT]
+    stored = int(state[_STORED])
     for i in range(len(direction)):
         direction[i] = gradient[i]
     oldest = max(stored - _MEMORY, 0)
@@ -70,8 +77,11 @@ def _aim(work: Floats, state: Floats, pairs: Floats) -> None:
         slot = number % _MEMORY
         back = pairs[0, slot] * _dot(work[_PAIRS + 2 * slot + 1], direction)
         _add(direction, pairs[1, slot] - back, work[_PAIRS + 2 * slot])
-    state[_SLOPE], state[_LENGTH] = _dot(direction, gradient), 1.0
-    state[_SHORT], state[_LONG], state[_TRIALS] = 0.0, math.inf, 0
+    state[_SLOPE] = _dot(direction, gradient)
+    state[_LENGTH] = 1.0
+    state[_SHORT] = 0.0
+    state[_LONG] = math.inf
+    state[_TRIALS] = 0
 
 
 @kernel
@@ -79,22 +89,31 @@ def _step(
     work: Floats, state: Floats, pairs: Floats, rules: Floats, height: float, gradient: Floats
 ) -> int:
     """Take the height and gradient at the trial point, and put the next trial point in its place."""
-    tolerance, flat, most_steps = rules[0], rules[1], rules[2]
+    tolerance = rules[0]
+    flat = rules[1]
+    most_steps = rules[2]
     steepest = 0.0
     for i in range(len(gradient)):
         gradient[i] = 0.0 if _is_held(work, gradient, i) else gradient[i]
         steepest = max(steepest, abs(gradient[i]))
-    usable, first = math.isfinite(height + _dot(gradient, gradient)), state[_HEIGHT] == -math.inf
+    usable = math.isfinite(height + _dot(gradient, gradient))
+    first = state[_HEIGHT] == -math.inf
     if first and not usable:
         return _SETTLED
-    gain, length, slope = height - state[_HEIGHT], state[_LENGTH], state[_SLOPE]
+    gain = height - state[_HEIGHT]
+    length = state[_LENGTH]
+    slope = state[_SLOPE]
+    # Wolfe's conditions: the step gains enough, and the slope along it has fallen.
     rose = first or (usable and gain >= 1e-4 * length * slope and gain > 0)
+    levelled = first or _dot(gradient, work[_DIRECTION]) <= 0.9 * slope
+    lost_in_rounding = length * slope < 1e-16 * abs(state[_HEIGHT])
     state[_TRIALS] += 1
-    if rose and (first or _dot(gradient, work[_DIRECTION]) <= 0.9 * slope or state[_TRIALS] > 10):
+    if rose and (levelled or state[_TRIALS] > 10):
         if not first:
             _remember(work, state, pairs, gradient)
         for i in range(len(gradient)):
-            work[_POINT, i], work[_GRADIENT, i] = work[_TRIAL, i], gradient[i]
+            work[_POINT, i] = work[_TRIAL, i]
+            work[_GRADIENT, i] = gradient[i]
         state[_HEIGHT] = height
         if steepest <= flat or gain <= tolerance * max(abs(height), 1.0):
             return _SETTLED
@@ -102,13 +121,14 @@ def _step(
         if state[_STEPS] > most_steps:
             return _OUT_OF_STEPS
         _aim(work, state, pairs)
-    elif state[_TRIALS] > _MOST_TRIALS or length * slope < 1e-16 * abs(state[_HEIGHT]):
-        if state[_STORED] == 0 or length * slope < 1e-16 * abs(state[_HEIGHT]) <= 1e3 * slope:
+    elif state[_TRIALS] > _MOST_TRIALS or lost_in_rounding:
+        if state[_STORED] == 0 or (lost_in_rounding and 1e-16 * abs(state[_HEIGHT]) <= 1e3 * slope):
             return _SETTLED
         state[_STORED] = 0  # The memory misleads, so start again from the gradient.
         _aim(work, state, pairs)
     elif rose:
-        state[_SHORT], state[_LENGTH] = length, min(4 * length, (length + state[_LONG]) / 2)
+        state[_SHORT] = length
+        state[_LENGTH] = min(4 * length, (length + state[_LONG]) / 2)
     else:  # Towards the top of the parabola through what is known.
         share = 0.5 * length * slope / (length * slope - gain) if usable else 0.1
         state[_LONG] = length
@@ -131,13 +151,16 @@ def maximise(
 
     It stops at a relative gain under ``tolerance``, or where no slope exceeds ``flat``.
     """
-    work, state = np.zeros((_PAIRS + 2 * _MEMORY, len(start))), np.zeros(_SIZE)
-    work[_LIMIT], state[_HEIGHT] = limits, -math.inf
-    work[_TRIAL] = work[_POINT] = np.clip(start, -work[_LIMIT], work[_LIMIT])
-    advance = partial(
-        _step, work, state, np.zeros((2, _MEMORY)), np.array([tolerance, flat, steps])
-    )
-    trial, status = work[_TRIAL], _RUNNING
+    work = np.zeros((_PAIRS + 2 * _MEMORY, len(start)))
+    work[_LIMIT] = limits
+    work[_POINT] = np.clip(start, -work[_LIMIT], work[_LIMIT])
+    work[_TRIAL] = work[_POINT]
+    state = np.zeros(_SIZE)
+    state[_HEIGHT] = -math.inf
+    pairs = np.zeros((2, _MEMORY))  # for each: one over its curvature, and a multiplier of _aim's
+    advance = partial(_step, work, state, pairs, np.array([tolerance, flat, steps]))
+    trial = work[_TRIAL]
+    status = _RUNNING
     with np.errstate(all="ignore"):
         while status == _RUNNING:
             status = advance(*function(trial))

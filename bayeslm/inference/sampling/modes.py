@@ -8,8 +8,8 @@ import numpy as np
 from bayeslm.assembly.ordering import ascending, keeps_moves, renumber
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.inference.log_density import Prior, Target, ValueAndGradient
+from bayeslm.inference.maximum.optima import Optimum
 from bayeslm.inference.maximum.optimise import curvature
-from bayeslm.inference.maximum.search import Optimum
 from bayeslm.inference.sampling.folding import Folded
 from bayeslm.running.seeds import stream
 from bayeslm.type_names.arrays import Floats, Ints
