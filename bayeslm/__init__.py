@@ -30,6 +30,7 @@ _HOMES = {
     "write_report": "report.page",
     "Bootstrap": "results.bootstrap",
     "Summary": "results.presentation.summary",
+    "Classification": "results.derived.classification",
     "Priors": "bayes.priors",
     "Selection": "analysis.selection.comparison",
     "Imputations": "analysis.imputation.completed_data",
@@ -72,6 +73,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.model import LatentMarkov as LatentMarkov
     from bayeslm.report.page import write_report as write_report
     from bayeslm.results.bootstrap import Bootstrap as Bootstrap
+    from bayeslm.results.derived.classification import Classification as Classification
     from bayeslm.results.fit import Fit as Fit
     from bayeslm.results.loading.opening import load as load
     from bayeslm.results.posterior import Posterior as Posterior

@@ -19,7 +19,7 @@ LAYERS = {
     "errors warning_codes type_names",
     "cli": "* common",
     "analysis": "trial imputation mmrm selection checks effects *",
-    "results": "loading * derived presentation storage provenance intervals",
+    "results": "loading * methods derived presentation storage provenance intervals",
     "inference": "sampling maximum *",
     "likelihood": "fused *",
     "data": "preparation reading formulas screening panel layout *",

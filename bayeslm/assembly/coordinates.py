@@ -16,13 +16,14 @@ from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.expressions import STATEFUL
 from bayeslm.data.formulas.terms import Terms
 from bayeslm.data.spec import EDITION
-from bayeslm.errors import listing
+from bayeslm.errors import Caution, listing
 from bayeslm.type_names.arrays import Bools, Floats
 
-_BLOCK_ROWS, _MOST_COPIED_ROWS = 200_000, 5_000_000
-# Shares of a column's variance: below one it is not identified, and below the other it is all but
-# a copy of the others, as an interaction made by hand can be.
-_UNIDENTIFIED, _NEARLY_COLLINEAR = 1e-11, 1e-3
+_BLOCK_ROWS = 200_000
+_MOST_COPIED_ROWS = 5_000_000
+# Shares of a column's variance that the other columns leave unexplained.
+_UNIDENTIFIED = 1e-11
+_NEARLY_COLLINEAR = 1e-3  # as an interaction made by hand can be
 
 
 class Counts(NamedTuple):
@@ -43,6 +44,7 @@ class Counts(NamedTuple):
 
 
 def is_stateful(terms: Terms) -> bool:
+    """Whether a term learns from the rows, as a spline does its knots."""
     return any(call in STATEFUL for factor in terms.factors.values() for call in factor.calls)
 
 
@@ -60,17 +62,18 @@ class Columns(NamedTuple):
         return self.names[:1] == ["Intercept"]
 
     def of(self, matrix: Floats, skip: int = 0) -> Floats:
-        own = self.positions[skip:]
-        centred = (
-            np.take(matrix, own, axis=1) if self.mixing is None else matrix @ self.mixing[:, skip:]
-        )
+        """The coordinates of a design matrix's rows, without the first ``skip`` of them."""
+        if self.mixing is None:
+            centred = np.take(matrix, self.positions[skip:], axis=1)
+        else:
+            centred = matrix @ self.mixing[:, skip:]
         centred -= self.centre[skip:]
         return centred
 
     def share_of(self, other: "Columns") -> Floats:
         """(other's, these) what a unit of each coordinate adds to the user's coefficients there."""
         if self.mixing is None:
-            return 1.0 * np.equal.outer(other.positions, self.positions)
+            return np.equal.outer(other.positions, self.positions).astype(float)
         return self.mixing[other.positions]
 
 
@@ -83,7 +86,8 @@ class Aliases(NamedTuple):
 
     def broken_in(self, matrix: Floats) -> Bools:
         """The rows whose prediction would depend on which columns were left out."""
-        return (np.abs((matrix - self.centre) @ self.relations) > self.tolerance).sum(axis=1) > 0
+        misfit = np.abs((matrix - self.centre) @ self.relations)
+        return np.asarray((misfit > self.tolerance).any(axis=1))
 
 
 def _triangle(matrix: Floats) -> Floats:
@@ -101,54 +105,73 @@ def _triangular_factor(matrix: Floats, centre: Floats, shares: Floats) -> Floats
 
 
 def _regress(basis: Floats, columns: Floats) -> Floats:
+    """The least-squares coefficients of the columns on the basis, whatever its units."""
     norms = np.linalg.norm(basis, axis=0)
     return np.asarray(np.linalg.lstsq(basis / norms, columns, rcond=1e-15)[0].T / norms).T
 
 
 class Coordinates:
-    """``first`` marks the columns that keep their place if others duplicate them."""
+    """The identified columns of a design matrix, and their coordinates.
+
+    ``first`` marks the columns that keep their place if others duplicate them. ``kept`` lists the
+    columns that the data identify.
+    """
 
     def __init__(
         self, encoder: Encoder, matrix: Floats, counts: Counts, first: Sequence[bool] = ()
     ) -> None:
-        self.names, self._variables = encoder.names, encoder.variables
+        self.names = encoder.names
+        self._variables = encoder.variables
+        self._edition = counts.edition
         self._intercept = [i for i, used in enumerate(self._variables) if not used]
-        shares, self._edition = counts.weights / counts.weights.sum(), counts.edition
+        self._first = list(first) or [False for _ in self.names]
+        shares = counts.weights / counts.weights.sum()
         self._mean = shares @ matrix if self._intercept else np.zeros(len(self.names))
         self._short = _triangular_factor(matrix, self._mean, shares)
-        self._first = list(first) or [False] * len(self.names)
+
         slopes = [i for i in range(len(self.names)) if i not in self._intercept]
-        constant = np.ptp(matrix, axis=0) <= 1e-13 * np.abs(self._mean)
-        order = sorted(slopes, key=lambda i: not self._first[i])
-        self._identified, self._crowded = list[int](), set[int]()
-        self._sort_out([i for i in order if not (self._intercept and constant[i])])
+        if self._intercept:
+            constant = np.ptp(matrix, axis=0) <= 1e-13 * np.abs(self._mean)
+            slopes = [i for i in slopes if not constant[i]]
+        self._identified: list[int] = []
+        self._nearly_collinear: set[int] = set()
+        self._find_identified(sorted(slopes, key=lambda i: not self._first[i]))
         self.kept = sorted(self._intercept + self._identified)
 
-    def _sort_out(self, order: list[int]) -> None:
+    def _find_identified(self, order: list[int]) -> None:
+        """Go through the columns in that order, and keep each that the earlier ones do not give."""
         basis = np.zeros((len(self._short), 0))
         for i in order:
-            rest = column = self._short[:, i]
+            column = self._short[:, i]
+            residual = column
             for _ in range(2):  # The second pass removes the rounding of the first.
-                rest = rest - basis @ (rest @ basis)
-            if rest @ rest < _NEARLY_COLLINEAR * (column @ column) or not column.any():
-                contained = [
-                    k for k in self._identified if self._variables[k] <= self._variables[i]
-                ]
-                own = column - self._short[:, contained] @ _regress(
-                    self._short[:, contained], column
-                )
-                rounding = 1e-24 * (column @ column + self._mean[i] ** 2)
+                residual = residual - basis @ (residual @ basis)
+            unexplained = residual @ residual
+            if unexplained < _NEARLY_COLLINEAR * (column @ column) or not column.any():
+                own = self._beyond_contained_terms(i)
                 yardstick = column if self._edition == 1 else own
-                if rest @ rest <= max(_UNIDENTIFIED * (yardstick @ yardstick), rounding):
+                rounding = 1e-24 * (column @ column + self._mean[i] ** 2)
+                if unexplained <= max(_UNIDENTIFIED * (yardstick @ yardstick), rounding):
                     continue
-                if rest @ rest < _NEARLY_COLLINEAR * (own @ own):
-                    self._crowded.add(i)
+                if unexplained < _NEARLY_COLLINEAR * (own @ own):
+                    self._nearly_collinear.add(i)
             self._identified.append(i)
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            basis = np.column_stack([basis, residual / np.linalg.norm(residual)])
+
+    def _beyond_contained_terms(self, i: int) -> Floats:
+        """Column i, less its regression on the identified columns that are made of its variables."""
+        contained = [k for k in self._identified if self._variables[k] <= self._variables[i]]
+        others = self._short[:, contained]
+        return self._short[:, i] - others @ _regress(others, self._short[:, i])
+
+    @property
+    def _lost(self) -> list[int]:
+        return [i for i in range(len(self.names)) if i not in self.kept]
 
     @property
     def aliases(self) -> Aliases | None:
-        if not (lost := [i for i in range(len(self.names)) if i not in self.kept]):
+        """How the columns that were left out follow from the others, if there are any."""
+        if not (lost := self._lost):
             return None
         relations = np.eye(len(self.names))[:, lost]
         relations[self._identified] = -_regress(
@@ -159,50 +182,63 @@ class Coordinates:
         noise = (1e-10 * sd + 1e-12 * np.abs(self._mean)) @ np.abs(relations)
         return Aliases(self._mean, relations, noise + 1e3 * misfit + 1e-12)
 
-    def columns(self, first: bool = False) -> Columns:
-        """The coordinates of the columns that are marked ``first``, or of the others.
+    def _to_regress_on(self, group: list[int], usable: list[int]) -> list[int]:
+        """The usable columns that a group of columns, all made of the same variables, is freed of.
 
-        A marked column varies by state, so it can shed only other marked ones.
+        Those are the terms that it contains. A nearly collinear group is freed of earlier ones too.
         """
-        own = [i for i in self._identified if self._first[i] == first]
-        usable = [i for i in self._identified if self._first[i] or not first]
-        intercept = [i for i in self._intercept if self._first[i] == first]
-        centred = not first or bool(intercept)
-        short = self._short if centred else np.vstack([self._short, self._mean])
+        variables = self._variables[group[0]]
+        others = [k for k in usable if k not in group]
+        chosen = {k for k in others if self._variables[k] <= variables}
+        if collinear := self._nearly_collinear.intersection(group):
+            earlier = usable[: max(map(usable.index, collinear))]
+            chosen |= {k for k in earlier if not self._variables[k] > variables}
+        return [k for k in others if k in chosen]
+
+    def _mixing(self, short: Floats, own: list[int], usable: list[int]) -> Floats:
+        """A square matrix, whose ``own`` columns make the coordinates from the design's columns."""
         mixing = np.eye(len(self.names))
         for variables in dict.fromkeys(self._variables[i] for i in own):
             group = [i for i in own if self._variables[i] == variables]
-            shed = [k for k in usable if k not in group and self._variables[k] <= variables]
-            if crowded := self._crowded.intersection(group):
-                earlier = usable[: max(map(usable.index, crowded))]
-                shed = [
-                    k
-                    for k in usable
-                    if k in shed
-                    or (k in earlier and k not in group and not self._variables[k] > variables)
-                ]
-            mixing[np.ix_(shed, group)] = -_regress(short[:, shed], short[:, group])
-            if len(group) > 1:
+            others = self._to_regress_on(group, usable)
+            mixing[np.ix_(others, group)] = -_regress(short[:, others], short[:, group])
+            if len(group) > 1:  # Make them uncorrelated.
                 triangle = _triangle(short @ mixing[:, group])
                 unit = triangle / triangle.diagonal()[:, None]
-                mixing[:, group] = mixing[:, group] @ linalg.solve_triangular(
-                    unit, np.eye(len(group))
-                )
+                inverse = linalg.solve_triangular(unit, np.eye(len(group)))
+                mixing[:, group] = mixing[:, group] @ inverse
+        return mixing
+
+    def columns(self, first: bool = False) -> Columns:
+        """The coordinates of the columns that are marked ``first``, or of the others.
+
+        A marked column varies by state, so it can be freed only of other marked ones.
+        """
+        own = [i for i in self._identified if self._first[i] == first]
+        usable = own if first else self._identified
+        intercept = [i for i in self._intercept if self._first[i] == first]
+        is_centred = not first or bool(intercept)
+        short = self._short if is_centred else np.vstack([self._short, self._mean])
+
         positions = intercept + sorted(own)
-        mixing, slope = mixing[:, positions], ~np.isin(positions, intercept)
-        centre, scale = (
-            centred * slope * (self._mean @ mixing),
-            np.linalg.norm(short @ mixing, axis=0),
-        )
-        plain = np.array_equal(mixing, np.eye(len(self.names))[:, positions])
-        names = [self.names[i] for i in positions]
+        mixing = self._mixing(short, own, usable)[:, positions]
+        is_slope = ~np.isin(positions, intercept)
+        is_plain = np.array_equal(mixing, np.eye(len(self.names))[:, positions])
         return Columns(
-            names, positions, centre, np.where(slope, scale, 1.0), None if plain else mixing
+            names=[self.names[i] for i in positions],
+            positions=positions,
+            centre=np.where(is_slope & is_centred, self._mean @ mixing, 0.0),
+            scale=np.where(is_slope, np.linalg.norm(short @ mixing, axis=0), 1.0),
+            mixing=None if is_plain else mixing,
         )
 
     def warnings(self, where: str) -> list[str]:
-        lost = [name for i, name in enumerate(self.names) if i not in self.kept]
-        return [
-            f"The data cannot identify {listing(lost)} in {where}: constant, or collinear with the "
-            "other terms. Left out, and not counted among the parameters."
-        ] * bool(lost)
+        """The warning about the columns that were left out of the named formula, if there are any."""
+        if not self._lost:
+            return []
+        names = listing([self.names[i] for i in self._lost])
+        sentence = (
+            f"The data cannot identify {names} in {where}: constant, or collinear with the other "
+            "terms. Left out, and not counted among the parameters."
+        )
+        return [Caution("unidentified_terms", sentence)]

@@ -8,7 +8,7 @@ import numpy as np
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.errors import InputError, listing, unknown
 from bayeslm.type_names.aliases import Params
-from bayeslm.type_names.arrays import Floats
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def pack(parameters: Parameterisation, params: Params) -> Floats:
@@ -16,7 +16,7 @@ def pack(parameters: Parameterisation, params: Params) -> Floats:
     if hasattr(params, "to_dict"):
         params = params.to_dict()
     if isinstance(params, Mapping):
-        theta = _pack_named(parameters, params)
+        theta = _theta_of(parameters, _reported_values(parameters, params))
     else:
         theta = _numbers(params, "The parameter vector", (len(parameters.free),))
     if not np.isfinite(theta).all():
@@ -27,35 +27,45 @@ def pack(parameters: Parameterisation, params: Params) -> Floats:
     return theta
 
 
-def _pack_named(parameters: Parameterisation, params: Mapping[str, Params]) -> Floats:
-    flat, given = np.zeros(parameters.layout.size), np.zeros(parameters.layout.size, bool)
+def _block_entry(parameters: Parameterisation, name: str, value: Params) -> tuple[Ints, Floats]:
+    """The positions in ``values`` that a user gave for a block, and their numbers."""
+    block = parameters.blocks[name]
+    if isinstance(value, Mapping):
+        value = [value.get(label, np.nan) for label in block.labels]
+    positions = block.positions
+    if np.size(np.array(value, dtype=object)) < positions.size:  # The references may be left out.
+        positions = positions[np.isin(positions, parameters.free)]
+    return positions, _numbers(value, name, positions.shape)
+
+
+def _reported_values(parameters: Parameterisation, params: Mapping[str, Params]) -> Floats:
+    """The user's numbers, laid out as ``values`` is."""
+    flat = np.zeros(parameters.layout.size)
+    is_given = np.zeros(parameters.layout.size, bool)
     by_label = dict(zip(parameters.labels, parameters.free, strict=True))
     for name, value in params.items():
         if name in parameters.blocks and (name not in by_label or np.ndim(value)):
-            block = parameters.blocks[name]
-            if isinstance(value, Mapping):
-                value = [value.get(label, np.nan) for label in block.labels]
-            positions = block.positions
-            if np.size(np.array(value, dtype=object)) < positions.size:
-                positions = positions[
-                    np.isin(positions, parameters.free)
-                ]  # The references may be left out.
+            positions, numbers = _block_entry(parameters, name, value)
         elif name in by_label:
             positions = np.asarray(by_label[name])
+            numbers = _numbers(value, name, ())
         else:
             raise unknown("parameter", name, [*parameters.blocks, *parameters.labels])
-        flat[positions], given[positions] = _numbers(value, name, positions.shape), True
-    if not given[parameters.free].all():
-        raise InputError(
-            f"No value is given for {listing(np.array(parameters.labels)[~given[parameters.free]])}."
-        )
+        flat[positions] = numbers
+        is_given[positions] = True
+    if (lacking := ~is_given[parameters.free]).any():
+        raise InputError(f"No value is given for {listing(np.array(parameters.labels)[lacking])}.")
+    return flat
+
+
+def _theta_of(parameters: Parameterisation, flat: Floats) -> Floats:
+    """``theta`` from reported values, whose references need not be at zero. Overwrites them."""
+    blocks = parameters.layout.split(flat)
     with np.errstate(all="ignore"):
-        for response, own in zip(
-            parameters.responses, parameters.layout.split(flat).responses, strict=True
-        ):
+        for response, own in zip(parameters.responses, blocks.responses, strict=True):
             own.extra[...] = response.family.free_extra(own.extra)
             own.log_sd[...] = np.log(own.log_sd)
-        if flat[np.setdiff1d(np.arange(len(flat)), parameters.free)].any():
+        if np.delete(flat, parameters.free).any():
             return parameters.theta(parameters.from_user_scale(flat))
     return flat[parameters.free]
 

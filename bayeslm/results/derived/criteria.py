@@ -11,12 +11,20 @@ CRITERIA = ("AIC", "AIC3", "AICc", "AICu", "BIC")
 
 
 def information_criteria(loglik: float, k: int, n: float) -> dict[str, float]:
-    """For k parameters and n subjects. AICc and AICu need n > k + 1, and BIC n > 1, or are NaN."""
-    aic, room = -2 * loglik + 2 * k, n - k - 1 if n > k + 1 else math.nan
-    aicc = aic + 2 * k * (k + 1) / room
-    bic = -2 * loglik + k * math.log(n) if n > 1 else math.nan
-    figures = aic, aic + k, aicc, aicc + n * math.log(n / room), bic
-    return dict(zip(CRITERIA, figures, strict=True))
+    """Each of ``CRITERIA``, for k parameters and n subjects.
+
+    AICc and AICu need n > k + 1, and BIC needs n > 1. Otherwise they are NaN.
+    """
+    spare_subjects = n - k - 1 if n > k + 1 else math.nan
+    aic = -2 * loglik + 2 * k
+    aicc = aic + 2 * k * (k + 1) / spare_subjects
+    return {
+        "AIC": aic,
+        "AIC3": aic + k,
+        "AICc": aicc,
+        "AICu": aicc + n * math.log(n / spare_subjects),
+        "BIC": -2 * loglik + k * math.log(n) if n > 1 else math.nan,
+    }
 
 
 def classification_index(likelihood: FusedLikelihood, draws: Floats, cells: Indexer) -> float:
@@ -28,8 +36,11 @@ def classification_index(likelihood: FusedLikelihood, draws: Floats, cells: Inde
         parts = likelihood.smoothed_chunks(draws[0])
     else:
         parts = iter([np.asarray(sum(likelihood.smoothed(v)[:, cells] for v in draws))])
-    certain = mass = 0.0
+    in_likeliest = 0.0
+    total = 0.0
     for part in parts:
         by_state = space.by_state(np.transpose(part))
-        certain, mass = certain + by_state.max(axis=1).sum(), mass + by_state.sum()
-    return float((certain / mass - 1 / space.n_states) / (1 - 1 / space.n_states))
+        in_likeliest += by_state.max(axis=1).sum()
+        total += by_state.sum()
+    by_chance = 1 / space.n_states
+    return float((in_likeliest / total - by_chance) / (1 - by_chance))

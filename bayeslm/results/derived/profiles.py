@@ -8,65 +8,82 @@ import pandas as pd
 
 from bayeslm.assembly.structure import Structure
 from bayeslm.families.categorical import Categories
+from bayeslm.families.state import NEVER
+from bayeslm.likelihood.problem import Response
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Floats
 
 
+def _mean_rows(structure: Structure, at: Mapping[str, Label] | None) -> list[Response]:
+    """One row for each response, at the mean of its covariates but for those that ``at`` sets."""
+    panel = structure.panel
+    if at:
+        panel = replace(panel, dropout="S") if "S" in at else panel
+        panel = panel.with_values(at)
+    means = []
+    for design, response in zip(structure.outcomes, structure.problem.outcomes, strict=True):
+        seen = structure.modelled(design.formula, panel)
+        if at:
+            frame = panel.frame_of_rows(design.formula.covariates, seen)
+            response = design.arrays(frame, response.cells)
+        # The profile of an observed state is that of a record which is not known to be right.
+        response = replace(response, offset=np.where(response.offset > NEVER, response.offset, 0.0))
+        means.append(response.average(panel.weights[panel.cells.subject[seen]]))
+    return means
+
+
 class StateProfiles:
-    """Call it with ``values`` for one number for each row of ``keys``."""
+    """Call it with ``values`` for one number for each row of ``keys``.
+
+    ``scales`` says for each where a normal interval is symmetric.
+    """
 
     def __init__(self, structure: Structure, at: Mapping[str, Label] | None = None) -> None:
-        self.space, self.layout = structure.problem.space, structure.problem.layout
-        panel = structure.panel
-        if at:
-            panel = replace(panel, dropout="S") if "S" in at else panel
-            panel = panel.with_values(at)
-        self._averages = []
-        for design, response in zip(structure.outcomes, structure.problem.responses, strict=False):
-            seen = structure.modelled(design.formula, panel)
-            if at:
-                response = design.arrays(
-                    panel.frame_of_rows(design.formula.covariates, seen), response.cells
-                )
-            self._averages.append(response.average(panel.weights[panel.cells.subject[seen]]))
-        space, rows, self.scales = self.space, [], list[str]()
-        self._shown = np.flatnonzero(
-            np.arange(space.n_combined) % space.n_histories < space.n_states
-        )
+        self.space = space = structure.problem.space
+        self.layout = structure.problem.layout
+        self._rows = _mean_rows(structure, at)
+        # Each state once in each class, whatever the states before it.
+        histories = np.arange(space.n_combined) % space.n_histories
+        self._shown = np.flatnonzero(histories < space.n_states)
+
+        keys = []
+        self.scales: list[str] = []
         for design in structure.outcomes:
             family = design.family
-            for category in family.levels if isinstance(family, Categories) else [None]:
-                rows += [
-                    (design.name, category, space.state_of[k] + 1, space.class_of[k] + 1)
-                    for k in self._shown
-                ]
-                self.scales += [
-                    family.link if family.link in ("identity", "log") else "logit"
-                ] * len(self._shown)
-        keys = pd.DataFrame(rows, columns=["response", "category", "state", "class"], dtype=object)
-        self.keys = keys.astype({"state": int, "class": int}).iloc[:, : 3 + (space.n_classes > 1)]
+            categories = family.levels if isinstance(family, Categories) else [None]
+            for category in categories:
+                for k in self._shown:
+                    keys.append(
+                        (design.name, category, space.state_of[k] + 1, space.class_of[k] + 1)
+                    )
+                    self.scales.append(
+                        family.link if family.link in ("identity", "log") else "logit"
+                    )
+        frame = pd.DataFrame(keys, columns=["response", "category", "state", "class"], dtype=object)
+        self.keys = frame.astype({"state": int, "class": int})
+        if space.n_classes == 1:
+            self.keys = self.keys.drop(columns="class")
 
     def __call__(self, values: Floats) -> Floats:
-        pairs = zip(self._averages, self.layout.split(values).responses, strict=False)
+        pairs = zip(self._rows, self.layout.split(values).responses, strict=False)
         means = np.concatenate([r.family.mean(*r.predictors(self.space, own)) for r, own in pairs])
         by_node = means.reshape(len(means), self.space.n_nodes, -1)
         return (np.exp(self.space.node_log_weights) @ by_node)[:, self._shown].ravel()
 
     def wide(self, figures: Floats) -> pd.DataFrame:
         """A row for each response and category, and a column for each state."""
-        count, keys = len(self._shown), self.keys
-        names = [
-            f"state {row[0]}" + "".join(f", class {c}" for c in row[1:])
-            for row in keys.iloc[:count, 2:].to_numpy()
-        ]
-        what = [
-            f"P({name} = {category})"
-            if category is not None
-            else f"{'P' if scale == 'logit' else 'mean'}({name})"
-            for name, category, scale in zip(
-                keys["response"], keys["category"], self.scales, strict=True
-            )
-        ]
-        return pd.DataFrame(
-            figures.reshape(-1, count), pd.Index(what[::count], name="of"), names
-        ).reset_index()
+        n_columns = len(self._shown)
+        first = self.keys.iloc[:n_columns]
+        columns = "state " + first["state"].astype(str)
+        if "class" in first:
+            columns += ", class " + first["class"].astype(str)
+        titles = [self._title(row) for row in range(0, len(self.keys), n_columns)]
+        rows = pd.Index(titles, name="of")
+        return pd.DataFrame(figures.reshape(-1, n_columns), rows, columns.tolist()).reset_index()
+
+    def _title(self, row: int) -> str:
+        name = self.keys["response"].iloc[row]
+        category = self.keys["category"].iloc[row]
+        if category is not None:
+            return f"P({name} = {category})"
+        return f"P({name})" if self.scales[row] == "logit" else f"mean({name})"

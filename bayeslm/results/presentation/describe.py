@@ -1,140 +1,207 @@
 """A model in words."""
 
 from bayeslm.assembly.chain_design import LogitDesign
+from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
+from bayeslm.data.chosen_terms import ChosenTerms
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.spec import Specification
 from bayeslm.errors import counted, spelt
 
 
 def model_title(structure: Structure) -> str:
+    """The kind of model, and its numbers of states and classes."""
     spec = structure.spec
     if spec.states == 1:
-        return f"Generalised linear {'mixed ' * bool(spec.random)}model (one state)"
+        kind = "Generalised linear mixed model" if spec.random else "Generalised linear model"
+        return f"{kind} (one state)"
+    if spec.observes_states:
+        adjective = "misclassified" if spec.misclassified else "observed"
+        return f"Markov model with {spec.states} {adjective} states"
     kind = "Latent class model" if spec.transition is None else "Latent Markov model"
-    return f"{kind} with {spec.states} states" + (
-        f" and {spec.classes} classes" if spec.classes > 1 else ""
-    )
+    title = f"{kind} with {spec.states} states"
+    if spec.classes > 1:
+        title += f" and {spec.classes} classes"
+    return title
+
+
+def _terms(formula: str) -> str:
+    """A formula as it was given. Chosen moves or exits are in braces."""
+    if isinstance(formula, ChosenTerms):
+        return f"{{{formula.written()}}}"
+    return formula
+
+
+def _response_line(design: ResponseDesign, spec: Specification) -> str:
+    family = design.family
+    formula = design.formula.spec.formula
+    if design.formula.spec.recording is not None:
+        if not spec.misclassified:
+            return f"{formula}  (names the state)"
+        known = f"; surely right where {spec.known}" if spec.known else ""
+        return f"{formula}  (names the state; log odds of each wrong record{known})"
+    varies = list(design.varying.names)
+    if design.extras_by_state:
+        varies += family.extra_labels
+    by_state = f"; by state: {', '.join(varies)}" if spec.states > 1 and varies else ""
+    return f"{formula}  ({family.name}, {family.link} link{by_state})"
+
+
+def _chain_line(structure: Structure) -> str:
+    spec = structure.spec
+    parts = []
+    if spec.classes > 1:
+        parts.append(f"classes ~ {spec.membership}")
+    first = [str(j + 1) for j, can_start in enumerate(structure.chain.first_states) if can_start]
+    if len(first) > 1:
+        parts.append(f"initial ~ {spec.initial}")
+    if len(first) < spec.states:
+        parts.append(f"starts in state {' or '.join(first)}")
+    if spec.transition is None:
+        parts.append("no transitions")
+    elif spec.order == 2:
+        parts.append(f"second-order transitions ~ {_terms(spec.transition)}")
+    elif spec.continuous:
+        parts.append(f"continuous-time transitions ~ {_terms(spec.transition)}")
+    else:
+        parts.append(f"transitions ~ {_terms(spec.transition)}")
+    parts += [f"{origin}->{target} forbidden" for origin, target in spec.forbidden]
+    parts += [f"{state} absorbing" for state in spec.absorbing]
+    return "Chain: " + "; ".join(parts)
+
+
+def _hazard_line(spec: Specification, formula: str) -> str:
+    terms = ["state", "random intercept"] if spec.random else ["state"]
+    terms.append(_terms(formula))
+    return f"Dropout hazard ~ {' + '.join(terms)}; the likelihood includes the dropout times."
+
+
+def _exit_lines(panel: Panel) -> list[str]:
+    if panel.exits is None:
+        return []
+    counts = []
+    for code, reason in enumerate(panel.exits.reasons, start=1):
+        count = f"{spelt(reason)} {round(panel.weights[panel.exits.codes == code].sum()):,}"
+        counts.append(f"{count} (terminal)" if panel.exits.terminal[code - 1] else count)
+    title = "Exits, weighted" if (panel.weights != 1).any() else "Exits"
+    return [f"{title}: {'; '.join(counts) or 'none'}."]
+
+
+def _data_line(structure: Structure) -> str:
+    panel = structure.panel
+    size = f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')}"
+    if panel.continuous:
+        last = panel.times[panel.observed].max()
+        return f"{size} from {panel.time} {panel.times.min():g} to {last:g}"
+    n_early = int((panel.lengths < len(panel.occasions)).sum())
+    n_gaps = int(panel.lengths.sum()) - structure.n_obs
+    line = f"{size} over {counted(len(panel.occasions), 'occasion')}"
+    line += f"; {n_early:,} last seen before the end"
+    if n_gaps:
+        line += f"; {counted(n_gaps, 'gap')}"
+    return line
 
 
 def model_lines(structure: Structure) -> list[str]:
-    spec, panel, lines = structure.spec, structure.panel, []
-    for design in structure.outcomes:
-        family, own = design.family, design.formula.spec
-        varies = [*design.varying.names, *(family.extra_labels if design.extras_by_state else ())]
-        by_state = f"; by state: {', '.join(varies)}" if spec.states > 1 and varies else ""
-        lines.append(f"{own.formula}  ({family.name}, {family.link} link{by_state})")
+    """The formulas and the data, as the head of a summary."""
+    spec = structure.spec
+    lines = [_response_line(design, spec) for design in structure.outcomes]
     if spec.states > 1:
-        order = "second-order " * (spec.order == 2) + "continuous-time " * spec.continuous
-        moves = (
-            "no transitions"
-            if spec.transition is None
-            else f"{order}transitions ~ {spec.transition}"
-        )
-        classes = f"classes ~ {spec.membership}; " * (spec.classes > 1)
-        limits = [f"{k}->{j} forbidden" for k, j in spec.forbidden] + [
-            f"{k} absorbing" for k in spec.absorbing
-        ]
-        lines.append("; ".join([f"Chain: {classes}initial ~ {spec.initial}", moves, *limits]))
+        lines.append(_chain_line(structure))
     if spec.random:
-        lines.append(
-            f"A normal intercept for each subject, integrated over {structure.problem.space.n_nodes} nodes."
-        )
+        n_nodes = structure.problem.space.n_nodes
+        lines.append(f"A normal intercept for each subject, integrated over {n_nodes} nodes.")
     if spec.hazard is not None:
-        lines.append(
-            f"Dropout hazard ~ state + {'random intercept + ' * bool(spec.random)}{spec.hazard}; "
-            "the likelihood includes the dropout times."
-        )
-    if panel.exits is not None:
-        reasons, terminal, codes = panel.exits
-        counts = [
-            f"{spelt(r)} {round(panel.weights @ (codes == k + 1)):,}"
-            + " (terminal)" * bool(terminal[k])
-            for k, r in enumerate(reasons)
-        ]
-        title = "Exits" + ", weighted" * bool((panel.weights != 1).any())
-        lines.append(f"{title}: {'; '.join(counts) or 'none'}.")
-    early = int((panel.lengths < len(panel.occasions)).sum())
-    gaps = int(panel.lengths.sum()) - structure.n_obs
-    when = f"over {counted(len(panel.occasions), 'occasion')}; {early:,} last seen before the end"
-    when += f"; {counted(gaps, 'gap')}" if gaps else ""
-    if panel.continuous:
-        when = f"from {panel.time} {panel.times.min():g} to {panel.times[panel.observed].max():g}"
-    lines.append(
-        f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')} {when}"
-    )
+        lines.append(_hazard_line(spec, spec.hazard))
+    lines += _exit_lines(structure.panel)
+    lines.append(_data_line(structure))
     if spec.dropout is not None:
         lines.append(f"S is the column {spec.dropout}.")
     if spec.weights is not None:
-        lines.append(
-            f"Subjects count {spec.weights} times each: {structure.weights.sum():,.6g} in all."
-        )
+        total = structure.weights.sum()
+        lines.append(f"Subjects count {spec.weights} times each: {total:,.6g} in all.")
     if spec.sampling_weights is not None:
         lines.append(f"Sampling weights: {spec.sampling_weights}, scaled to a mean of 1.")
+    lines += [f"Equal: {' = '.join(names)}." for names in spec.equal]
     return lines + structure.notes
 
 
+def _dependence(part: LogitDesign) -> str:
+    names = ["the dropout time S" if name == "S" else name for name in part.covariates]
+    return f"depends on {', '.join(names)}" if names else "is the same for everybody"
+
+
 def _chain_in_words(structure: Structure) -> list[str]:
-    spec, chain = structure.spec, structure.chain
-
-    def depends(part: LogitDesign) -> str:
-        names = ["the dropout time S" if name == "S" else name for name in part.covariates]
-        return f"depends on {', '.join(names)}" if names else "is the same for everybody"
-
+    spec = structure.spec
+    chain = structure.chain
+    states = "states" if spec.observes_states else "hidden states"
     sentences = [
-        f"At each occasion a subject is in one of {spec.states} hidden states. The chance of each "
-        f"first state {depends(chain.initial)}."
+        f"At each occasion a subject is in one of {spec.states} {states}. The chance of each "
+        f"first state {_dependence(chain.initial)}."
     ]
+    moves = _dependence(chain.transition)
+    if chain.chosen is not None:
+        moves = f"has the terms that are chosen for it ({chain.chosen.written()})"
     if spec.transition is None:
         sentences.append("Subjects stay in their first state.")
     elif spec.continuous:
-        sentences.append(
-            f"A move can happen at any time, and its intensity {depends(chain.transition)}."
-        )
+        sentences.append(f"A move can happen at any time, and its intensity {moves}.")
     else:
         memory = "the current state" if spec.order == 1 else "the last two states"
-        sentences.append(
-            f"Given {memory}, the chance of each next state {depends(chain.transition)}."
-        )
+        sentences.append(f"Given {memory}, the chance of each next state {moves}.")
     if spec.classes > 1:
         sentences.append(
             f"Each subject also belongs for good to one of {spec.classes} classes, which shifts "
-            f"the intercept. The chance of each {depends(chain.membership)}."
+            f"the intercept. The chance of each {_dependence(chain.membership)}."
         )
     return sentences
 
 
-def model_in_words(structure: Structure) -> list[str]:
+def _response_in_words(design: ResponseDesign, spec: Specification) -> str:
+    family = design.family
+    if design.formula.spec.recording is not None:
+        if not spec.misclassified:
+            return f"The column {design.name} records the state without error."
+        pairs = ", ".join(family.predictor_labels)
+        return f"The column {design.name} records the state, but may give state {pairs}."
+    words = (
+        f"Given the state, {design.name} follows a {family.name.replace('_', ' ')} model with a "
+        f"{family.link} link."
+    )
+    if design.shared.names:
+        words += f" All states share the coefficients of {', '.join(design.shared.names)}."
+    if design.varying.names and spec.states > 1:
+        words += f" Each has its own for {', '.join(design.varying.names)}."
+    return words
+
+
+def _dropout_in_words(structure: Structure) -> str:
     spec = structure.spec
-    sentences = _chain_in_words(structure) if spec.states > 1 else []
-    for design in structure.outcomes:
-        shared, varying = ", ".join(design.shared.names), ", ".join(design.varying.names)
-        sentences.append(
-            f"Given the state, {design.name} follows a {design.family.name.replace('_', ' ')} "
-            f"model with a {design.family.link} link."
-            + f" All states share the coefficients of {shared}." * bool(shared)
-            + f" Each has its own for {varying}." * bool(varying and spec.states > 1)
-        )
-    if spec.random:
-        sentences.append("Each subject also has a lasting, normal intercept of their own.")
     if spec.hazard is not None:
-        sentences.append(
-            f"Dropout is modelled jointly: "
-            f"the chance of leaving{' for each reason' * bool(spec.exit_reason)} "
-            "depends on the state at "
-            + ("that moment." if spec.continuous else "the occasion that would come next.")
+        leaving = "leaving for each reason" if spec.exit_reason else "leaving"
+        when = "that moment" if spec.continuous else "the occasion that would come next"
+        return (
+            f"Dropout is modelled jointly: the chance of {leaving} depends on the state at {when}."
         )
-    elif "S" in structure.formulas.covariates:
-        sentences.append(
+    if "S" in structure.formulas.covariates:
+        return (
             "The model conditions on when each subject left. Beyond what S explains, dropout is "
             "taken to be unrelated to the unseen responses."
         )
+    return "Dropout is taken to be ignorable."
+
+
+def model_in_words(structure: Structure) -> list[str]:
+    """The model and its assumptions, in whole sentences for the report."""
+    spec = structure.spec
+    sentences = _chain_in_words(structure) if spec.states > 1 else []
+    sentences += [_response_in_words(design, spec) for design in structure.outcomes]
+    if spec.random:
+        sentences.append("Each subject also has a lasting, normal intercept of their own.")
+    sentences.append(_dropout_in_words(structure))
+    if spec.continuous:
+        visits = "The times of visits are taken to be unrelated to the states."
     else:
-        sentences.append("Dropout is taken to be ignorable.")
-    return [
-        *sentences,
-        (
-            "The times of visits are taken to be unrelated to the states. "
-            if spec.continuous
-            else "Skipped visits are taken as missing at random. "
-        )
-        + "The observed data cannot test these assumptions.",
-    ]
+        visits = "Skipped visits are taken as missing at random."
+    sentences.append(f"{visits} The observed data cannot test these assumptions.")
+    return sentences

@@ -1,0 +1,1 @@
+"""The methods that a point estimate and a posterior share, in one class for each job."""
