@@ -1,4 +1,4 @@
-"""Terms and a frame to a design matrix, again for new data, and which columns are identified."""
+"""Terms and a frame to a design matrix, and again for new data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,16 +10,11 @@ from formulaic import ModelMatrix, ModelSpec
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from bayeslm.data.columns import (
-    as_numbers,
-    sorted_levels,
-)
+from bayeslm.data.columns import as_numbers, sorted_levels
 from bayeslm.data.formulas.checking import check_columns
 from bayeslm.data.formulas.evaluation import in_own_words, materialise, typed_columns
-from bayeslm.data.formulas.expressions import (
-    FACTORS,
-    STATEFUL,
-)
+from bayeslm.data.formulas.expressions import FACTORS, STATEFUL
+from bayeslm.data.formulas.logical_terms import with_logical_factors
 from bayeslm.data.formulas.terms import Terms
 from bayeslm.errors import InputError, listing, name_rows
 from bayeslm.type_names.aliases import Label, Options
@@ -39,30 +34,39 @@ class Encoder:
     @classmethod
     def learn(cls, terms: Terms, frame: pd.DataFrame) -> tuple["Encoder", Floats, Floats]:
         """The encoder, and this frame's design matrix and offset."""
+        terms = with_logical_factors(terms, frame)
         check_columns(terms, frame)
-        levels = {n: sorted_levels(frame[n]) for n in terms.columns if frame[n].dtype.kind == "O"}
+        levels = {
+            name: sorted_levels(frame[name])
+            for name in terms.columns
+            if frame[name].dtype.kind == "O"
+        }
+        typed = typed_columns(frame, terms, levels)
         formula = SimpleFormula(terms.evaluated([*terms.terms, *terms.offsets]))
-        calls = {call for factor in terms.factors.values() for call in factor.calls}
+        unlearnt = ModelSpec(formula, transform_state=_state_of_lenders(terms, typed))
+
         # Formulaic copies its input twice over, so large frames go through it a block at a time,
         # unless a transform has to see every row.
-        size = len(frame) if calls & {*STATEFUL, *FACTORS} else _BLOCK_ROWS
-        typed = typed_columns(frame, terms, levels)
-        state: Options = {}
-        for source in (source for source in terms.lenders if source in terms.factors):
-            alone = ModelSpec([Term([Factor(source, eval_method="python")])], transform_state=state)
-            state = materialise(alone, typed, terms).model_spec.transform_state
-        formula = ModelSpec(formula, transform_state=state)
-        first = materialise(formula, typed.iloc[:size], terms)
-        encoder, matrix = cls(terms, levels, first.model_spec), first
-        if len(frame) > size:
-            matrix = np.empty((len(frame), first.shape[1]))
-            for start in range(0, len(frame), size):
-                block = typed.iloc[start : start + size]
-                matrix[start : start + size] = materialise(first.model_spec, block, terms)
-        return encoder, *encoder._split(matrix, frame.index)
+        needs_every_row = terms.functions & {*STATEFUL, *FACTORS}
+        block_size = len(frame) if needs_every_row else _BLOCK_ROWS
+        matrix = materialise(unlearnt, typed.iloc[:block_size], terms)
+        encoder = cls(terms, levels, matrix.model_spec)
+        if len(frame) > block_size:
+            matrix = np.empty((len(frame), matrix.shape[1]))
+            for start in range(0, len(frame), block_size):
+                rows = slice(start, start + block_size)
+                matrix[rows] = materialise(encoder.model_spec, typed.iloc[rows], terms)
+        design, offset = encoder._design_and_offset(matrix, frame.index)
+        return encoder, design, offset
 
     def apply(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
         """The design matrix and offset of other rows, coded as the first were."""
+        self._check_new_values(frame)
+        typed = typed_columns(frame, self.terms, self.levels)
+        return self._design_and_offset(materialise(self.model_spec, typed, self.terms), frame.index)
+
+    def _check_new_values(self, frame: pd.DataFrame) -> None:
+        """Refuse a level that the fitted data did not have, and text where they had numbers."""
         for code, (_, state) in self.model_spec.encoder_state.items():
             source = in_own_words(code, self.terms)
             expression = self.terms.factors.get(source)
@@ -75,15 +79,19 @@ class Encoder:
                 _refuse_unseen(frame[name], self.levels[name])
             elif frame[name].dtype.kind == "O":
                 as_numbers(frame[name])
-        typed = typed_columns(frame, self.terms, self.levels)
-        return self._split(materialise(self.model_spec, typed, self.terms), frame.index)
 
     def _columns_of(self, terms: Sequence[Term]) -> list[int]:
-        indices, wanted = self.model_spec.term_indices, self.terms.evaluated(terms)
-        return [i for term in indices if term in wanted for i in indices[term]]
+        """The positions of some terms' columns in formulaic's matrix."""
+        wanted = self.terms.evaluated(terms)
+        positions = []
+        for term, indices in self.model_spec.term_indices.items():
+            if term in wanted:
+                positions.extend(indices)
+        return positions
 
     @cached_property
     def names(self) -> list[str]:
+        """The name of each column of the design matrix."""
         names = self.model_spec.column_names
         own = [in_own_words(names[i], self.terms) for i in self._columns_of(self.terms.terms)]
         for lag in self.terms.lags:
@@ -93,26 +101,30 @@ class Encoder:
     @property
     def variables(self) -> list[frozenset[str]]:
         """For each column, the columns of the data that it is made from."""
-        factors, indices = self.terms.factors, self.model_spec.term_indices
-        written = dict(zip(self.terms.evaluated(self.terms.terms), self.terms.terms, strict=True))
-        return [
-            frozenset(
-                name
-                for f in written[term].factors
-                if f.expr in factors
-                for name in factors[f.expr].columns
-            )
-            for term in indices
-            if term in written
-            for _ in indices[term]
-        ]
+        expressions = self.terms.factors
+        as_written = dict(
+            zip(self.terms.evaluated(self.terms.terms), self.terms.terms, strict=True)
+        )
+        variables = []
+        for term, indices in self.model_spec.term_indices.items():
+            if term not in as_written:  # an offset
+                continue
+            names: set[str] = set()
+            for factor in as_written[term].factors:
+                if factor.expr in expressions:
+                    names.update(expressions[factor.expr].columns)
+            variables += [frozenset(names)] * len(indices)
+        return variables
 
     def belongs_to(self, terms: Terms) -> list[bool]:
         """For each column, whether it comes from one of these terms."""
         theirs = set(self._columns_of(terms.terms))
         return [i in theirs for i in self._columns_of(self.terms.terms)]
 
-    def _split(self, materialised: ModelMatrix, index: pd.Index) -> tuple[Floats, Floats]:
+    def _design_and_offset(
+        self, materialised: ModelMatrix, index: pd.Index
+    ) -> tuple[Floats, Floats]:
+        """Formulaic's matrix, checked, with its offsets taken out and added up."""
         width = len(self.model_spec.column_names)
         matrix = np.asarray(materialised, dtype=float) if width else np.empty((len(index), 0))
         for name, column in zip(self.model_spec.column_names, matrix.T, strict=True):
@@ -124,6 +136,16 @@ class Encoder:
             return matrix, np.broadcast_to(0.0, len(matrix))
         offset = matrix[:, self._columns_of(self.terms.offsets)].sum(axis=1)
         return matrix[:, self._columns_of(self.terms.terms)], offset
+
+
+def _state_of_lenders(terms: Terms, typed: pd.DataFrame) -> Options:
+    """The centres and scales that, in edition 1, some terms learnt first and lent to the others."""
+    state: Options = {}
+    for source in terms.lenders:
+        if source in terms.factors:
+            alone = ModelSpec([Term([Factor(source, eval_method="python")])], transform_state=state)
+            state = materialise(alone, typed, terms).model_spec.transform_state
+    return state
 
 
 def _refuse_unseen(column: pd.Series, levels: list[Label]) -> None:

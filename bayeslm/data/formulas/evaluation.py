@@ -12,15 +12,8 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
-from bayeslm.data.columns import (
-    YES_NO,
-    as_numbers,
-    as_yes_no,
-)
-from bayeslm.data.formulas.expressions import (
-    NUMPY_FUNCTIONS,
-    plain_name,
-)
+from bayeslm.data.columns import YES_NO, as_numbers, as_yes_no
+from bayeslm.data.formulas.expressions import NUMPY_FUNCTIONS, plain_name
 from bayeslm.data.formulas.logic import FUNCTIONS
 from bayeslm.data.formulas.terms import Terms
 from bayeslm.errors import InputError
@@ -36,15 +29,18 @@ _CONTEXT: dict[str, Callable[..., Any]] = {
 
 
 def in_own_words(text: str, terms: Terms) -> str:
-    """With the user's terms in place of the code that was evaluated for them."""
+    """A column's name or a message, with the user's terms in place of the code for them."""
     sources = {code: source for source, code in terms.codes.items() if code != source}
-    pattern = "|".join(map(re.escape, sources))
-    return re.sub(pattern, lambda match: sources[match[0]], text) if sources else text
+    if not sources:
+        return text
+    pattern = "|".join(re.escape(code) for code in sources)
+    return re.sub(pattern, lambda match: sources[match[0]], text)
 
 
 def materialise(
     source: SimpleFormula | ModelSpec, frame: pd.DataFrame, terms: Terms
 ) -> ModelMatrix:
+    """Formulaic's design matrix, with its errors as ours."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
@@ -58,21 +54,20 @@ def materialise(
             raise InputError(f"The formula '{terms.text}' cannot be evaluated: {reason}") from None
 
 
+def _is_yes_no_word(value: object) -> bool:
+    word = str(value).strip()
+    return word.isalpha() and word.lower() in YES_NO
+
+
 def for_arithmetic(column: pd.Series, terms: Terms) -> Floats:
-    """A text file has TRUE and FALSE, or yes and no, as words."""
-    needed_as_words = any(
+    """A column as numbers. The words TRUE and FALSE, or yes and no, count as 1 and 0."""
+    is_compared_with_text = any(
         factor.columns.count(column.name) > factor.arithmetic.count(column.name)
         for source, factor in terms.factors.items()
         if source != column.name
     )
-    if (
-        column.dtype.kind == "O"
-        and not needed_as_words
-        and all(
-            str(value).strip().lower() in YES_NO and str(value).strip().isalpha()
-            for value in column.dropna().unique()
-        )
-    ):
+    could_be_yes_no = column.dtype.kind == "O" and not is_compared_with_text
+    if could_be_yes_no and all(_is_yes_no_word(value) for value in column.dropna().unique()):
         return as_yes_no(column, "A column in arithmetic")
     return as_numbers(column)
 
@@ -80,12 +75,15 @@ def for_arithmetic(column: pd.Series, terms: Terms) -> Floats:
 def typed_columns(
     frame: pd.DataFrame, terms: Terms, levels: dict[str, list[Label]]
 ) -> pd.DataFrame:
-    """Factors with just the learnt levels, and numbers as types that cannot overflow or be NA."""
-    arithmetic = {name for factor in terms.factors.values() for name in factor.arithmetic}
+    """The columns that the terms use, as formulaic gets them.
+
+    Factors have just the learnt ``levels``, and numbers have types that cannot overflow or be NA.
+    """
+    in_arithmetic = terms.in_arithmetic
     columns: ColumnsByName = {}
     for name in terms.columns:
         column = frame[name]
-        if name in arithmetic and column.dtype.kind != "b":
+        if name in in_arithmetic and column.dtype.kind != "b":
             columns[name] = for_arithmetic(column, terms)
         elif name in levels and column.dtype == "category":
             columns[name] = column.cat.set_categories(levels[name]).array

@@ -123,17 +123,21 @@ def _under_rules(part: ResponseFormula, spec: Specification) -> ResponseFormula:
 def parse_formulas(spec: Specification) -> Formulas:
     responses = []
     for response in spec.responses:
-        name, shared = parse_formula(response.formula)
+        name, shared = parse_formula(response.formula, spec.edition)
         responses.append(
-            ResponseFormula(name, response, shared, parse_terms(response.varying, "varying"))
+            ResponseFormula(
+                name, response, shared, parse_terms(response.varying, "varying", spec.edition)
+            )
         )
     hazard = None
     if spec.hazard is not None:
-        shared = parse_terms(spec.hazard, "hazard")
+        shared = parse_terms(spec.hazard, "hazard", spec.edition)
         family = "exits" if spec.continuous else "categorical" if spec.exit_reason else "bernoulli"
         as_response = ResponseSpec(spec.hazard, family, None, "1", "shared", None)
         hazard = ResponseFormula("hazard", as_response, shared, parse_terms("1", "varying"), True)
-    chain = {role: parse_terms(getattr(spec, role) or "0", role) for role in CHAIN_FORMULAS}
+    chain = {
+        role: parse_terms(getattr(spec, role) or "0", role, spec.edition) for role in CHAIN_FORMULAS
+    }
     # A choice among one state, or one class, has no parameters.
     unused = {
         "membership": spec.classes == 1,

@@ -12,6 +12,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 
 from bayeslm.data.formulas.expressions import Expression, check_expression
+from bayeslm.data.formulas.syntax import refuse_other_meanings, with_nesting_as_in_r
+from bayeslm.data.spec import EDITION
 from bayeslm.errors import InputError
 from bayeslm.limits import LIMITS, check_limit
 
@@ -26,8 +28,9 @@ class Terms:
     text: str
     terms: tuple[Term, ...]  # without the offsets
     offsets: tuple[Term, ...]
-    factors: dict[str, Expression]
+    factors: dict[str, Expression]  # the parts of the terms, by their source text
     lenders: tuple[str, ...] = ()  # see Specification
+    edition: int = EDITION
 
     @property
     def lags(self) -> dict[str, str]:
@@ -37,13 +40,26 @@ class Terms:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(c for factor in self.factors.values() for c in factor.columns))
+        """The columns of the data that the terms use, in order and once each."""
+        names = (name for factor in self.factors.values() for name in factor.columns)
+        return list(dict.fromkeys(names))
+
+    @property
+    def in_arithmetic(self) -> set[str]:
+        """The columns that are computed with, and so must be numbers."""
+        return {name for factor in self.factors.values() for name in factor.arithmetic}
+
+    @property
+    def functions(self) -> set[str]:
+        """The transforms that the terms call."""
+        return {name for factor in self.factors.values() for name in factor.calls}
 
     @property
     def has_intercept(self) -> bool:
         return any(term.degree == 0 for term in self.terms)
 
     def joined(self, other: "Terms") -> "Terms":
+        """These terms, and then those of ``other`` that are new."""
         terms = self.terms + tuple(term for term in other.terms if term not in self.terms)
         return replace(self, terms=terms, factors=self.factors | other.factors)
 
@@ -51,29 +67,28 @@ class Terms:
         return replace(self, terms=tuple(term for term in self.terms if term.degree))
 
     def as_written(self, lenders: tuple[str, ...]) -> "Terms":
-        """To be evaluated as plain Python, as in edition 1."""
+        """The terms, to be evaluated as plain Python, as in edition 1."""
         factors = {source: factor._replace(code="") for source, factor in self.factors.items()}
-        return replace(self, factors=factors, lenders=lenders)
+        return replace(self, factors=factors, lenders=lenders, edition=1)
 
     @property
     def codes(self) -> dict[str, str]:
-        """What is evaluated for each factor. The number keeps any two apart."""
-        return {
-            source: f"({factor.code}, {i})[0]" if factor.code else source
-            for i, (source, factor) in enumerate(self.factors.items())
-        }
+        """What is evaluated for each factor, by its source text."""
+        codes = {}
+        for number, (source, factor) in enumerate(self.factors.items()):
+            # The number changes no value. It keeps apart two sources that have the same code.
+            codes[source] = f"({factor.code}, {number})[0]" if factor.code else source
+        return codes
 
     def evaluated(self, terms: Iterable[Term]) -> list[Term]:
+        """Some of the terms as formulaic gets them, with ``codes`` in place of the user's text."""
         codes = self.codes
-        return [
-            Term(
-                f
-                if codes.get(f.expr, f.expr) == f.expr
-                else Factor(codes[f.expr], eval_method="python")
-                for f in term.factors
-            )
-            for term in terms
-        ]
+
+        def as_code(factor: Factor) -> Factor:
+            code = codes.get(factor.expr, factor.expr)
+            return factor if code == factor.expr else Factor(code, eval_method="python")
+
+        return [Term(as_code(factor) for factor in term.factors) for term in terms]
 
 
 def _most_terms(node: ASTNode) -> float:
@@ -81,18 +96,25 @@ def _most_terms(node: ASTNode) -> float:
     if not hasattr(node, "operator"):
         return 1
     sizes = [_most_terms(argument) for argument in node.args]
-    if node.operator.symbol in ("**", "^"):
+    symbol = node.operator.symbol
+    if symbol in ("**", "^"):
         power = str(node.args[1])
         return sizes[0] ** min(int(power), 20) * int(power) if power.isdigit() else sizes[0]
-    if node.operator.symbol in ("*", ":"):
-        return min(sizes[0] * sizes[1] + (node.operator.symbol == "*") * sum(sizes), 1e9)
-    return min(sum(sizes), 1e9)
+    if symbol == ":":
+        bound = sizes[0] * sizes[1]
+    elif symbol == "*":
+        bound = sizes[0] * sizes[1] + sum(sizes)
+    else:
+        bound = sum(sizes)
+    return min(bound, 1e9)
 
 
 def _reason(text: str, error: Exception) -> str:
     """Why a formula failed to parse, in the user's terms where the cause is a known one."""
     if "as.factor(" in text:
         return "write factor() for as.factor()."
+    if text.count("`") % 2:
+        return "a backtick is not closed. If it is part of a column's name, rename the column."
     if "__formulaic_variables_available__" in str(error):
         return "list the columns in place of the dot."
     if isinstance(error, SyntaxError):
@@ -100,13 +122,23 @@ def _reason(text: str, error: Exception) -> str:
             name = quoted or bare
             if keyword.iskeyword(name) or not re.sub(r"\W", "", f"_{name}").isidentifier():
                 return f"the name '{name}' cannot stand inside a function. Rename the column."
-    return re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
+    without_colours = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+    return without_colours.split("\n")[0]
 
 
-def _parse(text: str, role: str) -> Formula:
+def _lag_as_column(match: re.Match[str]) -> str:
+    """lag(y) in backticks, so that it parses as the name of a column."""
+    if not match[1]:
+        return match[0]
+    return f"`lag({match[1].strip('`')})`"
+
+
+def _parse(text: str, role: str, edition: int) -> Formula:
+    """Formulaic's reading of the text, with its errors as ours."""
     check_limit("formula characters", len(text), role)
+    plain = with_nesting_as_in_r(text, role) if edition >= 3 else text
+    plain = _LAG.sub(_lag_as_column, plain)
     try:
-        plain = _LAG.sub(lambda m: f"`lag({m[1].strip('`')})`" if m[1] else m[0], text)
         if _most_terms(DefaultFormulaParser().get_ast(plain)) > 10 * LIMITS["parameters"]:
             raise InputError(f"{role} '{text}' expands to too many terms.")
         return Formula(plain)
@@ -116,19 +148,24 @@ def _parse(text: str, role: str) -> Formula:
         raise InputError(f"{role} '{text}' cannot be read: {_reason(text, error)}") from None
 
 
-def _checked(text: str, parsed: Formula, role: str) -> Terms:
+def _checked(text: str, parsed: Formula, role: str, edition: int) -> Terms:
+    """A parsed right-hand side as ``Terms``, with its offsets set apart."""
     if not isinstance(parsed, SimpleFormula):
         raise InputError(
             f"{role} '{text}' must be a sum of terms, with no '|' and no further '~'. "
             "State-specific terms go in varying."
         )
-    terms, offsets, factors = [], [], {}
+    if edition >= 3:
+        refuse_other_meanings(text, parsed, role)
+    terms = []
+    offsets = []
+    factors = {}
     for term in parsed:
         for factor in term.factors:
-            if factor.eval_method.value == "python":
+            if factor.eval_method is Factor.EvalMethod.PYTHON:
                 factors[factor.expr] = check_expression(factor.expr)
-            elif factor.eval_method.value == "lookup":
-                factors[factor.expr] = Expression((factor.expr,))
+            elif factor.eval_method is Factor.EvalMethod.LOOKUP:
+                factors[factor.expr] = Expression(columns=(factor.expr,))
         used = [factors[factor.expr] for factor in term.factors if factor.expr in factors]
         if not any("offset" in expression.calls for expression in used):
             terms.append(term)
@@ -136,26 +173,27 @@ def _checked(text: str, parsed: Formula, role: str) -> Terms:
             offsets.append(term)
         else:
             raise InputError(f"offset() is not supported inside another term, or in {role}.")
-    return Terms(text, tuple(terms), tuple(offsets), factors)
+    return Terms(text, tuple(terms), tuple(offsets), factors, edition=edition)
 
 
-def parse_terms(text: str, role: str) -> Terms:
-    """Parse a formula with no response. ``role`` is the argument's name, for messages."""
+def parse_terms(text: str, role: str, edition: int = EDITION) -> Terms:
+    """The terms of a formula with no response. ``role`` is the argument's name, for messages."""
     if not text.strip():
         raise InputError(f"{role} is empty. Write '1' for an intercept alone.")
-    return _checked(text, _parse(text.strip().removeprefix("~"), role), role)
+    parsed = _parse(text.strip().removeprefix("~"), role, edition)
+    return _checked(text, parsed, role, edition)
 
 
-def parse_formula(text: str) -> tuple[str, Terms]:
+def parse_formula(text: str, edition: int = EDITION) -> tuple[str, Terms]:
     """The response column and the terms of 'response ~ terms'."""
-    parsed = _parse(text, "formula")
+    parsed = _parse(text, "formula", edition)
     left = getattr(parsed, "lhs", None)
     if not isinstance(left, SimpleFormula):
         raise InputError(f"formula '{text}' must have the form 'response ~ terms'.")
     factors = [factor for term in left for factor in term.factors]
-    if len(factors) != 1 or factors[0].eval_method.value != "lookup":
+    if len(factors) != 1 or factors[0].eval_method is not Factor.EvalMethod.LOOKUP:
         raise InputError(
             f"The left side of '{text}' must be one column. Make a transformed response a column "
             "of its own, and give several responses a formula each."
         )
-    return factors[0].expr, _checked(text, parsed.rhs, "formula")
+    return factors[0].expr, _checked(text, parsed.rhs, "formula", edition)
