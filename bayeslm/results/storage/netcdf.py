@@ -5,7 +5,8 @@ import io
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -64,8 +65,6 @@ def write_result(
     arrays: dict[str, Array],
     groups: Mapping[str, Dataset] | None = None,
 ) -> None:
-    import h5netcdf
-
     arrays, columns = {_RENAMED.get(name, name): array for name, array in arrays.items()}, []
     for position, (name, column) in enumerate(structure.data.items()):
         description, arrays[f"column_{position}"] = encode_column(column)
@@ -79,7 +78,20 @@ def write_result(
         "result": plain | {"warning_codes": codes_of(plain["warnings"])},
         "booleans": [name for name, array in arrays.items() if array.dtype == bool],
     }
-    arrays["header"] = np.frombuffer(json.dumps(header, default=encode_value).encode(), np.uint8)
+    write_file(path, header, arrays, groups)
+
+
+def write_file(
+    path: str | os.PathLike[str],
+    header: Json,
+    arrays: dict[str, Array],
+    groups: Mapping[str, Dataset] | None = None,
+) -> None:
+    """Write a header and arrays, with their checksum. Booleans are stored as small integers."""
+    import h5netcdf
+
+    text = json.dumps(header, default=encode_value)
+    arrays = arrays | {"header": np.frombuffer(text.encode(), np.uint8)}
     arrays = {
         name: array.astype(np.int8) if array.dtype == bool else array
         for name, array in arrays.items()
@@ -132,16 +144,37 @@ def _read_arrays(path: Path) -> dict[str, Array]:
     return arrays
 
 
-def read_result(path: str | os.PathLike[str]) -> Contents:
+@contextmanager
+def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever goes wrong in taking a file apart into one error."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy or save it again."
+        ) from None
+
+
+def read_file(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
+    """The header and the arrays that ``write_file`` wrote."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
             raise InputError(f"{path} is not a result saved by bayeslm: it is not a NetCDF-4 file.")
-    try:
+    with reporting_damage(path):
         arrays = _read_arrays(path)
-        header = json.loads(arrays.pop("header").tobytes(), object_hook=decode_value)
+        return json.loads(arrays.pop("header").tobytes(), object_hook=decode_value), arrays
+
+
+def read_result(path: str | os.PathLike[str]) -> Contents:
+    header, arrays = read_file(path)
+    with reporting_damage(path):
+        if "analysis" in header:
+            raise InputError(f"{path} is a trial's analysis, and not a fitted model.")
         header["model"] = {"edition": 1} | header["model"]  # Version 1 names none.
         if header["model"]["edition"] > EDITION:
             raise InputError(f"{path} was fitted by the rules of a newer bayeslm. Upgrade bayeslm.")
@@ -156,9 +189,3 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
             for i, c in enumerate(header["columns"])
         }
         return Contents(header, pd.DataFrame(columns), arrays)
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is truncated or damaged ({error}). Copy or save it again."
-        ) from None
