@@ -106,13 +106,7 @@ class Fit(Result):
     def reweighting(self) -> Reweighting:
         custom = self._custom if self.method == "map" and self._custom else {}
         prior = make_prior(self.structure.parameters, custom)
-        # A loaded fit's may be in the coordinates of other priors.
-        known = (
-            self._estimate.information.matrix
-            if self.method == "map" and self._custom is not None
-            else None
-        )
-        return Reweighting.near(self.structure, prior, *self._sound_optima, known)
+        return Reweighting.near(self.structure, prior, *self._sound_optima)
 
     def plausible_values(self, draws: int, seed: int, workers: Workers = None) -> Floats:
         if self._priors_are_lost:  # They kept the estimate inside, where its curvature will do.

@@ -1,116 +1,216 @@
 """Refitting with other weights for the subjects: the draws behind imputation, and resampling."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, Target
-from bayeslm.inference.maximum.optimise import climb, curvature
+from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.quasi_newton import maximise
 from bayeslm.inference.maximum.starts import soften_chain
-from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.problem import Problem
 from bayeslm.running.parallel import Workers, one_blas_thread, run_all
-from bayeslm.running.seeds import stream
+from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.arrays import Array, Floats
 
-_RIVALS, _RIVAL_GAP = 4, 6.0  # the most maxima that a refit chooses from; how far below the best
+_MOST_RIVALS = 6  # the maxima that a refit chooses from
+_RIVAL_GAP = 8.0  # how far below the best they may lie
 _PER_TASK = 25
+_DIFFERENCE = 1e-6
+_LEAST_CURVATURE = 0.05
 
 
-def _root(curvature: Floats) -> Floats:
+class Effort(NamedTuple):
+    """When a refit stops. Slopes are per standard error."""
+
+    flat: float
+    steps: int
+
+
+# A draw starts beside its answer, and its first few steps cover nearly all of the way.
+_FOR_A_DRAW = Effort(flat=0.3, steps=8)
+_FOR_A_RESAMPLE = Effort(flat=0.06, steps=500)
+_PRECISE = Effort(flat=1e-5, steps=500)
+
+
+class Shape(NamedTuple):
+    """The log posterior around one maximum."""
+
+    point: Floats
+    root: Floats  # a square root of the covariance
+    thin_root: Floats  # a square root of the part of it that reweighting cannot show
+
+
+def _inverse_root(curvature: Floats) -> Floats:
     eigenvalues, axes = np.linalg.eigh(curvature)
-    return axes / np.sqrt(np.maximum(eigenvalues, 0.05))
+    return (axes / np.sqrt(np.maximum(eigenvalues, _LEAST_CURVATURE))) @ axes.T
+
+
+def _thin_root(curvature: Floats, score_variance: Floats) -> Floats:
+    """A root of the doubt about the means that the subjects' scores do not show.
+
+    A mean that rests on one subject fits them exactly, whatever their weight. Their score is 0, and
+    the whole of the model's variance is added there. Where many subjects count, next to none is.
+    """
+    root = _inverse_root(curvature)
+    shown, axes = np.linalg.eigh(root @ score_variance @ root)
+    return root @ (axes * np.maximum(1 - shown, 0.0)) @ axes.T
 
 
 @dataclass(frozen=True, eq=False)
 class Reweighting:
     """Climbs under a prior, so that no draw is stuck where the likelihood alone is flat."""
 
-    problem: Problem
-    prior: Prior
-    modes: list[tuple[Floats, Floats]]  # a point, and a square root of its covariance
+    target: Target
+    maxima: list[Floats]  # as points, best first
     sampled: bool  # whether the weights are a survey's
+    _shapes: dict[int, Shape] = field(default_factory=dict)
 
     @classmethod
     def near(
-        cls,
-        structure: Structure,
-        prior: Prior,
-        optima: Floats,
-        heights: Floats,
-        known: Floats | None = None,
+        cls, structure: Structure, prior: Prior, optima: Floats, heights: Floats
     ) -> "Reweighting":
-        """``known`` is the curvature at the first of ``optima``, if that is a mode under this prior."""
-        target, found = Target(structure.problem, prior), list[tuple[float, Floats, Floats]]()
+        """From a search's maxima and their heights, which may be those of another prior."""
+        target = Target(structure.problem, prior)
+        summits = []
         with one_blas_thread():
-            for values in optima[heights > heights[0] - _RIVAL_GAP][:_RIVALS]:
-                if known is not None and not found:
-                    found.append((heights[0], prior.point(values), _root(known)))
-                    continue
-                starts = values, soften_chain(structure.parameters, values)
+            for values in optima[heights > heights[0] - _RIVAL_GAP][:_MOST_RIVALS]:
+                starts = (values, soften_chain(structure.parameters, values))
                 start = max(starts, key=lambda start: target(prior.point(start))[0])
-                summit = climb(target, start, 1e-10)
-                point = prior.point(summit.values)
-                found.append((summit.height, point, _root(curvature(target, point))))
-        ranked = sorted(found, key=lambda mode: -mode[0])
-        return cls(
-            structure.problem,
-            prior,
-            [(point, root) for _, point, root in ranked],
-            bool(structure.spec.sampling_weights),
-        )
-
-    def _refit(self, weights: Floats, tilt: Floats, precise: bool = False) -> Floats:
-        likelihood, prior = self._likelihood.reweighted(weights), self.prior
-
-        def tilted(point: Floats) -> tuple[float, Floats]:
-            value, gradient = prior.add(point, *likelihood(prior.values(point)))
-            return value + float(tilt @ point), gradient + tilt
-
-        rivals = self.modes[: 1 if precise else None]
-        centre, root = max(rivals, key=lambda mode: tilted(mode[0])[0]) if rivals[1:] else rivals[0]
-
-        def whitened(white: Floats) -> tuple[float, Floats]:
-            value, gradient = tilted(centre + root @ white)
-            return value, gradient @ root
-
-        # The coordinates are in standard errors, and so is the tolerance.
-        found = maximise(whitened, np.zeros(len(centre)), flat=1e-5 if precise else 0.06, steps=500)
-        return prior.values(centre + root @ found[0])
+                summits.append(climb(target, start, 1e-8))
+        summits.sort(key=lambda summit: -summit.height)
+        maxima = [prior.point(summit.values) for summit in summits]
+        return cls(target, maxima, bool(structure.spec.sampling_weights))
 
     @cached_property
-    def _likelihood(self) -> FusedLikelihood:
-        return FusedLikelihood(self.problem)
+    def _subject_logliks(self) -> Floats:
+        """(maxima, subjects)."""
+        values = map(self.target.prior.values, self.maxima)
+        return np.array([self.target.fused.subject_loglik(own) for own in values])
 
-    def _random_weights(self, rng: np.random.Generator) -> Floats:
-        weights = self.problem.weights
-        return weights * rng.exponential(size=len(weights)) if self.sampled else rng.gamma(weights)
+    @cached_property
+    def _log_priors(self) -> Floats:
+        """Of the maxima, less that of the best."""
+        densities = np.array([self.target.prior.log_density(point) for point in self.maxima])
+        return densities - densities[0]
+
+    def heights(self, weights: Floats) -> Floats:
+        """Each maximum's log-likelihood under these weights, with its prior against the best's."""
+        return self._subject_logliks @ weights + self._log_priors
+
+    def random_weights(self, seed: int, number: int) -> Floats:
+        """The subjects' weights in one draw. Models of the same subjects share them."""
+        rng = stream(seed, Stream.PARAMETER_DRAWS, number)
+        weights = self.target.problem.weights
+        if self.sampled:
+            return weights * rng.exponential(size=len(weights))
+        return rng.gamma(weights)
+
+    def _slopes(self, point: Floats) -> tuple[Floats, Floats]:
+        """The subjects' log-likelihoods, and the gradient of the log posterior."""
+        prior = self.target.prior
+        logliks, gradient = self.target.fused.by_subject(prior.values(point))
+        return logliks, prior.add(point, 0.0, gradient)[1]
+
+    def _moves_only_means(self, point: Floats, moved: Floats) -> bool:
+        problem = self.target.problem
+        change = self.target.prior.values(moved) - self.target.prior.values(point)
+        for response in problem.layout.split(change).responses[: len(problem.outcomes)]:
+            response.coef[...] = 0.0
+            response.state_coef[...] = 0.0
+        return not change.any()
+
+    def _shape_at(self, point: Floats) -> Shape:
+        logliks, gradient = self._slopes(point)
+        curvature = np.empty((len(point), len(point)))
+        of_means = []
+        scores = []
+        for index, moved in enumerate(point + _DIFFERENCE * np.eye(len(point))):
+            moved_logliks, moved_gradient = self._slopes(moved)
+            curvature[index] = (gradient - moved_gradient) / _DIFFERENCE
+            if self._moves_only_means(point, moved):
+                of_means.append(index)
+                scores.append((moved_logliks - logliks) / _DIFFERENCE)
+        curvature = np.nan_to_num(curvature + curvature.T, posinf=0.0, neginf=0.0) / 2
+        thin_root = np.zeros((len(point), len(of_means)))
+        if of_means:
+            weights = self.target.problem.weights
+            weighted = np.array(scores) * (weights if self.sampled else np.sqrt(weights))
+            variance = weighted @ weighted.T + np.diag(self.target.prior.precision[of_means])
+            thin_root[of_means] = _thin_root(curvature[np.ix_(of_means, of_means)], variance)
+        return Shape(point, _inverse_root(curvature), thin_root)
+
+    def _shape(self, maximum: int) -> Shape:
+        if maximum not in self._shapes:
+            with one_blas_thread():
+                self._shapes[maximum] = self._shape_at(self.maxima[maximum])
+        return self._shapes[maximum]
+
+    def _highest_shape(self, weights: Floats) -> Shape:
+        return self._shape(int(self.heights(weights).argmax()))
+
+    def _refit(self, shape: Shape, weights: Floats, tilt: Floats | float, effort: Effort) -> Floats:
+        """The point that is best under these weights, with a linear tilt of the log posterior."""
+        likelihood = self.target.fused.reweighted(weights)
+        prior = self.target.prior
+
+        def in_standard_errors(distance: Floats) -> tuple[float, Floats]:
+            point = shape.point + shape.root @ distance
+            height, gradient = prior.add(point, *likelihood(prior.values(point)))
+            return height + float(np.sum(tilt * point)), (gradient + tilt) @ shape.root
+
+        start = np.zeros(prior.size)
+        height, newton_step = in_standard_errors(start)
+        for length in (1.0, 0.4):
+            if in_standard_errors(length * newton_step)[0] > height:
+                start = length * newton_step
+                break
+        distance = maximise(in_standard_errors, start, flat=effort.flat, steps=effort.steps)[0]
+        return shape.point + shape.root @ distance
 
     def _draw(self, seed: int, numbers: Sequence[int]) -> list[Floats]:
+        prior = self.target.prior
         draws = []
-        for rng in (stream(seed, 12, number) for number in numbers):
+        for number in numbers:
+            weights = self.random_weights(seed, number)
+            shape = self._highest_shape(weights)
+            rng = stream(seed, Stream.PARAMETER_DRAWS, number, 1)
             # Shaking the prior's centre adds the doubt about what the data say nothing of.
-            tilt = np.sqrt(self.prior.precision) * rng.normal(size=self.prior.size)
-            draws.append(self._refit(self._random_weights(rng), tilt))
+            tilt = np.sqrt(prior.precision) * rng.normal(size=prior.size)
+            point = self._refit(shape, weights, tilt, _FOR_A_DRAW)
+            point += shape.thin_root @ rng.normal(size=shape.thin_root.shape[1])
+            draws.append(prior.values(point))
         return draws
 
     def _resample(self, precise: bool, weights: Floats) -> list[Floats]:
-        return [self._refit(row, np.zeros(self.prior.size), precise) for row in weights]
+        points = []
+        for row in weights:
+            if precise:
+                points.append(self._refit(self._shape(0), row, 0.0, _PRECISE))
+            else:
+                points.append(self._refit(self._highest_shape(row), row, 0.0, _FOR_A_RESAMPLE))
+        return [self.target.prior.values(point) for point in points]
 
     def _in_batches(
         self, task: Callable[..., list[Floats]], items: Array, workers: Workers
     ) -> Floats:
+        self._shape(0)  # Once here, and not again in each worker.
         batches = [items[i : i + _PER_TASK] for i in range(0, len(items), _PER_TASK)]
-        workers = 1 if workers is None and not self.prior.is_cheap_to_copy else workers
+        if workers is None and not self.target.prior.is_cheap_to_copy:
+            workers = 1
         return np.concatenate(run_all(task, batches, workers))
 
-    def draws(self, count: int, seed: int, workers: Workers) -> Floats:
-        """Approximate posterior draws, by the weighted likelihood bootstrap."""
-        return self._in_batches(partial(self._draw, seed), np.arange(count), workers)
+    def draws(self, numbers: int | Sequence[int], seed: int, workers: Workers) -> Floats:
+        """Approximate posterior draws by the weighted likelihood bootstrap: so many, or those so numbered.
+
+        Each climbs from the maximum that is highest under its weights, so they range over the
+        maxima that the data cannot tell apart.
+        """
+        chosen = np.arange(numbers) if isinstance(numbers, int | np.integer) else np.array(numbers)
+        return self._in_batches(partial(self._draw, seed), chosen, workers)
 
     def refits(self, weights: Floats, precise: bool, workers: Workers) -> Floats:
         """The mode under each row of weights. ``precise`` stays on one maximum, as a jackknife must."""
