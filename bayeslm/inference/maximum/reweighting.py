@@ -21,6 +21,9 @@ _RIVAL_GAP = 8.0  # how far below the best they may lie
 _PER_TASK = 25
 _DIFFERENCE = 1e-6
 _LEAST_CURVATURE = 0.05
+_THIN = (
+    0.25  # Scores that show less than this share of the model's variance come from few subjects.
+)
 
 
 class Effort(NamedTuple):
@@ -53,11 +56,11 @@ def _thin_root(curvature: Floats, score_variance: Floats) -> Floats:
     """A root of the doubt about the means that the subjects' scores do not show.
 
     A mean that rests on one subject fits them exactly, whatever their weight. Their score is 0, and
-    the whole of the model's variance is added there. Where many subjects count, next to none is.
+    the whole of the model's variance is added there. Where many subjects count, none is.
     """
     root = _inverse_root(curvature)
     shown, axes = np.linalg.eigh(root @ score_variance @ root)
-    return root @ (axes * np.maximum(1 - shown, 0.0)) @ axes.T
+    return root @ (axes * np.sqrt(np.maximum(1 - shown / _THIN, 0.0))) @ axes.T
 
 
 @dataclass(frozen=True, eq=False)
