@@ -13,7 +13,7 @@ _HOMES = {
     "Posterior": "results.posterior",
     "load": "results.loading.opening",
     "read_data": "data.reading.files",
-    "select": "analysis.selection.comparison",
+    "select": "analysis.selection.choosing",
     "compare": "analysis.selection.comparison",
     "predictive_check": "analysis.checks.predictive",
     "prior_sensitivity": "analysis.checks.power_scaling",
@@ -32,7 +32,7 @@ _HOMES = {
     "Summary": "results.presentation.summary",
     "Classification": "results.derived.classification",
     "Priors": "bayes.priors",
-    "Selection": "analysis.selection.comparison",
+    "Selection": "analysis.selection.choosing",
     "Imputations": "analysis.imputation.completed_data",
     "Sensitivity": "analysis.trial.sensitivity",
     "TippingPoint": "analysis.trial.tipping",
@@ -56,9 +56,9 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.imputation.completed_data import Imputations as Imputations
     from bayeslm.analysis.imputation.completed_data import impute as impute
     from bayeslm.analysis.imputation.pooling import pool as pool
-    from bayeslm.analysis.selection.comparison import Selection as Selection
+    from bayeslm.analysis.selection.choosing import Selection as Selection
+    from bayeslm.analysis.selection.choosing import select as select
     from bayeslm.analysis.selection.comparison import compare as compare
-    from bayeslm.analysis.selection.comparison import select as select
     from bayeslm.analysis.trial.sensitivity import Sensitivity as Sensitivity
     from bayeslm.analysis.trial.sensitivity import sensitivity as sensitivity
     from bayeslm.analysis.trial.tipping import TippingPoint as TippingPoint

@@ -74,6 +74,11 @@ def loo_summary(result: Any) -> dict[str, float]:
     return {"elpd": float(result.elpd_loo), "se": float(result.se), "p": float(result.p_loo)}
 
 
+def loo_pointwise(result: Any) -> Any:
+    """Each subject's part of elpd, as a labelled array, from ``az.loo``."""
+    return result.elpd_i if _major("arviz") >= 1 else result.loo_i
+
+
 def power_scaling(idata: InferenceData, component: str) -> Dataset:
     """ArviZ's sensitivity of each posterior variable to the 'prior' or the 'likelihood'."""
     if _major("arviz") >= 1:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.model_formulas import parse_formulas
 from bayeslm.data.formulas.terms import parse_terms
@@ -21,6 +22,8 @@ CHAINS: dict[str, Options] = {
 
 def _with_dropout_term(formula: str | None, term: str) -> str:
     """The formula's terms that do not involve S, and ``term``."""
+    if isinstance(formula, ChosenTerms):
+        return formula.rewritten(lambda own: _with_dropout_term(own, "1")).with_term(term)
     parsed, kept = parse_terms(formula or "1", "the chain"), []
     if term == "S" and any(
         f.columns == ("S",) and f.function not in FACTORS for f in parsed.factors.values()

@@ -348,7 +348,9 @@ class Parameterisation:
     def reported(self, values: Floats) -> Floats:
         """``on_user_scale``, with the extras on their natural scale."""
         flat = self.on_user_scale(values)
-        flat[..., self.absent] = 0.0  # They are that already, but for rounding.
+        # These have their values already, but for rounding, which would make them seem to vary.
+        flat[..., self.absent] = 0.0
+        flat[..., self.free[list(self.fixed)]] = list(self.fixed.values())
         for response, own in zip(self.responses, self.layout.split(flat).responses, strict=True):
             own.extra[...] = response.family.natural_extra(own.extra)
             own.log_sd[...] = np.exp(own.log_sd)

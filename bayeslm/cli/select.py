@@ -24,6 +24,8 @@ def select(
     states: str = "1-4",
     chain: list[str] | None = None,
     loo: bool = False,
+    test: str | None = None,
+    replicates: int = 99,
     json: flags.AsJson = False,
     out: flags.TableOut = None,
     given: flags.SourceOptions = flags.NO_SOURCE,
@@ -39,18 +41,28 @@ def select(
         --initial and --transition give.
     loo
         Sample every model too, and add leave-one-subject-out cross-validation.
+    test
+        bootstrap adds the likelihood-ratio test of each number of states against the one before.
+    replicates
+        The most data sets that one such test simulates.
     """
     counts = _state_counts(states)
     job = Job.of(source, flags.FitOptions(states=max(*counts, 2), **vars(given)), samples_too=loo)
     check_outputs(out, inputs=(source, job.reading["data"]))
     built = job.model()
 
-    from bayeslm.analysis.selection.comparison import select as compare_all
+    from bayeslm.analysis.selection.choosing import select as compare_all
 
     own = {"as given": dict[str, str]()} if given.model.initial or given.model.transition else None
     names = [name.strip() for entry in chain or () for name in entry.split(",")]
     with job.estimation() as options:
         selection = compare_all(
-            built, counts, names or own, loo=(job.sampling or True) if loo else False, **options
+            built,
+            counts,
+            names or own,
+            loo=(job.sampling or True) if loo else False,
+            test=test,
+            replicates=replicates,
+            **options,
         )
     show_table(selection, json, out)

@@ -42,6 +42,10 @@ class ChosenTerms(str):
         """The same choices, with each one's formula passed through ``rewrite``."""
         return ChosenTerms(tuple(c._replace(terms=rewrite(c.terms)) for c in self.choices))
 
+    def with_term(self, term: str) -> "ChosenTerms":
+        """The same choices, with a term for every move or exit."""
+        return ChosenTerms((*self.choices, Choice(EVERY, EVERY, term)))
+
     def written(self) -> str:
         """The form that a flag and a saved result have: ``"1->2: sex; 2->3: age"``."""
         return "; ".join(map(str, self.choices)) or "1"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from bayeslm.analysis.selection.comparison import Selection, select
+from bayeslm.analysis.selection.choosing import Selection, select
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.maximum.optimise import curvature
 from bayeslm.likelihood.chain import Logits, add_logit_objective

@@ -31,6 +31,7 @@ class Stream(IntEnum):
     PREDICTION = 16
     HISTORIES = 17
     ATTENDANCE = 18
+    RATIO_TEST = 30
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -8,6 +8,7 @@ from scipy import special
 
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, check_choice
+from bayeslm.help_text import documented
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.results.derived import decoding
 from bayeslm.results.intervals import Interval
@@ -15,6 +16,7 @@ from bayeslm.results.presentation.summary import Summarised, Summary, Table, num
 from bayeslm.type_names.arrays import Floats
 
 
+@documented()
 @dataclass(frozen=True, repr=False, eq=False)
 class Classification(Summarised):
     """How surely subjects are assigned to states, or to classes.
@@ -43,6 +45,18 @@ class Classification(Summarised):
     entropy_interval: tuple[float, float]
 
     def summary(self) -> Summary:
+        """The entropy and the table, for printing.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        {example fit}
+        >>> fit.classification().summary().title
+        'Classification'
+        """
         lower, upper = (number(end, 3) for end in self.entropy_interval)
         noun = self.table.columns.name
         shown = self.table.add_prefix(f"{noun} ")
