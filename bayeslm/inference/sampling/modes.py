@@ -136,7 +136,7 @@ def separation(parameters: Parameterisation, prior: Prior, mode: Mode, other: Mo
     sd = (
         np.sqrt((variance(mode) + variance(other)) / 2) + 1e-9 * parameters.layout.scale
     )  # Some may be fixed.
-    return float((np.abs(mode.values - other.values) / sd)[responses].max())
+    return float((np.abs(mode.values - other.values) / sd)[responses].max(initial=0.0))
 
 
 def draw_shares(parameters: Parameterisation, modes: list[Mode], draws: Floats) -> Floats:
