@@ -19,6 +19,7 @@ _PLAIN_NUMBER = r"\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?\s*"
 
 
 def as_frame(data: Frame) -> pd.DataFrame:
+    """The user's data as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
     if type(data).__module__.startswith("polars"):
@@ -35,15 +36,17 @@ def snapshot(data: Frame) -> pd.DataFrame:
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:
-    return loose_name(name) in map(loose_name, frame.columns) or name in frame.index.names
+    """Whether a column or a level of the index has that name, whatever its case or padding."""
+    return loose_name(name) in map(loose_name, frame.columns.tolist()) or name in frame.index.names
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The column of that name, or else the only one whose name differs in case or padding."""
-    labels = list(frame.columns)
-    found = [i for i, label in enumerate(labels) if label == name] or [
-        i for i, label in enumerate(labels) if loose_name(label) == loose_name(name)
-    ]
+    labels = frame.columns.tolist()
+    found = [i for i, label in enumerate(labels) if label == name]
+    if not found:
+        wanted = loose_name(name)
+        found = [i for i, label in enumerate(labels) if loose_name(label) == wanted]
     if len(found) > 1:
         raise InputError(
             f"{len(found)} columns could be '{name}': {listing([labels[i] for i in found])}. "
@@ -57,6 +60,7 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Some columns, under the names that are asked for and in plain dtypes."""
     columns = {name: _plain(find_column(frame, name)).reset_index(drop=True) for name in names}
     return pd.DataFrame(columns, copy=False).set_axis(frame.index)
 
@@ -75,10 +79,12 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def is_text(column: pd.Series) -> bool:
+    """Whether it holds words. A Categorical does not count, as it has an order of its own."""
     return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def is_ordered(column: pd.Series) -> bool:
+    """Whether its values have an order: numbers, dates, or an ordered factor."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return bool(column.cat.ordered) or column.cat.categories.dtype.kind in "iuf"
     return not is_text(column)
@@ -93,29 +99,32 @@ def as_numbers(column: pd.Series) -> Floats:
     raise _not_numbers(column)
 
 
-def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
+def _numbers_as_text(column: pd.Series, advice: str) -> InputError:
+    """The error for a column of text in which every value looks like a number."""
     text = column.astype(str)
-    stray = ~text.str.fullmatch(_PLAIN_NUMBER).astype(bool) & column.notna()
-    if not stray.any():
-        marked = text[text.str.contains("[.,]") & column.notna()]
-        if (
-            len(marked)
-            and pd.to_numeric(marked, errors="coerce").isna().any()
-            or column.index.name == "line"
-            and len(marked)
-        ):
-            examples = pd.concat(
-                [marked[marked.str.contains(mark, regex=False)][:1] for mark in ",."]
-            )
-            return InputError(
-                f"The decimal mark in column '{column.name}' is unclear: it has "
-                f"{listing(examples)} in {name_rows(examples.index)}. Use one mark, and name it "
-                f"with decimal (--decimal).{advice}"
-            )
-        return InputError(
-            f"Column '{column.name}' holds numbers written as text, such as "
-            f"{column.dropna().iloc[0]!r}. Convert it to numbers.{advice}"
+    with_mark = text[text.str.contains("[.,]") & column.notna()]
+    is_from_text_file = column.index.name == "line"
+    has_unreadable = pd.to_numeric(with_mark, errors="coerce").isna().any()
+    if len(with_mark) and (is_from_text_file or has_unreadable):
+        examples = pd.concat(
+            [with_mark[with_mark.str.contains(mark, regex=False)][:1] for mark in ",."]
         )
+        return InputError(
+            f"The decimal mark in column '{column.name}' is unclear: it has "
+            f"{listing(examples)} in {name_rows(examples.index)}. Use one mark, and name it "
+            f"with decimal (--decimal).{advice}"
+        )
+    return InputError(
+        f"Column '{column.name}' holds numbers written as text, such as "
+        f"{column.dropna().iloc[0]!r}. Convert it to numbers.{advice}"
+    )
+
+
+def _not_numbers(column: pd.Series, advice: str = "") -> InputError:
+    """The error for a column of text that should hold numbers, which names the values at fault."""
+    stray = ~column.astype(str).str.fullmatch(_PLAIN_NUMBER).astype(bool) & column.notna()
+    if not stray.any():
+        return _numbers_as_text(column, advice)
     values = [repr(str(value)) for value in column[stray].unique()[:5]]
     return InputError(
         f"Column '{column.name}' should hold numbers, but has {listing(values, 4)} in "
@@ -130,7 +139,7 @@ _NUMBER_LIKE = re.compile(
 
 
 def refuse_number_like_factor(column: pd.Series) -> None:
-    """Text that is mostly numbers is a damaged number column far more often than a factor."""
+    """Refuse text that is mostly numbers: far more often a damaged column than a factor."""
     counts = column.value_counts()
     numeric = np.array([bool(_NUMBER_LIKE.fullmatch(str(value))) for value in counts.index])
     if counts[numeric].sum() * 2 >= counts.sum() or numeric.mean() > 0.5:
@@ -138,6 +147,7 @@ def refuse_number_like_factor(column: pd.Series) -> None:
 
 
 def refuse_near_duplicate_levels(column: pd.Series) -> None:
+    """Refuse a factor with two levels that differ only in case or spacing."""
     spellings: dict[str, Label] = {}
     for level in column.dropna().unique():
         first = spellings.setdefault(loose_name(level), level)
@@ -175,12 +185,13 @@ def yes_no_labels(column: pd.Series) -> tuple[str, ...]:
 
 
 def natural_key(value: object) -> list[Label]:
-    """Sorts 'Week 2' before 'Week 10'."""
+    """A sort key that puts 'Week 2' before 'Week 10'."""
     parts = re.split(r"(\d+)", str(value))
     return [[int(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], str(value)]
 
 
 def sorted_levels(column: pd.Series) -> list[Label]:
+    """The distinct values, in the order that a factor gives them."""
     values = column.dropna().drop_duplicates()
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
         # Empty rows make whole numbers floats, and the names of levels must not change.
@@ -189,7 +200,7 @@ def sorted_levels(column: pd.Series) -> list[Label]:
 
 
 def blank_as_missing(frame: pd.DataFrame) -> pd.DataFrame:
-    """Empty text is an empty cell, as in a file."""
+    """The frame with empty text as a missing value, as it is in a file."""
     blanks = {
         name: frame[name].astype(str).str.strip() == "" for name in frame if is_text(frame[name])
     }

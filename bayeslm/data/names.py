@@ -35,6 +35,7 @@ def _loose_text(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+_WORD = re.compile(r"[^\W\d_]+|^[\W\d_]+$")
 _ANY_WAVE = wave_forms("(?P<stem>.+?)")
 
 
@@ -64,11 +65,15 @@ def quoted(name: str) -> str:
 def quote_names(text: str, columns: Iterable[object]) -> str:
     """A formula with backticks round column names with spaces, which cannot mean anything else."""
     has_inner_space = re.compile(r"\w\s+\w").search
+    folded = text.casefold()
     spaced = set()
     for column in map(str, columns):
         if column.count("`") % 2 and column in text:
             _refuse_backtick(column)
-        if has_inner_space(column):
+        # Most columns are not in the formula.
+        if has_inner_space(column) and any(
+            word in folded for word in _WORD.findall(column.casefold())
+        ):
             spaced.add(" ".join(column.split()))
             if has_inner_space(stem := without_wave(column)):
                 spaced.add(" ".join(stem.split()))

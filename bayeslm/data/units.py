@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 _SPELLINGS = {
     "hour": "h hr hrs hour hours",
@@ -12,25 +13,43 @@ _SPELLINGS = {
 }
 DURATIONS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 COUNTERS = ("t", "tp", "time", "wave", "v", "vis", "visit", "r", "round", "fu", "period", "session")
-# The least, the mean and the most days that a protocol means by each.
+
+
+class _Length(NamedTuple):
+    """How many days a protocol can mean by a unit."""
+
+    least: float
+    mean: float
+    most: float
+
+
 _DAYS = {
-    "hour": (1 / 24, 1 / 24, 1 / 24),
-    "day": (1, 1, 1),
-    "week": (7, 7, 7),
-    "month": (28, 365.25 / 12, 31),
-    "year": (360, 365.25, 366),
+    "hour": _Length(1 / 24, 1 / 24, 1 / 24),
+    "day": _Length(1, 1, 1),
+    "week": _Length(7, 7, 7),
+    "month": _Length(28, 365.25 / 12, 31),
+    "year": _Length(360, 365.25, 366),
 }
 _LATEST_YEAR = 2035  # So that weeks 12, 36 and 96 are not taken for years.
 
 Time = tuple[float, str]  # a number, and the word beside it
 
 
+def _days(number: float, unit: str) -> tuple[float, float]:
+    """The earliest and the latest day that a time could mean."""
+    days = [number * _DAYS[unit].least, number * _DAYS[unit].most]
+    return min(days), max(days)
+
+
 def _could_coincide(first: Time, second: Time) -> bool:
-    (a, unit_a), (b, unit_b) = first, second
-    if {unit_a, unit_b} == {"month", "year"}:
-        return a * _DAYS[unit_a][1] == b * _DAYS[unit_b][1]
-    ends = [sorted(n * days for days in _DAYS[unit]) for n, unit in (first, second)]
-    return unit_a != unit_b and ends[0][0] <= ends[1][-1] and ends[1][0] <= ends[0][-1]
+    """Whether two times in different units could be one visit, as week 12 and month 3 could."""
+    first_number, first_unit = first
+    second_number, second_unit = second
+    if {first_unit, second_unit} == {"month", "year"}:
+        return first_number * _DAYS[first_unit].mean == second_number * _DAYS[second_unit].mean
+    first_from, first_to = _days(*first)
+    second_from, second_to = _days(*second)
+    return first_unit != second_unit and first_from <= second_to and second_from <= first_to
 
 
 def in_one_unit(times: Sequence[Time]) -> tuple[list[float], str] | None:
@@ -43,9 +62,13 @@ def in_one_unit(times: Sequence[Time]) -> tuple[list[float], str] | None:
     named = {(n, DURATIONS[word]) for n, word in times if n}
     if not named or any(_could_coincide(*pair) for pair in combinations(named, 2)):
         return None
-    unit = min((unit for _, unit in named), key=_DAYS.__getitem__)
-    scaled = [n and round(n * _DAYS[DURATIONS[word]][1] / _DAYS[unit][1], 2) for n, word in times]
-    return scaled, unit
+    shortest = min((unit for _, unit in named), key=lambda unit: _DAYS[unit].mean)
+    scaled = []
+    for number, word in times:
+        if number:  # Time 0 needs no unit.
+            number = round(number * _DAYS[DURATIONS[word]].mean / _DAYS[shortest].mean, 2)
+        scaled.append(number)
+    return scaled, shortest
 
 
 def across_a_century(numbers: Sequence[float]) -> list[float] | None:

@@ -19,11 +19,15 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def _draft_of(target: Path) -> Path:
+    """A new hidden name beside the target, to write under until the file is whole."""
     return target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
 
 
 def _lock(file: BinaryIO) -> bool:
-    """False if a live process is writing it. Windows needs no lock, as it deletes no open file."""
+    """Lock a draft. Returns False if a live process is writing it.
+
+    Windows needs no lock, as it deletes no open file.
+    """
     if sys.platform != "win32":
         import fcntl
 
@@ -50,7 +54,7 @@ def _clear_drafts(target: Path) -> None:
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Fail before long work, not after it."""
+    """Refuse a path that cannot be written. Call it before long work, not after."""
     target = Path(path)
     try:
         if target.is_dir():
@@ -69,6 +73,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 def _replace(target: Path, content: bytes | memoryview) -> None:
+    """Write a draft, and give it the target's name in one step."""
     _clear_drafts(target)
     draft = _draft_of(target)
     try:
@@ -87,6 +92,7 @@ def _replace(target: Path, content: bytes | memoryview) -> None:
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
+    """Write a file so that it is either whole or as it was before."""
     check_writable(path)
     target = Path(path)
     try:
@@ -99,7 +105,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
 
 
 def _as_text(value: object) -> object:
-    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    """The cell, with a leading apostrophe if a spreadsheet would run it as a formula."""
     risky = (
         isinstance(value, str)
         and _SPREADSHEET_FORMULA.match(value)
@@ -109,6 +115,7 @@ def _as_text(value: object) -> object:
 
 
 def csv_text(frame: "pd.DataFrame") -> str:
+    """The frame as CSV, in which no cell can run as a spreadsheet formula."""
     safe = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":

@@ -15,23 +15,29 @@ from bayeslm.data.reading.hints import Hints
 from bayeslm.data.reading.selection import rows_where
 from bayeslm.data.reading.values import Style, TextColumn, cleaned
 from bayeslm.data.remarks import Remarks
-from bayeslm.errors import InputError, name_rows
+from bayeslm.errors import Caution, InputError, name_rows
 from bayeslm.type_names.arrays import Array, Bools
 
 _BLOCK_ROWS = 100_000
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-class Cells(NamedTuple):
+class TextTable(NamedTuple):
+    """A file's rows under its header, as columns of text."""
+
     names: list[str]
     columns: list[pa.ChunkedArray]
-    lines: pd.Index
+    lines: pd.Index  # where each row is in the file
 
-    def take(self, rows: Bools) -> "Cells":
-        return Cells(self.names, [c.filter(pa.array(rows)) for c in self.columns], self.lines[rows])
+    def take(self, rows: Bools) -> "TextTable":
+        columns = [column.filter(pa.array(rows)) for column in self.columns]
+        return TextTable(self.names, columns, self.lines[rows])
 
 
-def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> Iterator[Row]:
+def _of_equal_length(
+    rows: Iterable[Row], width: int, source: str, short_lines: list[int]
+) -> Iterator[Row]:
+    """The rows, each with ``width`` cells. Those that had fewer are added to ``short_lines``."""
     for line, cells in rows:
         if len(cells) > width and any(map(clean, cells[width:])):
             raise InputError(
@@ -39,29 +45,36 @@ def _regular(rows: Iterable[Row], width: int, source: str, short: list[int]) -> 
                 "Look for a decimal comma, or a delimiter in text that is not in quotes."
             )
         if len(cells) < width:
-            short.append(line)
+            short_lines.append(line)
         yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
-def gather(names: list[str], rows: Iterable[Row], hints: Hints) -> Cells:
+def gather(names: list[str], rows: Iterable[Row], hints: Hints) -> TextTable:
     """Rows of any length, as columns."""
-    short, lines, blocks = list[int](), list[Array](), []
-    body = _regular(rows, len(names), hints.source, short)
+    short_lines: list[int] = []
+    lines: list[Array] = []
+    blocks = []
+    body = _of_equal_length(rows, len(names), hints.source, short_lines)
     while block := list(itertools.islice(body, _BLOCK_ROWS)):
         lines.append(np.array([line for line, _ in block]))
-        blocks.append([pa.array([row[i] for _, row in block]) for i in range(len(names))])
+        blocks.append(
+            [pa.array([row[i] for _, row in block], pa.string()) for i in range(len(names))]
+        )
     if not blocks:
         raise InputError(f"{hints.source} has a header but no rows.")
-    if short:
-        hints.remarks.announce(
-            f"There are fewer fields than column names in {name_rows(pd.Index(short, name='line'))} "
-            f"of {hints.source}. The last are read as empty."
+    if short_lines:
+        sentence = (
+            "There are fewer fields than column names in "
+            f"{name_rows(pd.Index(short_lines, name='line'))} of {hints.source}. The last are read "
+            "as empty."
         )
+        hints.remarks.announce(Caution("short_rows", sentence))
     columns = [pa.chunked_array(chunks) for chunks in zip(*blocks, strict=True)]
-    return Cells(names, columns, pd.Index(np.concatenate(lines), name="line"))
+    return TextTable(names, columns, pd.Index(np.concatenate(lines), name="line"))
 
 
-def _refuse_total_row(cells: Cells, source: str) -> None:
+def _refuse_total_row(cells: TextTable, source: str) -> None:
+    """Refuse a last row that begins with a word such as Total."""
     column = next(column for column in cells.columns if clean(column[-1].as_py()))
     label = clean(column[-1].as_py())
     if _TOTAL.fullmatch(label) and pc.sum(pc.equal(column, column[-1])).as_py() == 1:
@@ -71,7 +84,7 @@ def _refuse_total_row(cells: Cells, source: str) -> None:
         )
 
 
-def _without_empty_rows(cells: Cells) -> Cells:
+def _without_empty_rows(cells: TextTable) -> TextTable:
     empty = np.arange(len(cells.lines))
     for column in cells.columns:
         some = column if len(empty) == len(column) else column.take(empty)
@@ -81,30 +94,41 @@ def _without_empty_rows(cells: Cells) -> Cells:
     return cells.take(~np.isin(np.arange(len(cells.lines)), empty))
 
 
-def _typed(cells: Cells, hints: Hints, style: Style, shown: set[str]) -> pd.DataFrame:
-    """``shown`` gains the decimal marks that some column leaves no doubt about."""
-    columns = [TextColumn(*pair, hints) for pair in zip(cells.names, cells.columns, strict=True)]
+def _typed(cells: TextTable, hints: Hints, style: Style, sure_marks: set[str]) -> pd.DataFrame:
+    """The table as a frame. ``sure_marks`` gains each decimal mark that a column leaves no doubt of."""
+    columns = [
+        TextColumn(name, column, hints)
+        for name, column in zip(cells.names, cells.columns, strict=True)
+    ]
     # 1.234 and 1,234 can each be read two ways. Other columns may show which mark the file uses.
-    shown |= {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
-    mark = hints.decimal or (next(iter(shown)) if len(shown) == 1 else None)
-    style = style._replace(point_is_usual=style.point_is_usual and not shown)
+    for column in columns:
+        if len(column.marks) == 1:
+            sure_marks |= column.marks
+    mark = hints.decimal
+    if not mark and len(sure_marks) == 1:
+        (mark,) = sure_marks
+    if sure_marks:
+        style = style._replace(point_is_usual=False)
     # A file that has "NA" among numbers quotes its missing values too.
     missing = {word for column in columns if column.marks for word in column.quoted_words()}
-    values = {i: c.typed(mark, cells.lines, missing, style) for i, c in enumerate(columns)}
+    values = {
+        i: column.typed(mark, cells.lines, missing, style) for i, column in enumerate(columns)
+    }
     return pd.DataFrame(values, index=cells.lines, copy=False).set_axis(cells.names, axis=1)
 
 
-def typed_frame(cells: Cells, hints: Hints, style: Style) -> pd.DataFrame:
-    """The index holds line numbers, so that later messages can point into the file."""
-    hints.check_columns(
-        cells.names,
-        lambda code: any(pc.index(cleaned(c), code).as_py() >= 0 for c in cells.columns),
-    )
-    cells, shown = _without_empty_rows(cells), set[str]()
+def typed_frame(cells: TextTable, hints: Hints, style: Style) -> pd.DataFrame:
+    """The table as numbers and words. Its index holds line numbers, for later messages."""
+
+    def is_a_cell(text: str) -> bool:
+        return any(pc.index(cleaned(column), text).as_py() >= 0 for column in cells.columns)
+
+    hints.check_columns(cells.names, is_a_cell)
+    cells = _without_empty_rows(cells)
     _refuse_total_row(cells, hints.source)
-    if (
-        hints.where
-    ):  # The rows that are kept decide the types, as they would in a file of their own.
-        whole = _typed(cells, hints._replace(remarks=Remarks()), style, shown)
+    sure_marks: set[str] = set()
+    if hints.where:
+        # The rows that are kept decide the types, as they would in a file of their own.
+        whole = _typed(cells, hints._replace(remarks=Remarks()), style, sure_marks)
         cells = cells.take(rows_where(whole, hints))
-    return _typed(cells, hints, style, shown)
+    return _typed(cells, hints, style, sure_marks)

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from bayeslm.data.reading.cells import Cells, gather, typed_frame
+from bayeslm.data.reading.cells import TextTable, gather, typed_frame
 from bayeslm.data.reading.frames import remark_on_encoding
 from bayeslm.data.reading.header import Row, split_header
 from bayeslm.data.reading.hints import Hints
@@ -16,15 +16,18 @@ from bayeslm.data.reading.values import Style
 
 
 def _count_lines(content: bytes, start: int) -> int:
+    """The number of lines from ``start`` on, whichever of the three line endings they have."""
     ends = content.count(b"\n", start)
     if content.find(b"\r", start) >= 0:
         ends += content.count(b"\r", start) - content.count(b"\r\n", start)
-    return ends + (not content.endswith((b"\n", b"\r")))
+    return ends if content.endswith((b"\n", b"\r")) else ends + 1
 
 
-def _split_at_once(text: Text, names: list[str], first: Row) -> Cells | None:
+def _split_at_once(text: Text, names: list[str], first: Row) -> TextTable | None:
     """The rows from ``first`` on, or None if Arrow might split them otherwise than Python does."""
-    content, start = text.content, text.start_of(first[0])
+    first_line, _ = first
+    content = text.content
+    start = text.start_of(first_line)
     padded_quotes = content.find(b'"', start) >= 0 and any(
         content.find(f'{edge} "'.encode(), start) >= 0 for edge in (text.delimiter, " ", "\n", "\r")
     )
@@ -44,16 +47,21 @@ def _split_at_once(text: Text, names: list[str], first: Row) -> Cells | None:
         return None
     if len(table) != _count_lines(content, start):
         return None
-    return Cells(names, table.columns, pd.RangeIndex(first[0], first[0] + len(table), name="line"))
+    return TextTable(
+        names, table.columns, pd.RangeIndex(first_line, first_line + len(table), name="line")
+    )
 
 
 def read_delimited(path: Path, hints: Hints) -> pd.DataFrame:
+    """A text file as a frame, whose index holds line numbers."""
     text = Text.of(path.read_bytes(), hints.source, hints.encoding)
     names, rows = split_header(text.rows(hints.remarks), hints.source, hints.subject, hints.remarks)
     first = list(itertools.islice(rows, 1))
     cells = _split_at_once(text, names, first[0]) if first else None
-    style = Style(text.delimiter != ";", text.is_quoted)
-    frame = typed_frame(cells or gather(names, itertools.chain(first, rows), hints), hints, style)
+    if cells is None:
+        cells = gather(names, itertools.chain(first, rows), hints)
+    style = Style(point_is_usual=text.delimiter != ";", is_quoted=text.is_quoted)
+    frame = typed_frame(cells, hints, style)
     if text.guessed_encoding:
         remark_on_encoding(frame, text.guessed_encoding, hints)
     return frame

@@ -50,12 +50,12 @@ def _is_workbook(path: Path) -> bool:
 
 
 def file_format(path: Path, source: str | None = None) -> str:
-    """By the file's first bytes, or else its ending. Refuses what cannot be data."""
+    """The name of a file's format, by its first bytes or its ending. Refuses what cannot be data."""
     source = source or str(path)
-    if path.is_dir() or not path.exists():
-        raise InputError(
-            f"There is no data file {source}" + (": it is a folder." if path.is_dir() else ".")
-        )
+    if path.is_dir():
+        raise InputError(f"There is no data file {source}: it is a folder.")
+    if not path.exists():
+        raise InputError(f"There is no data file {source}.")
     if not path.is_file():  # A pipe can be read only once.
         return "text"
     check_limit("file bytes", path.stat().st_size, source)
@@ -71,4 +71,5 @@ def file_format(path: Path, source: str | None = None) -> str:
             raise InputError(f"{source} is {what}.")
     named = BINARY_ENDINGS.get(path.suffix.lower(), "text")
     # Text is often saved under the ending of the program that is to open it.
-    return "text" if named == "workbook" or (b"\0" not in start and b"\n" in start) else named
+    looks_like_text = b"\0" not in start and b"\n" in start
+    return "text" if named == "workbook" or looks_like_text else named

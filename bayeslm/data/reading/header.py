@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from bayeslm.data.names import loose_name
 from bayeslm.data.remarks import Remarks
-from bayeslm.errors import InputError
+from bayeslm.errors import Caution, InputError
 
 HEAD_ROWS = 200
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
@@ -20,6 +20,7 @@ Row = tuple[int, list[str]]  # its line, and its cells
 
 
 def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
+    """Numbers with this decimal mark, whose thousands may be grouped."""
     groups += " '’\u00a0\u202f"  # Arrow runs these patterns too, and knows no \u.
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+)"
     return re.compile(
@@ -31,61 +32,80 @@ NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 def clean(cell: str) -> str:
+    """A cell's text without padding, invisible characters, or the wrapping that keeps it text in Excel."""
     plain = cell.isascii() and "\x1a" not in cell
     text = (cell if plain else cell.translate(_REMOVE_INVISIBLE)).strip()
     is_excel_text = text.startswith('="') and text.endswith('"')
     return text[2:-1] if is_excel_text else text
 
 
+def _filled_positions(cells: list[str]) -> set[int]:
+    whole_row = "".join(cells)
+    needs_only_strip = whole_row.isascii() and "\x1a" not in whole_row and '="' not in whole_row
+    texts = map(str.strip if needs_only_strip else clean, cells)
+    return set(itertools.compress(itertools.count(), texts))
+
+
+def _used_columns(filled: list[set[int]], head: list[Row]) -> list[int]:
+    """The positions that hold anything, within the usual length of a row."""
+    lengths = [len(cells) for own, (_, cells) in zip(filled, head, strict=True) if len(own) > 1]
+    usual_length = Counter(lengths).most_common(1)[0][0] if lengths else 1
+    return sorted(position for position in set().union(*filled) if position < usual_length)
+
+
+def _is_number(text: str) -> bool:
+    return NUMBERS["."].fullmatch(text) is not None
+
+
 def _find_header(head: list[Row], subject: str | None) -> int:
-    """The header is the first row that names the subject column, or else that labels every column."""
-    filled = [[bool(clean(cell)) for cell in cells] for _, cells in head]
-    width = Counter(len(row) for row in filled if sum(row) > 1).most_common(1) or [(1, 0)]
-    used = [i for i in range(width[0][0]) if any(row[i : i + 1] == [True] for row in filled)]
-    complete = [all(row[i : i + 1] == [True] for i in used[len(used) > 1 :]) for row in filled]
-    named = [
-        subject is not None
-        and 2 * sum(row) > len(used)
-        and loose_name(subject) in [loose_name(clean(c)) for c in cells]
-        for row, (_, cells) in zip(filled, head, strict=True)
-    ]
-    if any(named):
-        return named.index(True)
-    wordy = [
-        sum(not NUMBERS["."].fullmatch(clean(cell)) for cell in cells if cell) for _, cells in head
-    ]
-    for fits in (complete, [2 * sum(row) > len(used) for row in filled]):
-        if any(fits) and 2 * wordy[fits.index(True)] >= len(used):
-            return fits.index(True)
+    """The header's position: the first row that names the subject column, or else every column."""
+    filled = [_filled_positions(cells) for _, cells in head]
+    used = _used_columns(filled, head)
+    mostly_filled = [row for row, own in enumerate(filled) if 2 * len(own) > len(used)]
+    if subject is not None:
+        for row in mostly_filled:
+            if loose_name(subject) in (loose_name(clean(cell)) for cell in head[row][1]):
+                return row
+    # A first column of row names has no name of its own.
+    need_names = set(used[1:] if len(used) > 1 else used)
+    complete = [row for row, own in enumerate(filled) if need_names <= own]
+    for row in complete[:1] + mostly_filled[:1]:
+        words = [cell for cell in head[row][1] if cell and not _is_number(clean(cell))]
+        if 2 * len(words) >= len(used):
+            return row
     return 0
 
 
 def _describes_columns(first: list[str], others: list[Row]) -> bool:
     """Whether a row is words alone that never recur, above columns that are otherwise numbers."""
-    words = {i: word for i, cell in enumerate(first) if (word := clean(cell)) not in MISSING}
-    if any(map(NUMBERS["."].fullmatch, words.values())):
+    words = {i: clean(cell) for i, cell in enumerate(first) if clean(cell) not in MISSING}
+    if any(_is_number(word) for word in words.values()):
         return False
     if {"Start Date", "Response ID"} <= set(words.values()):  # Qualtrics' own columns
         return True
-    below = {
-        i: {clean(cell) for _, cells in others for cell in cells[i : i + 1]} - set(MISSING)
-        for i in words
-    }
-    numeric = [i for i in words if below[i] and all(map(NUMBERS["."].fullmatch, below[i]))]
-    return len(numeric) >= 2 and not any(words[i] in below[i] for i in words)
+    n_numeric = 0
+    for position, word in words.items():
+        below = {clean(cells[position]) for _, cells in others if position < len(cells)}
+        below -= set(MISSING)
+        if word in below:
+            return False
+        if below and all(_is_number(text) for text in below):
+            n_numeric += 1
+    return n_numeric >= 2
 
 
 def _without_descriptions(body: list[Row], source: str, remarks: Remarks) -> list[Row]:
-    """Survey tools put the questions, and Qualtrics its import ids too, under the names."""
+    """The rows without the questions and import ids that survey tools put under the names."""
     for count, (_, cells) in enumerate(body[:2], start=1):
         if any(re.match(r"""\{["']ImportId["']""", clean(cell)) for cell in cells):
             remarks.add("note", f"Qualtrics' extra header rows in {source} were skipped.")
             return body[count:]
     if body and _describes_columns(body[0][1], body[1:]):
-        remarks.announce(
+        sentence = (
             f"Line {body[0][0]} of {source} has only words, so it was skipped as a second header "
             "row. If it is a visit, correct it."
         )
+        remarks.announce(Caution("second_header_skipped", sentence))
         return body[1:]
     return body
 
@@ -100,7 +120,7 @@ def split_header(
         raise InputError(f"{source} is empty.")
     start = _find_header(head, subject)
     names = [" ".join(clean(cell).split()) for cell in head[start][1]]
-    if all(NUMBERS["."].fullmatch(name) for name in names if name):
+    if all(_is_number(name) for name in names if name):
         raise InputError(
             f"{source} has no header: line {head[start][0]} holds numbers, not column names."
         )

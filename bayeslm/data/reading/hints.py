@@ -7,11 +7,13 @@ import pandas as pd
 
 from bayeslm.data.names import loose_name
 from bayeslm.data.remarks import Remarks
-from bayeslm.errors import InputError, as_list, check_choice, listing, unknown
+from bayeslm.errors import Caution, InputError, as_list, check_choice, listing, unknown
 from bayeslm.type_names.aliases import Label
 
 
 class Hints(NamedTuple):
+    """The arguments of ``read_data``, as every reader gets them."""
+
     source: str  # the file, as messages name it
     remarks: Remarks  # added to while reading
     subject: str | None
@@ -26,7 +28,10 @@ class Hints(NamedTuple):
         return self.subject is not None and loose_name(name) == loose_name(self.subject)
 
     def check_columns(self, names: Iterable[str], is_a_cell: Callable[[str], bool]) -> None:
-        """A code such as '9=Refused' names no column, if the file holds it as it stands."""
+        """Refuse a hint about a column that the file lacks.
+
+        A code such as '9=Refused' names no column, if the file holds it as it stands.
+        """
         names = list(names)
         known = set(map(loose_name, names))
         for code in self.na_values:
@@ -44,7 +49,8 @@ class Hints(NamedTuple):
             column, _, code = entry.partition("=")
             if entry.find("=") <= 0:
                 # There can be a subject 99 in a file that uses 99 for no answer.
-                codes += [] if self.is_subject(name) and numbers_among([entry]) else [entry]
+                if not (self.is_subject(name) and numbers_among([entry])):
+                    codes.append(entry)
             elif loose_name(column) == loose_name(name):
                 codes.append(code.strip())
             else:
@@ -52,6 +58,7 @@ class Hints(NamedTuple):
         return codes
 
     def remark_on_codes(self, name: str, count: int) -> None:
+        """Record how many of a column's cells ``na_values`` emptied, in case that causes an error."""
         if count:
             self.remarks.add(
                 "hint",
@@ -60,26 +67,37 @@ class Hints(NamedTuple):
                 [name],
             )
 
+    def ignore_sheet(self) -> None:
+        """Warn that a sheet was named for a file with one table."""
+        sentence = f"{self.source} has no sheets, so sheet '{self.sheet}' is ignored."
+        self.remarks.announce(Caution("sheet_ignored", sentence))
+
     def choose(self, tables: Mapping[str, Iterable[object]]) -> str:
         """The table that is asked for, or the only one, or the only one with the subject column."""
         if self.sheet is not None:
             check_choice("sheet", self.sheet, tables)
             return self.sheet
-        names = [
+        with_subject = [
             name for name, cells in tables.items() if any(self.is_subject(str(c)) for c in cells)
-        ] or list(tables)
-        if len(names) != 1:
-            advice = f" ({listing(names)}). Pick one with sheet (--sheet)." if names else "."
-            raise InputError(f"{self.source} holds {len(names) or 'no'} tables{advice}")
+        ]
+        names = with_subject or list(tables)
+        if not names:
+            raise InputError(f"{self.source} holds no tables.")
+        if len(names) > 1:
+            raise InputError(
+                f"{self.source} holds {len(names)} tables ({listing(names)}). Pick one with sheet "
+                "(--sheet)."
+            )
         return names[0]
 
 
 def numbers_among(codes: Iterable[object]) -> list[float]:
-    """So that -99 also matches -99.0."""
+    """The codes that are numbers, as numbers, so that -99 also matches -99.0."""
     return pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").dropna().tolist()
 
 
 def missing_entries(na_values: object) -> tuple[str, ...]:
+    """``na_values`` as entries of the form CODE or COLUMN=CODE."""
     if isinstance(na_values, Mapping):
         return tuple(f"{name}={c}" for name, codes in na_values.items() for c in as_list(codes))
     return tuple(map(str, as_list(na_values)))

@@ -32,6 +32,7 @@ def _equal(values: pd.Index, wanted: Label, labels: list[tuple[float, str]]) -> 
 
 
 def _matching(column: pd.Series, wanted: list[Label], hints: Hints) -> Bools:
+    """The rows in which a column has any of the wanted values. Each must be in some row."""
     codes, found = pd.factorize(column)
     values = pd.Index(found.tolist())
     labels = hints.remarks.labels.get(loose_name(column.name), [])
@@ -55,11 +56,13 @@ def rows_where(frame: pd.DataFrame, hints: Hints) -> Bools:
     kept = np.ones(len(frame), bool)
     for name, wanted in hints.where.items():
         kept &= _matching(find_column(frame, name), wanted, hints)
-    said = " and ".join(
+    conditions = " and ".join(
         f"{name} is {' or '.join('empty' if _is_empty(v) else spelt(v) for v in wanted)}"
         for name, wanted in hints.where.items()
     )
     if not kept.any():
-        raise InputError(f"{hints.source} has no row in which {said}.")
-    hints.remarks.add("note", f"Kept the {kept.sum():,} of {len(kept):,} rows in which {said}.")
+        raise InputError(f"{hints.source} has no row in which {conditions}.")
+    hints.remarks.add(
+        "note", f"Kept the {kept.sum():,} of {len(kept):,} rows in which {conditions}."
+    )
     return kept

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from bayeslm.data.reading.header import HEAD_ROWS, NUMBERS, TYPED, Row, clean
 from bayeslm.data.remarks import Remarks
-from bayeslm.errors import InputError
+from bayeslm.errors import Caution, InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,6 +25,7 @@ _DELIMITERS = ("\t", ";", "|", ",")
 
 
 def _code_page(raw: bytes) -> str:
+    """The likeliest Windows encoding of text that is not UTF-8."""
     from charset_normalizer import from_bytes
 
     sample = b"\n".join(
@@ -49,11 +50,13 @@ def _as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, str 
     except LookupError:
         raise InputError(f"Unknown encoding '{encoding}'.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None or b"\0" in raw:
+        if encoding:
             raise InputError(
                 f"{source} is not {encoding} text (at byte {error.start}). Set encoding (--encoding)."
-                if encoding
-                else f"{source} is not a text file, nor a format that bayeslm reads."
+            ) from None
+        if b"\0" in raw:
+            raise InputError(
+                f"{source} is not a text file, nor a format that bayeslm reads."
             ) from None
         lenient = raw.decode("utf-8", errors="replace")
         if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
@@ -70,6 +73,7 @@ def _as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, str 
 
 
 def _rows(text: bytes, delimiter: str, source: str, strict: bool = True) -> Iterator[Row]:
+    """The text split into rows. Unless ``strict``, they just end where one cannot be read."""
     lines = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", errors="replace")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
@@ -86,12 +90,13 @@ def _rows(text: bytes, delimiter: str, source: str, strict: bool = True) -> Iter
 
 
 def _swallowed_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines holds what look like whole rows."""
     lines = [line for cell in cells for line in cell.split("\n")[1:]]
     return any(line.count(delimiter) >= max(len(cells) - 1, 2) for line in lines)
 
 
 def _delimiter(text: bytes) -> str:
-    """The one that splits the most lines into one same number of fields."""
+    """The delimiter that splits the most lines into one same number of fields."""
 
     def regular_lines(delimiter: str) -> int:
         rows = itertools.islice(_rows(text[:1_000_000], delimiter, "", strict=False), HEAD_ROWS)
@@ -103,7 +108,7 @@ def _delimiter(text: bytes) -> str:
 
 
 def _quotes_only_words(text: bytes, delimiter: str) -> bool:
-    """As R does. Where even the numbers are quoted, quotes say nothing."""
+    """Whether the file quotes words and not numbers, as R does. Otherwise quotes say nothing."""
     edge = re.escape(delimiter.encode()) + rb"\r\n"
     unquoted = re.sub(rb'"[^"]*("|$)', b'""', text[:100_000])
     return b'"' in text and bool(
@@ -112,13 +117,15 @@ def _quotes_only_words(text: bytes, delimiter: str) -> bool:
 
 
 def _mark_quoted_words(text: bytes, delimiter: str) -> bytes:
-    """Splitting loses the quotes that tell the level "NA" from R's missing value."""
+    """The text with a mark in each quoted "NA". Splitting loses the quotes that make it a level."""
     edge = re.escape(delimiter.encode()) + rb"\r\n"
     word = rb'"(?<![^%b]")(NA|N/A|n/a|NULL|null)"(?![^%b])' % (edge, edge)
     return re.sub(word, b'"' + TYPED.encode() + rb'\1"', text)
 
 
 class Text(NamedTuple):
+    """The contents of a text file, and how it is written."""
+
     content: bytes  # in UTF-8
     source: str
     delimiter: str
@@ -129,27 +136,42 @@ class Text(NamedTuple):
     def of(cls, raw: bytes, source: str, encoding: str | None) -> "Text":
         text, guess = _as_utf8(raw, source, encoding)
         declared = re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', text)
-        delimiter = declared[1].decode() if declared else _delimiter(text)
-        text = text[declared.end() :] if declared else text
-        telling = _quotes_only_words(text, delimiter)
-        text = _mark_quoted_words(text, delimiter) if telling else text
-        return cls(text, source, delimiter, guess, telling)
+        if declared:  # Excel's way to name the delimiter
+            delimiter = declared[1].decode()
+            text = text[declared.end() :]
+        else:
+            delimiter = _delimiter(text)
+        quotes_only_words = _quotes_only_words(text, delimiter)
+        if quotes_only_words:
+            text = _mark_quoted_words(text, delimiter)
+        return cls(
+            content=text,
+            source=source,
+            delimiter=delimiter,
+            guessed_encoding=guess,
+            quotes_only_words=quotes_only_words,
+        )
 
     def is_quoted(self, word: str) -> bool:
         return self.quotes_only_words and f'"{word}"'.encode() in self.content
 
     def start_of(self, line: int) -> int:
+        """The position in ``content`` at which a line begins. Lines count from 1."""
         ends = itertools.islice(re.finditer(rb"\r\n?|\n", self.content), line - 1)
         return max((end.end() for end in ends), default=0)
 
     def _has_row_names(self, head: list[Row], remarks: Remarks) -> bool:
-        """R's write.table names every row, and gives that column no name."""
-        (_, names), *body = [row for row in head if row[1]] or [(0, [])]
+        """Whether each row begins with a name that has no field in the header, as R writes them."""
+        rows = [(line, cells) for line, cells in head if cells]
+        if not rows:
+            return False
+        _, names = rows[0]
+        body = rows[1:]
         if len(names) < 2 or {len(cells) for _, cells in body} != {len(names) + 1}:
             return False
-        if len({cells[0] for _, cells in body}) < len(body) or not any(
-            clean(cells[-1]) for _, cells in body
-        ):
+        first_fields_differ = len({cells[0] for _, cells in body}) == len(body)
+        last_field_is_used = any(clean(cells[-1]) for _, cells in body)
+        if not first_fields_differ or not last_field_is_used:
             return False
         if not any(NUMBERS["."].fullmatch(cell) for cell in body[0][1]):
             return False  # A title above the header.
@@ -157,14 +179,15 @@ class Text(NamedTuple):
             return True
         if self.delimiter == ",":
             return False  # The extra field could come from a decimal comma.
-        remarks.announce(
+        sentence = (
             f"The rows of {self.source} have one field more than its header. The first was read as "
             "R's row names. If it is not, add the name that the header lacks."
         )
+        remarks.announce(Caution("row_names_assumed", sentence))
         return True
 
     def rows(self, remarks: Remarks) -> Iterator[Row]:
-        """Split as they are asked for."""
+        """The file's rows, which are split only as they are asked for."""
         rows = _rows(self.content, self.delimiter, self.source)
         head = list(itertools.islice(rows, HEAD_ROWS))
         if self._has_row_names(head, remarks):

@@ -1,5 +1,6 @@
 """One column of text cells as numbers or words, with its missing values."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from bayeslm.data.names import loose_name
 from bayeslm.data.numerals import MOST_NUMERALS, doubt_about_order, other_order
 from bayeslm.data.reading.header import INVISIBLE, MISSING, NUMBERS, TYPED, clean
 from bayeslm.data.reading.hints import Hints, numbers_among
-from bayeslm.errors import name_rows
+from bayeslm.errors import Caution, name_rows
 from bayeslm.type_names.aliases import Column
 from bayeslm.type_names.arrays import Array
 
@@ -34,11 +35,14 @@ def _any(flags: pa.ChunkedArray) -> bool:
 
 
 def _all_match(texts: pa.ChunkedArray, pattern: str) -> bool:
-    """The first few usually settle a no."""
-    return not any(
-        _any(pc.invert(pc.match_substring_regex(part, f"^(?:{pattern})$")))
-        for part in (texts[:200], texts)
-    )
+    """Whether every text that is not missing matches the pattern."""
+    whole_text = f"^(?:{pattern})$"
+    # Arrow compiles the pattern at each call, which is most of the cost in a file of many columns.
+    # Python keeps it, and the first few texts usually settle a no.
+    for text in texts[:5].to_pylist():
+        if text is not None and not re.fullmatch(pattern, text, re.ASCII):
+            return False
+    return not _any(pc.invert(pc.match_substring_regex(texts, whole_text)))
 
 
 def _is_bare(chunk: pa.StringArray) -> bool:
@@ -60,6 +64,7 @@ def cleaned(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _without(texts: pa.ChunkedArray, codes: Iterable[str]) -> pa.ChunkedArray:
+    """The texts, with these codes as missing."""
     gone = pc.is_in(texts, pa.array(list(codes), pa.string()))
     return pc.if_else(gone, None, texts) if _any(gone) else texts
 
@@ -68,31 +73,36 @@ class TextColumn:
     """A column's cleaned cells, and the decimal marks under which all of them are numbers."""
 
     def __init__(self, name: str, cells: pa.ChunkedArray, hints: Hints) -> None:
-        self.name, self.cells, self.hints = name, cells, hints
+        self.name = name
+        self.cells = cells
+        self.hints = hints
         self.codes = hints.missing_codes(name)
         self.given = cleaned(cells)
         self.keeps_na = loose_name(name) in map(loose_name, hints.keep_na)
-        self.texts = texts = _without(self.given, [""] if self.keeps_na else MISSING)
-        self.n_empty = texts.null_count
+        self.texts = _without(self.given, [""] if self.keeps_na else MISSING)
+        self.n_empty = self.texts.null_count  # before the user's own codes are emptied
         if self.codes:
-            self.texts = texts = _without(texts, self.codes)
-        self.whole = _all_match(texts, _WHOLE)
-        self.plain = self.whole or _all_match(texts, _PLAIN)
-        self.marks = {
-            mark
-            for mark, form in NUMBERS.items()
-            if self.whole or (self.plain and mark == ".") or _all_match(texts, form.pattern)
-        }
-        self.signs = set()
+            self.texts = _without(self.texts, self.codes)
+        self.whole = _all_match(self.texts, _WHOLE)
+        self.plain = self.whole or _all_match(self.texts, _PLAIN)
+        self.marks = {mark for mark in NUMBERS if self._are_numbers_with(mark)}
+        self.signs = set()  # the points and commas that it has, where either could be the mark
         if len(self.marks) == 2 and not self.whole:
-            self.signs = {sign for sign in ".," if _any(pc.match_substring(texts, sign))}
+            self.signs = {sign for sign in ".," if _any(pc.match_substring(self.texts, sign))}
             if "." in self.signs and _any(pc.match_substring_regex(cells, rf"^{TYPED}.*\d")):
                 self.marks = {"."}
-        could_be_id = hints.is_subject(name) or (
-            hints.subject is None and not self.whole and _all_match(texts, r"\d+")
-        )
-        if could_be_id and not self.whole:
+        if self.marks and not self.whole and self._could_be_ids():
             self.marks = set()  # As numbers, 007 and 7, or 1.1 and 1.10, would be one subject.
+
+    def _are_numbers_with(self, mark: str) -> bool:
+        if self.whole or (self.plain and mark == "."):
+            return True
+        return _all_match(self.texts, NUMBERS[mark].pattern)
+
+    def _could_be_ids(self) -> bool:
+        if self.hints.subject is None:
+            return _all_match(self.texts, r"\d+")
+        return self.hints.is_subject(self.name)
 
     def quoted_words(self) -> set[str]:
         """The spellings of a missing value that stand in quotes here."""
@@ -102,20 +112,23 @@ class TextColumn:
         return {clean(cell) for cell in cells if cell.startswith(TYPED)}
 
     def _mark(self, file_mark: str | None, point_is_usual: bool) -> str | None:
+        """The decimal mark to read this column with, or None to keep it as text."""
         if len(self.marks) < 2:
             return next(iter(self.marks), None)
         if not self.signs or (not file_mark and point_is_usual and self.signs == {"."}):
             return "."
         if file_mark and not self.hints.decimal and {file_mark, *self.signs} != {"."}:
-            self.hints.remarks.add(
-                "warning",
+            sentence = (
                 f"Column '{self.name}' was read with '{file_mark}' as its decimal mark, like other "
-                "columns of the file. To confirm or change that, set decimal (--decimal).",
-                [self.name],
+                "columns of the file. To confirm or change that, set decimal (--decimal)."
+            )
+            self.hints.remarks.add(
+                "warning", Caution("decimal_mark_assumed", sentence), [self.name]
             )
         return file_mark
 
     def _numbers(self, mark: str) -> Array:
+        """The column as integers if it can be, and otherwise as floats."""
         texts = self.texts
         if not self.whole and not (self.plain and mark == "."):
             other = "," if mark == "." else "."
@@ -128,50 +141,52 @@ class TextColumn:
         return values
 
     def _remark_on_zeros(self) -> None:
-        """As numbers, 2019.10 and 012020 lose the zeros that show them to be dates."""
+        """Record a doubt about the order of 2019.10 or 012020, before they lose their zeros."""
         if self.whole or not self.plain:
             return
         for part in (self.texts[: 10 * MOST_NUMERALS], self.texts):
             if len(written := pc.unique(part).drop_null()) > MOST_NUMERALS:
                 return
-        if order := other_order(written.to_pylist()):
+        if order := other_order(written.to_numpy(zero_copy_only=False).tolist()):
             self.hints.remarks.add("time", doubt_about_order(self.name, order), [self.name])
 
     def _words(
         self, lines: pd.Index, missing: set[str], is_quoted: Callable[[str], bool]
     ) -> pa.ChunkedArray:
-        """Among words, NA may be North America."""
-        texts, name, remarks = self.texts, self.name, self.hints.remarks
+        """The column as words. Among those, NA may be North America: a remark says how it was read."""
+        texts = self.texts
+        name = self.name
         if self.keeps_na or not self.n_empty:
             return texts
         levels = pc.unique(texts.drop_null()[:1000]).to_pylist()
         if all(level.lower() in YES_NO for level in levels):
             return texts
         quoted = self.quoted_words() - missing
-        for word in (word for word in _COULD_BE_LEVELS if word not in self.codes):
+        for word in _COULD_BE_LEVELS:
+            if word in self.codes:
+                continue
+            found = pc.equal(self.given, word)
             if word in quoted:
                 texts = pc.if_else(pc.equal(self.cells, TYPED + word), word, texts)
-                remarks.add(
-                    "warning",
+                sentence = (
                     f"In column '{name}', \"{word}\" is in quotes, so it was read as a level. If it "
-                    f"means missing, set na_values (--na-values '{name}={word}').",
-                    [name],
+                    f"means missing, set na_values (--na-values '{name}={word}')."
                 )
-            elif _any(found := pc.equal(self.given, word)) and (
-                word in missing or not is_quoted(levels[0])
-            ):
-                remarks.add(
-                    "warning",
+            elif _any(found) and (word in missing or not is_quoted(levels[0])):
+                sentence = (
                     f"In column '{name}', {word} was read as missing "
                     f"({name_rows(lines[np.array(found)])}). If it is a level, set keep_na "
-                    f"(--keep-na '{name}'); if not, na_values (--na-values '{name}={word}').",
-                    [name],
+                    f"(--keep-na '{name}'); if not, na_values (--na-values '{name}={word}')."
                 )
+            else:
+                continue
+            self.hints.remarks.add("warning", Caution("na_may_be_a_level", sentence), [name])
         return texts
 
     def typed(
         self, mark: str | None, lines: pd.Index, missing: set[str], style: Style
     ) -> "Array | Column":
+        """The column's values. ``mark`` is the file's decimal mark, and ``missing`` its quoted NAs."""
         values: Array | Column
         if mark := self._mark(mark, style.point_is_usual):
             values = self._numbers(mark)

@@ -20,6 +20,7 @@ _OPENERS: dict[str, Callable[[Path], BufferedIOBase]] = {
     "xz": lzma.LZMAFile,
 }
 PACKED = (*_OPENERS, "zip")
+_ENCRYPTED = 1  # the zip format's flag
 _TABLE_ENDINGS = (*BINARY_ENDINGS, ".csv", ".tsv")
 
 
@@ -45,12 +46,13 @@ def unpack(path: Path, kind: str, folder: Path, hints: Hints) -> tuple[Path, Hin
         # A read-me beside the one table leaves no doubt.
         tables = [name for name in members if name.lower().endswith(_TABLE_ENDINGS)]
         if hints.sheet in members:
-            name, hints = str(hints.sheet), hints._replace(sheet=None)
+            name = str(hints.sheet)
+            hints = hints._replace(sheet=None)
         elif len(tables or members) == 1:
             name = next(iter(tables or members))
         else:
             name = hints.choose(dict.fromkeys(tables or members, ()))
-        if members[name].flag_bits & 1:
+        if members[name].flag_bits & _ENCRYPTED:
             raise InputError(f"{hints.source} has a password. Unpack it first.")
         # The member's own name could point outside the folder.
         target = folder / ("data" + "".join(e for e in BINARY_ENDINGS if name.lower().endswith(e)))

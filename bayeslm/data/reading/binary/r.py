@@ -16,7 +16,9 @@ from bayeslm.type_names.aliases import Label
 if TYPE_CHECKING:
     from rdata.parser import RObject
 
-_LATIN1, _UTF8 = 4, 8  # R's flags on a string
+# R's flags on a string.
+_LATIN1 = 4
+_UTF8 = 8
 
 
 def _resolved(item: "RObject") -> "RObject":
@@ -28,18 +30,25 @@ def _kind(item: "RObject") -> str:
 
 
 class _Converter:
+    """Turns the objects of one parsed R file into Python's."""
+
     def __init__(self, native: str | None, hints: Hints) -> None:
-        self.native, self.hints, self.guessed = hints.encoding or native or "utf-8", hints, False
+        self.native = hints.encoding or native or "utf-8"  # of strings that have no flag
+        self.hints = hints
+        self.guessed = False  # whether the encoding of any string was
         self.labels: dict[str, dict[object, object]] = {}
 
     def string(self, item: "RObject") -> str | None:
         if item.value is None:
             return None
-        flags = item.info.gp
+        if item.info.gp & _UTF8:
+            encoding = "utf-8"
+        elif item.info.gp & _LATIN1:
+            encoding = "latin-1"
+        else:
+            encoding = self.native
         try:
-            return item.value.decode(
-                "utf-8" if flags & _UTF8 else "latin-1" if flags & _LATIN1 else self.native
-            )
+            return item.value.decode(encoding)
         except (UnicodeDecodeError, LookupError):
             if self.hints.encoding:
                 raise InputError(
@@ -62,6 +71,7 @@ class _Converter:
         return found
 
     def attribute(self, item: "RObject", name: str) -> list[Label]:
+        """The values of one of an object's attributes, or nothing if it has none of that name."""
         found = self.pairs(item.attributes).get(name)
         if found is None or _kind(found) not in ("STR", "REAL", "INT"):
             return []
@@ -82,6 +92,7 @@ class _Converter:
                 yield from self.frames(f"{name}${key}", part)
 
     def _times(self, item: "RObject", values: pd.Series, classes: list[str]) -> pd.Series:
+        """R's days or seconds since 1970, as the times that a clock in their zone showed."""
         seconds = values.astype(float) * (86_400 if "Date" in classes else 1)
         micro = (seconds.where(np.isfinite(seconds)) * 1e6).round().astype("Int64")
         times = pd.Series(micro.to_numpy(np.int64, na_value=pd.NaT.value).view("M8[us]"))
@@ -92,7 +103,7 @@ class _Converter:
             return times
 
     def _declared_missing(self, name: str, item: "RObject", values: pd.Series) -> pd.Series:
-        """haven keeps SPSS's missing codes in the data, and lists them in attributes."""
+        """The values without SPSS's missing codes, which haven keeps, and lists in attributes."""
         declared = values.isin(self.attribute(item, "na_values"))
         if len(limits := self.attribute(item, "na_range")) == 2:
             declared |= values.between(*limits).fillna(False).astype(bool)
@@ -105,7 +116,9 @@ class _Converter:
         return values.mask(declared)
 
     def vector(self, name: str, item: "RObject") -> pd.Series:
-        kind, classes = _kind(item), self.attribute(item, "class")
+        """An R vector as a column: text, numbers, a factor or dates."""
+        kind = _kind(item)
+        classes = self.attribute(item, "class")
         if kind == "STR":
             values = pd.Series(list(map(self.string, item.value)), dtype="string")
         elif "integer64" in classes:
@@ -130,22 +143,27 @@ class _Converter:
                 self.labels[name] = dict(zip(codes, self.attribute(labels, "names"), strict=False))
         return self._declared_missing(name, item, values)
 
+    def _matrix_columns(self, name: str, item: "RObject") -> Iterator[tuple[str, pd.Series]]:
+        """Each column of a matrix. A plain vector is one column, which keeps its name."""
+        values = self.vector(name, item)
+        height = next(iter(self.attribute(item, "dim")), len(values))
+        if len(values) == height:
+            yield name, values
+            return
+        dimnames = self.pairs(item.attributes).get("dimnames")
+        labels = (
+            dimnames.value[-1].value if dimnames is not None and len(dimnames.value) == 2 else None
+        )
+        for j in range(len(values) // height):
+            label = self.string(labels[j]) if labels else j + 1
+            yield f"{name}.{label}", values[j * height : (j + 1) * height].reset_index(drop=True)
+
     def columns(self, frame: "RObject", prefix: str = "") -> Iterator[tuple[str, pd.Series]]:
-        """Matrices and inner frames are spread over columns, named as write.csv names them."""
+        """A frame's columns. Matrices and inner frames give several, named as write.csv would."""
         for key, item in zip(self.attribute(frame, "names"), frame.value, strict=True):
             name = f"{prefix}{key}"
             if _kind(item) in ("STR", "REAL", "INT", "LGL"):
-                values = self.vector(name, item)
-                height = next(iter(self.attribute(item, "dim")), len(values))
-                if len(values) == height:
-                    yield name, values
-                    continue
-                heads = self.pairs(item.attributes).get("dimnames")
-                named = heads.value[-1] if heads is not None and len(heads.value) == 2 else None
-                for j in range(len(values) // height):
-                    head = self.string(named.value[j]) if named and named.value else j + 1
-                    part = values[j * height : (j + 1) * height].reset_index(drop=True)
-                    yield f"{name}.{head}", part
+                yield from self._matrix_columns(name, item)
             elif "data.frame" in self.attribute(item, "class"):
                 yield from self.columns(item, f"{name}.")
             else:
@@ -154,6 +172,7 @@ class _Converter:
 
 
 def read_r(path: Path, hints: Hints) -> pd.DataFrame:
+    """One frame of an rds file or a workspace."""
     from rdata.parser import parse_data
 
     try:
@@ -168,7 +187,8 @@ def read_r(path: Path, hints: Hints) -> pd.DataFrame:
     converter = _Converter(parsed.extra.encoding, hints)
     objects = converter.pairs(parsed.object) or {path.stem: parsed.object}
     frames = {name: f for key, item in objects.items() for name, f in converter.frames(key, item)}
-    frames = {name: f for name, f in frames.items() if name in objects or hints.sheet} or frames
+    if not hints.sheet:  # A frame inside a list counts only if there is no other.
+        frames = {name: f for name, f in frames.items() if name in objects} or frames
     chosen = hints.choose({name: converter.attribute(f, "names") for name, f in frames.items()})
     columns = list(converter.columns(frames[chosen]))
     frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))

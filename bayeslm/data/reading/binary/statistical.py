@@ -11,13 +11,15 @@ from bayeslm.errors import InputError
 
 
 def _iconv_name(encoding: str | None) -> str | None:
-    """ReadStat knows encodings by iconv's names, which lack some of Python's, such as latin-1."""
+    """An encoding as ReadStat knows it. iconv lacks some of Python's names, such as latin-1."""
+    if not encoding:
+        return None
     try:
-        name = encoding and codecs.lookup(encoding).name
+        name = codecs.lookup(encoding).name
     except LookupError:
         return encoding
     special = {"shift_jis": "SHIFT_JIS", "mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8"}
-    return name and special.get(name, name.upper().replace("ISO8859", "ISO-8859").replace("_", "-"))
+    return special.get(name, name.upper().replace("ISO8859", "ISO-8859").replace("_", "-"))
 
 
 def _is_about_encoding(error: Exception) -> bool:
@@ -26,6 +28,7 @@ def _is_about_encoding(error: Exception) -> bool:
 
 
 def read_statistical(function: str, path: Path, hints: Hints) -> pd.DataFrame:
+    """A file as the pyreadstat ``function`` of that name reads it, with its value labels kept."""
     import pyreadstat
 
     # A transport file does not say its encoding, and SAS on Windows writes cp1252.
