@@ -18,9 +18,10 @@ from bayeslm.data.preparation import Prepared, prepare
 from bayeslm.data.spec import INTERNAL, ON_DROPOUT_TIME, SETTINGS, Specification
 from bayeslm.errors import Caution, InputError, check_choice, check_count, check_kind, warn_all
 from bayeslm.help_text import HidesInternals, documented
-from bayeslm.inference.log_density import ENGINES, make_likelihood, make_prior
+from bayeslm.inference.log_density import ENGINES, make_prior
 from bayeslm.inference.maximum.em import LONG_TOLERANCE, check_tolerance
 from bayeslm.inference.maximum.estimation import METHODS, estimate
+from bayeslm.inference.maximum.quadrature import likelihood_anywhere, with_nodes_for_graph
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.inference.maximum.starts import default_starts
 from bayeslm.inference.sampling.nuts import NutsSettings
@@ -132,9 +133,10 @@ class LatentMarkov(HidesInternals):
         The reasons after which no response exists, such as ``["death"]``. With ``family="state"``
         and no ``exit_reason``, they are values of the response, and their rows are the exits.
     random : bool or str, optional
-        ``True`` or ``"1"`` adds a normal intercept for each subject.
+        ``True`` or ``"1"`` adds a normal intercept for each subject. ``"1 + years"`` adds a slope
+        too, which is correlated with it. There can be two slopes. Each has a loading in the hazard.
     nodes : int, optional
-        The number of quadrature nodes that integrate it. By default, a fit takes what it needs.
+        The number of quadrature nodes for each random effect. By default, a fit takes what it needs.
     misclassified : list of (int, int)
         With ``family="state"``, the (true, recorded) pairs that can happen. The formula's terms act
         on their log odds against a right record.
@@ -315,7 +317,8 @@ class LatentMarkov(HidesInternals):
         from bayeslm.bayes.pymc_model import build_pymc_model
 
         is_flat = priors == "flat"
-        return build_pymc_model(self._structure, self._priors.custom, engine, is_flat, values)
+        structure, values = self._for_pymc(values)
+        return build_pymc_model(structure, self._priors.custom, engine, is_flat, values)
 
     def observe(self, *, engine: str = "scan", start: Params = None, **blocks: Tensor) -> Tensor:
         """Add the responses to the PyMC model that is open.
@@ -351,7 +354,19 @@ class LatentMarkov(HidesInternals):
         compat.arviz()
         from bayeslm.bayes.pymc_model import add_to_model
 
-        return add_to_model(self._structure, self._priors.custom, engine, blocks, start=values)
+        structure, values = self._for_pymc(values)
+        return add_to_model(structure, self._priors.custom, engine, blocks, start=values)
+
+    @cached_property
+    def _graph_structure(self) -> Structure:
+        return with_nodes_for_graph(self._structure, self._priors.custom)
+
+    def _for_pymc(self, start: Floats | None) -> tuple[Structure, Floats | None]:
+        """What a PyMC model is built on, and its start, which must be where its nodes are placed."""
+        structure = self._graph_structure
+        if start is None and structure.node_plan is not None:
+            start = structure.node_plan.anchors[0]
+        return structure, start
 
     def posterior(
         self, idata: InferenceData, *, relabel: bool = True, seed: Seed = None
@@ -381,7 +396,7 @@ class LatentMarkov(HidesInternals):
         >>> model.posterior(draws).coef.index.tolist()
         ['arm[T.drug]', 'base']
         """
-        sample = sample_from(self._structure, idata, relabel)
+        sample = sample_from(self._graph_structure, idata, relabel)
         chains, draws = sample.theta.shape[:2]
         provenance = Provenance(
             method="nuts",
@@ -395,7 +410,7 @@ class LatentMarkov(HidesInternals):
             priors=[["all", "all", "those of your PyMC model"]],
             versions=installed_versions(),
         )
-        posterior = Posterior(self._structure, provenance, sample)
+        posterior = Posterior(self._graph_structure, provenance, sample)
         warn_all(self._new_warnings(posterior))
         return posterior
 
@@ -451,7 +466,7 @@ class LatentMarkov(HidesInternals):
         >>> round(loglik, 4) == round(fit.loglik, 4)
         True
         """
-        likelihood = make_likelihood(self._structure.problem, engine)
+        likelihood = likelihood_anywhere(self._structure, engine)
         jacobian = self._structure.parameters.values(np.eye(self.n_params))
 
         def evaluate(theta: Floats) -> tuple[float, Floats]:

@@ -27,6 +27,8 @@ WARNING_CODES: dict[str, str] = {
     "separation": "A covariate or a state predicts the response perfectly. Use method='map' or sample(), or fewer terms.",
     "boundary_dispersion": "A dispersion is estimated at 0 or infinity. Use a simpler family, or dispersion='shared'.",
     "boundary_random_sd": "The sd of a random effect is estimated at 0. Leave that effect out.",
+    "boundary_correlation": "Random effects are estimated to be perfectly correlated. Use fewer terms in random, method='map' or sample().",
+    "too_few_nodes": "The nodes do not integrate the random effects accurately. Pass the nodes that the warning names.",
     "singular_information": "The data do not determine every parameter. Use fewer states or terms, or sample().",
     "empty_state": "A state or class holds under 1% of the occasions. Use fewer.",
     "states_out_of_order": "The data prefer another numbering of the states than forbidden and absorbing assume. Fit without them, and name the moves that do not occur.",

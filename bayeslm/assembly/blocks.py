@@ -1,10 +1,13 @@
 """The names of the parameters, in blocks."""
 
 from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
 
 from bayeslm.assembly.chain_design import LogitDesign
 from bayeslm.assembly.response_design import ResponseDesign
-from bayeslm.likelihood.layout import ResponseParameters
+from bayeslm.likelihood.layout import BlockArray, ResponseParameters
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Ints
@@ -15,10 +18,27 @@ class Block:
     """A named array of parameters: a variable of the PyMC model and of ``idata``."""
 
     name: str
-    kind: str  # coef, state_coef, class_coef, loading, extra (held in logs) or logit
+    kind: str  # coef, state_coef, class_coef, loading, extra, correlation or logit
     coords: dict[str, list[Label]]
     positions: Ints  # in ``values``, shaped as the coordinates
     labels: list[str]  # of the flattened elements
+
+    @property
+    def link(self) -> str:
+        """The function of the reported parameters that ``values`` and ``theta`` hold."""
+        return {"extra": "log", "correlation": "atanh"}.get(self.kind, "identity")
+
+    def held(self, reported: BlockArray, library: ModuleType = np) -> BlockArray:
+        """The link of these numbers. For a tensor, ``library`` is ``pytensor.tensor``."""
+        if self.link == "identity":
+            return reported
+        return library.log(reported) if self.link == "log" else library.arctanh(reported)
+
+    def reported(self, held: BlockArray, library: ModuleType = np) -> BlockArray:
+        """The inverse of ``held``."""
+        if self.link == "identity":
+            return held
+        return library.exp(held) if self.link == "log" else library.tanh(held)
 
 
 def numbered(count: int) -> list[Label]:
@@ -34,6 +54,28 @@ def history_labels(space: StateSpace) -> list[Label]:
     return [*map(str, states), *pairs]
 
 
+def _covariance_blocks(at: ResponseParameters, slopes: list[str]) -> list[Block]:
+    """The sds of the random effects, and their correlations.
+
+    Each slope has its correlation with the intercept. That of two slopes is given the intercept.
+    """
+    sds = [f"random_sd[{slope}]" for slope in slopes]
+    correlations = [f"random_correlation[{slope}]" for slope in slopes]
+    if len(slopes) == 2:
+        correlations.append("random_partial_correlation")
+    return [
+        Block("random_sd", "extra", {}, at.log_sd[:1].squeeze(), ["random_sd"]),
+        Block("random_slope_sd", "extra", {"random_slope": [*sds]}, at.log_sd[1:], sds),
+        Block(
+            name="random_correlation",
+            kind="correlation",
+            coords={"random_pair": [*correlations]},
+            positions=at.correlation,
+            labels=correlations,
+        ),
+    ]
+
+
 @dataclass(frozen=True)
 class ResponseBlocks:
     """Names the parameters of one response, or of the hazard."""
@@ -41,6 +83,7 @@ class ResponseBlocks:
     design: ResponseDesign
     space: StateSpace
     owner: str  # the response's name, or nothing for a lone response
+    random_slopes: list[str]  # the terms that have one
 
     @property
     def stem(self) -> str:
@@ -65,14 +108,12 @@ class ResponseBlocks:
         ]
 
     def _random_blocks(self, at: ResponseParameters) -> list[Block]:
-        blocks = []
-        if at.log_sd.size:
-            blocks.append(Block("random_sd", "extra", {}, at.log_sd.squeeze(), ["random_sd"]))
-        loaded = self._by_predictor(["random_loading"])[len(at.log_sd) :]
-        blocks.append(
-            self._block("random_loading", "loading", at.loading, {"loading_term": loaded})
-        )
-        return blocks
+        names = ["random_loading", *(f"random_loading[{slope}]" for slope in self.random_slopes)]
+        loaded = self._by_predictor(names)[len(at.log_sd) :]
+        loadings = self._block("random_loading", "loading", at.loading, {"loading_term": loaded})
+        if not at.log_sd.size:
+            return [loadings]
+        return [*_covariance_blocks(at, self.random_slopes), loadings]
 
     def _extra_blocks(self, at: ResponseParameters) -> list[Block]:
         family = self.design.family

@@ -20,9 +20,6 @@ from bayeslm.limits import check_limit
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
-# Before a fit has found how few are enough.
-DEFAULT_NODES = 161
-
 
 def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     """The distinct rows, sorted, and which of them each row is."""
@@ -135,10 +132,9 @@ def state_space(spec: Specification, anyone_moves: bool) -> StateSpace:
         allowed[origin - 1, target - 1] = False
     for state in np.flatnonzero(~allowed.any(axis=1)).tolist():
         raise InputError(f"Every move from state {state + 1} is forbidden, even staying in it.")
-    nodes = (spec.nodes or DEFAULT_NODES) if spec.random else 1
     if spec.continuous and not allowed.diagonal().all():
         raise InputError("In continuous time, staying in a state cannot be forbidden.")
-    return StateSpace(allowed, spec.order, spec.classes, nodes, spec.continuous)
+    return StateSpace(allowed, spec.order, spec.classes, continuous=spec.continuous)
 
 
 def _first_and_later_cells(lengths: Ints) -> tuple[Cells, Cells]:

@@ -65,6 +65,7 @@ class Feedback:
     @classmethod
     def of(cls, structure: Structure, panel: Panel, problem: Problem) -> "Feedback":
         fed, outcomes = structure.formulas.fed, structure.outcomes
+        problem = problem.covering()
         if not fed:
             return cls(problem, outcomes, fed, None)
         cells, seen = Cells.up_to(problem.lengths), _Seen([], [], {})

@@ -22,7 +22,8 @@ def pack(parameters: Parameterisation, params: Params) -> Floats:
     if not np.isfinite(theta).all():
         raise InputError(
             f"{listing(np.array(parameters.labels)[~np.isfinite(theta)])} must be finite. "
-            "Dispersions must be positive, and cutpoints positive and increasing."
+            "Dispersions must be positive, correlations between -1 and 1, and cutpoints positive "
+            "and increasing."
         )
     return theta
 
@@ -64,7 +65,9 @@ def _theta_of(parameters: Parameterisation, flat: Floats) -> Floats:
     with np.errstate(all="ignore"):
         for response, own in zip(parameters.responses, blocks.responses, strict=True):
             own.extra[...] = response.family.free_extra(own.extra)
-            own.log_sd[...] = np.log(own.log_sd)
+        first = blocks.responses[0]
+        first.log_sd[...] = np.log(first.log_sd)
+        first.correlation[...] = np.arctanh(first.correlation)
         if np.delete(flat, parameters.free).any():
             return parameters.theta(parameters.from_user_scale(flat))
     return flat[parameters.free]

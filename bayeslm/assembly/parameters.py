@@ -16,6 +16,7 @@ from bayeslm.assembly.chain_design import ChainDesign
 from bayeslm.assembly.chosen_moves import absent_coefficients
 from bayeslm.assembly.constraints import Constraints, constraints_of, merged_groups
 from bayeslm.assembly.coordinates import Columns
+from bayeslm.assembly.random_design import set_random_units
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.errors import InputError, check_choice, listing
 from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
@@ -31,16 +32,16 @@ def _response_shapes(response: ResponseDesign, space: StateSpace, is_first: bool
     n_predictors = len(response.centre)
     n_shifts = space.n_classes if space.n_classes > 1 else 0
     n_extra_rows = space.n_states if response.extras_by_state else 1
-    has_random = space.n_nodes > 1
-    n_sds = 1 if has_random and is_first else 0
-    n_loadings = n_predictors - n_sds if has_random else 0
+    n_effects = space.nodes.n_effects
+    n_sds = n_effects if is_first else 0
     return [
         (n_predictors, len(response.shared.names)),
         (space.n_states, n_predictors, len(response.varying.names)),
         (n_shifts, n_predictors),
         (n_extra_rows, len(response.extra_centre)),
         (n_sds,),
-        (n_loadings,),
+        (n_predictors * n_effects - n_sds,),
+        (math.comb(n_sds, 2),),
     ]
 
 
@@ -50,11 +51,10 @@ def _set_units(
     """Fill in a response's typical values, and the size of a large change in each."""
     _intercepts(response, shift)[...] = response.centre
     shift.extra[...] = response.extra_centre
-    shift.log_sd[...] = math.log(response.unit)
     scale.coef[...] = response.unit / response.shared.scale
     scale.state_coef[...] = response.unit / response.varying.scale
     scale.class_coef[...] = response.unit
-    scale.loading[...] = response.unit
+    set_random_units(response.random, response.unit, shift, scale)
 
 
 def build_layout(responses: list[ResponseDesign], chain: ChainDesign) -> Layout:
@@ -183,6 +183,10 @@ class Parameterisation:
         """The kind of block that an element of ``theta`` is in."""
         return self._block(index).kind
 
+    def reported_as(self, index: int, held: Floats) -> Floats:
+        """Values of an element of ``theta`` that is no cutpoint, on the reported scale."""
+        return self._block(index).reported(held)
+
     def is_by_state(self, index: int) -> bool:
         """Whether an element of ``theta`` belongs to one state or class."""
         return any(axis in self._block(index).coords for axis in ("state", "class", "to_state"))
@@ -198,18 +202,20 @@ class Parameterisation:
     def held_at(self, name: str, value: float) -> tuple[int, float]:
         """A reported value as an element of ``theta``: its position, and its value there."""
         index = self._index_of(name)
-        if self.kind_of(index) != "extra":
-            return index, value
-        if value <= 0:
+        block = self._block(index)
+        if block.link == "log" and value <= 0:
             raise InputError(f"{name} must be positive, not {value}.")
-        return index, math.log(value)
+        if block.link == "atanh" and not -1 < value < 1:
+            raise InputError(f"{name} must lie between -1 and 1, not {value}.")
+        return index, float(block.held(value))
 
     def _sharing(self, names: Sequence[str]) -> list[int]:
         """The positions in ``theta`` of one group of ``equal``."""
         group = [self._index_of(name) for name in names]
-        if len({self.kind_of(index) == "extra" for index in group}) > 1:
+        if len({self._block(index).link for index in group}) > 1:
             raise InputError(
-                f"equal cannot join a dispersion, which is positive, to a coefficient: {listing(names)}."
+                "equal cannot join a dispersion, which is positive, or a correlation to another "
+                f"kind of parameter: {listing(names)}."
             )
         return group
 
@@ -227,7 +233,8 @@ class Parameterisation:
     def _naming(self, response: ResponseDesign) -> ResponseBlocks:
         n_outcomes = sum(not other.formula.is_hazard for other in self.responses)
         is_named = response.formula.is_hazard or n_outcomes > 1
-        return ResponseBlocks(response, self.space, owner=response.name if is_named else "")
+        owner = response.name if is_named else ""
+        return ResponseBlocks(response, self.space, owner, self.responses[0].random_names)
 
     def stem(self, response: ResponseDesign) -> str:
         """What the names of this response's blocks begin with."""
@@ -353,12 +360,15 @@ class Parameterisation:
         flat[..., self.free[list(self.fixed)]] = list(self.fixed.values())
         for response, own in zip(self.responses, self.layout.split(flat).responses, strict=True):
             own.extra[...] = response.family.natural_extra(own.extra)
-            own.log_sd[...] = np.exp(own.log_sd)
+        first = self.layout.split(flat).responses[0]
+        first.log_sd[...] = np.exp(first.log_sd)
+        first.correlation[...] = np.tanh(first.correlation)
         return flat
 
     @cached_property
     def theta_names(self) -> list[str]:
+        links = [self._block(index).link for index in range(len(self.labels))]
         return [
-            f"log({label})" if self.kind_of(index) == "extra" else label
-            for index, label in enumerate(self.labels)
+            label if link == "identity" else f"{link}({label})"
+            for label, link in zip(self.labels, links, strict=True)
         ]

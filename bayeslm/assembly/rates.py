@@ -61,7 +61,7 @@ class Rates:
         self._moves = replace(problem.chain.transition, design=designs)
         self._hazard = _mean_hazard(structure, at)
         self._layout = problem.layout
-        self._space = replace(problem.space, n_nodes=1)
+        self._space = problem.space.without_random_effects()
 
         self.states: list[Label] = list(structure.parameters.states)
         self.targets = list(self.states)

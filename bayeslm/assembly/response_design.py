@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts
 from bayeslm.assembly.hazard_rows import EXPOSURE
+from bayeslm.assembly.random_design import RandomSlopes
 from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.columns import as_numbers, as_yes_no
 from bayeslm.data.formulas.design import Encoder
@@ -19,7 +20,7 @@ from bayeslm.families.base import Family
 from bayeslm.families.exits import Exits
 from bayeslm.families.sample import Sampled
 from bayeslm.families.state import NEVER, State
-from bayeslm.likelihood.problem import Response
+from bayeslm.likelihood.responses import Response
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Floats, Ints
 
@@ -39,10 +40,16 @@ class ResponseDesign:
     unit: float
     extra_centre: Floats
     aliases: Aliases | None
+    random: RandomSlopes | None = None
 
     @property
     def name(self) -> str:
         return self.formula.name
+
+    @property
+    def random_names(self) -> list[str]:
+        """The terms that have a random slope."""
+        return [] if self.random is None else self.random.names
 
     @property
     def extras_by_state(self) -> bool:
@@ -64,7 +71,10 @@ class ResponseDesign:
         y = np.full(len(frame), np.nan)
         if self.name in frame and (seen := frame[self.name].notna().to_numpy()).any():
             y[seen] = self.family.encode(frame[self.name][seen], trials[seen])
-        return self.assemble(cells, y, trials, _with_known(self.formula, frame, offset), matrix)
+        rows = self.assemble(cells, y, trials, _with_known(self.formula, frame, offset), matrix)
+        if self.random is None:
+            return rows
+        return replace(rows, random_terms=self.random.matrix(frame))
 
     def assemble(
         self, cells: Ints, y: Floats, trials: Floats, offset: Floats, matrix: Floats
@@ -157,6 +167,9 @@ def design_response(
     terms = shared_terms.joined(varying_terms)
     encoder, matrix, offset = counts.learn(terms, frame)
     offset = _with_known(formula, frame, offset)
+    random = random_terms = None
+    if formula.random is not None:
+        random, random_terms = RandomSlopes.learn(formula.random, frame, counts)
     del frame  # In a large panel, this copy would set the peak of memory.
     if len(y) > _MANY_ROWS:
         gc.collect()  # Formulaic holds it in a reference cycle.
@@ -175,6 +188,8 @@ def design_response(
         unit=family.unit(sample),
         extra_centre=family.extra_centre(sample),
         aliases=coordinates.aliases,
+        random=random,
     )
     warnings = coordinates.warnings(f"the formula for {formula.name}")
-    return design, design.assemble(cells, y, trials, offset, matrix), warnings
+    rows = design.assemble(cells, y, trials, offset, matrix)
+    return design, replace(rows, random_terms=random_terms), warnings

@@ -11,6 +11,7 @@ import pandas as pd
 from bayeslm.assembly.chain_design import ChainDesign, design_chain
 from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import hazard_levels, hazard_rows
+from bayeslm.assembly.integration import check_slopes_vary, unfitted_nodes
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.recorded_states import check_recorded_moves, recorded_first_states
 from bayeslm.assembly.response_design import ResponseDesign, design_response
@@ -19,7 +20,9 @@ from bayeslm.data.panel.distinct import merged, subject_keys
 from bayeslm.data.panel.panel import Cells, Panel
 from bayeslm.data.preparation import Prepared
 from bayeslm.errors import InputError, counted, listing, name_rows
-from bayeslm.likelihood.problem import Hazard, Problem, Response
+from bayeslm.likelihood.placement import NodePlan, resolving_count
+from bayeslm.likelihood.problem import Problem
+from bayeslm.likelihood.responses import Hazard, Response
 from bayeslm.limits import check_limit
 from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
@@ -59,6 +62,8 @@ class Structure:
                 self._learn(self.panel, np.ones(len(origin)))
             raise
         self.designs = [design for design, _ in built]
+        nodes = unfitted_nodes(spec, self.designs)
+        self.chain = replace(self.chain, space=replace(self.chain.space, nodes=nodes))
         self.warnings += lost
         self.notes += notes + panel.notes
         self.notes += [
@@ -74,6 +79,9 @@ class Structure:
         self.distinct = self.problem = self._problem(panel, span, [arrays for _, arrays in built])
         if origin is not None:
             self.problem = replace(self.distinct.take(origin), weights=self.weights)
+        self._origin = origin
+        self.node_plan: NodePlan | None = None
+        check_slopes_vary(self.distinct, self.designs[0].random_names)
 
     def _learn(
         self, panel: Panel, copies: Floats
@@ -101,19 +109,31 @@ class Structure:
         """For a panel too large to merge: an order of ``distinct`` that its ids do not decide."""
         return np.argsort(self._subject_keys) if self.distinct is self.problem else None
 
-    def with_nodes(self, count: int) -> "Structure":
-        """The same model, with the random intercept integrated over that many nodes."""
+    def with_nodes(self, plan: NodePlan, distinct: Problem | None = None) -> "Structure":
+        """The same model, with its subjects' nodes placed. ``distinct`` may have them already.
+
+        ``problem_on`` still gives nodes that cover the prior.
+        """
         other = copy.copy(self)
-        other.spec = replace(self.spec, nodes=count)
-        other.prepared = replace(self.prepared, spec=other.spec)
-        other.distinct = other.problem = self.distinct.with_nodes(count)
-        if self.problem is not self.distinct:
-            other.problem = self.problem.with_nodes(count)
-        other.chain = replace(self.chain, space=other.problem.space)
-        other.parameters = Parameterisation(
-            self.designs, other.chain, dict(self.spec.fixed), self.spec.equal
-        )
+        other.node_plan = plan
+        space = replace(self.chain.space, nodes=plan.nodes.covering())
+        other.chain = replace(self.chain, space=space)
+        other.distinct = other.problem = distinct or plan.place(self.distinct)
+        if self._origin is not None:
+            other.problem = replace(other.distinct.take(self._origin), weights=self.weights)
         return other
+
+    def placed(self, problem: Problem) -> Problem:
+        """A problem of observed rows, with nodes placed on each subject's data as the fit's were."""
+        return problem if self.node_plan is None else self.node_plan.place(problem)
+
+    def resolved(self, problem: Problem) -> Problem:
+        """On nodes that cover the prior as closely as the fit's lie, for filtering through time."""
+        if self.node_plan is None:
+            return problem
+        return problem.covering(
+            max(resolving_count(self.distinct), problem.space.nodes.prior_count)
+        )
 
     def span(self, panel: Panel) -> Ints:
         """How many occasions the chain runs for.

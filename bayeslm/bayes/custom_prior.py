@@ -108,8 +108,8 @@ class CustomPrior:
             piece = values[at.ravel()].reshape(at.shape)
             if part.key is None:
                 piece = (piece - layout.shift[at]) / layout.scale[at]
-            elif part.in_logs:
-                piece = pt.exp(piece)
+            else:
+                piece = part.block.reported(piece, pt)
             if transform is not None:
                 piece = transform.forward(piece, *rv.owner.inputs)
             pieces.append(piece.ravel())
@@ -159,10 +159,8 @@ class CustomPrior:
         for part, rv in zip(self.parts, self.model.free_RVs, strict=True):
             if part.key is None:
                 variables[rv.name] = self.parameters.layout.standardise(given)[part.positions]
-            elif part.in_logs:
-                variables[rv.name] = np.exp(given[part.positions])
             else:
-                variables[rv.name] = given[part.positions]
+                variables[rv.name] = part.block.reported(given[part.positions])
         return variables
 
     def joined(self, posterior: Dataset) -> Floats:

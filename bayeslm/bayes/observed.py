@@ -33,6 +33,7 @@ class Trajectories:
     feedback: Feedback
     shape: tuple[int, ...]
     engine: str
+    of_data: Problem  # Its nodes may be placed on the real responses.
 
     @property
     def problem(self) -> Problem:
@@ -78,6 +79,8 @@ class Trajectories:
                 "Observing other responses is not supported with responses as covariates. Build a "
                 "model with replace(data=...)."
             )
+        if np.array_equal(value.data, self.observed, equal_nan=True):
+            return self.of_data
         return self.problem.with_outcomes([value.data[at] for at in self._places])
 
     def logp(self, value: Tensor, values: Tensor, _template: Tensor) -> Tensor:
@@ -123,7 +126,7 @@ def trajectories_of(
         "array cells", math.prod(shape), "The table of subjects and occasions", "Use sample()."
     )
     feedback = Feedback.of(structure, panel, structure.problem)
-    return Trajectories(feedback, shape, engine), coords
+    return Trajectories(feedback, shape, engine, structure.problem), coords
 
 
 def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:

@@ -24,11 +24,6 @@ class PriorPart(NamedTuple):
     terms: list[str]  # its columns of the block; empty if it is the whole block
 
     @property
-    def in_logs(self) -> bool:
-        """Whether ``values`` holds the logs of what a user's prior is on."""
-        return self.block.kind == "extra"
-
-    @property
     def variable_name(self) -> str:
         if self.key is None:
             return f"{self.block.name}_standard"

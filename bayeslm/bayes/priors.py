@@ -20,6 +20,7 @@ DEFAULT_SD = {
     "class_coef": 2.5,
     "loading": 2.5,
     "extra": 1.5,
+    "correlation": 1.0,
     "logit": 1.5,
 }
 
@@ -146,7 +147,7 @@ class Priors(HidesInternals):
         space = parameters.space
         if block.name == "transition_coef" and space.continuous and space.moves.any():
             positions = positions[space.moves]
-        family = "LogNormal" if part.in_logs else "Normal"
+        family = {"identity": "Normal", "log": "LogNormal", "atanh": "tanh of Normal"}[block.link]
         # The first state's positions come first, and they stand for every state.
         return [
             (block.name, term, f"{family}({parameters.layout.shift[at]:.4g}, {sds[at]:.4g})")

@@ -37,9 +37,7 @@ def _custom_variable(part: PriorPart, dist: Tensor, wanted: Floats, insist: bool
     """Add a variable with the user's distribution. It starts at ``wanted``, if that is allowed."""
     shape = part.positions.shape
     dist = change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
-    if part.in_logs:
-        wanted = np.exp(wanted)
-    dist = starting_at(dist, start_within(dist, wanted, insist))
+    dist = starting_at(dist, start_within(dist, part.block.reported(wanted), insist))
     return pm.modelcontext(None).register_rv(dist, part.variable_name, dims=added_dims(part.coords))
 
 
@@ -130,7 +128,7 @@ def prior_values(
         else:
             insist = start is not None
             tensor = _custom_variable(part, custom[part.key], wanted[part.positions], insist)
-        tensors.append(pt.log(tensor) if part.in_logs else tensor)
+        tensors.append(part.block.held(tensor, pt))
 
     matrix, offset = _map_to_values(parameters, parts)
     shapes = [part.positions.shape for part in parts]
@@ -141,8 +139,7 @@ def prior_values(
 
 def _named_block(block: Block, tensor: Tensor, are_cutpoints: bool) -> Tensor:
     """The same tensor, by way of a variable that has the block's name and is as users report it."""
-    if block.kind == "extra":
-        tensor = pt.exp(tensor)
+    tensor = block.reported(tensor, pt)
     if are_cutpoints:
         tensor = tensor.cumsum(axis=-1)
 
@@ -152,9 +149,7 @@ def _named_block(block: Block, tensor: Tensor, are_cutpoints: bool) -> Tensor:
 
     if are_cutpoints:
         tensor = pt.concatenate([tensor[..., :1], pt.diff(tensor, axis=-1)], axis=-1)
-    if block.kind == "extra":
-        tensor = pt.log(tensor)
-    return tensor
+    return block.held(tensor, pt)
 
 
 def _through_user_scale(parameters: Parameterisation, values: Tensor, engine: str) -> Tensor:

@@ -358,14 +358,9 @@ class Specification:
         if isinstance(self.random, bool):
             self._set("random", "1" if self.random else None)
         _check_text("random", self.random, optional=True)
-        if self.random is not None and self.random.replace(" ", "") not in ("1", "~1"):
-            raise InputError(
-                f"random='{self.random}' is not supported: it takes '1', a normal intercept for "
-                "each subject. For slopes that differ, use varying."
-            )
         if self.nodes is not None:
             if self.random is None:
-                raise InputError("nodes is not supported without random='1'.")
+                raise InputError("nodes is not supported without random.")
             check_count("nodes", self.nodes, least=5)
             check_limit("quadrature nodes", self.nodes, "The model")
 

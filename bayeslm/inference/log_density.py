@@ -90,6 +90,7 @@ class NormalPrior:
         for response in self.layout.split(limit).responses:
             response.extra[...] = EXTRA_RANGE
             response.log_sd[...] = EXTRA_RANGE
+            response.correlation[...] = EXTRA_RANGE
         limit = limit[self.coordinates]
         if not np.isfinite(limit).any():
             return None

@@ -13,18 +13,17 @@ from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @inlined
-def _log_softmax(
-    design: Floats, coef: Floats, allowed: Bools, p: int, row: int, out: Floats
-) -> None:
-    top = -math.inf
+def _log_softmax(terms: Floats, coef: Floats, allowed: Bools, out: Floats) -> None:
+    """Fill ``out`` (choices,) with the log probabilities of one row at one pattern."""
+    largest = -math.inf
     for j in range(len(out)):
-        out[j] = 0.0 if allowed[row, j] else -math.inf
-        for d in range(design.shape[1]):
-            out[j] += design[p, d] * coef[row, j, d]
-        top = max(top, out[j])
+        out[j] = 0.0 if allowed[j] else -math.inf
+        for term in range(len(terms)):
+            out[j] += terms[term] * coef[j, term]
+        largest = max(largest, out[j])
     mass = 0.0
     for j in range(len(out)):
-        out[j] -= top
+        out[j] -= largest
         mass += math.exp(out[j])
     log_mass = math.log(mass)
     for j in range(len(out)):
@@ -34,26 +33,28 @@ def _log_softmax(
 @kernel
 def fill_probs(design: Floats, coef: Floats, allowed: Bools, in_logs: bool, probs: Floats) -> None:
     """Fill probs (patterns, rows, choices) with the softmax over the allowed choices."""
-    for p in range(probs.shape[0]):
-        for row in range(probs.shape[1]):
-            _log_softmax(design, coef, allowed, p, row, probs[p, row])
+    n_patterns, n_rows, n_choices = probs.shape
+    for pattern in range(n_patterns):
+        for row in range(n_rows):
+            _log_softmax(design[pattern], coef[row], allowed[row], probs[pattern, row])
             if not in_logs:
-                for j in range(probs.shape[2]):
-                    probs[p, row, j] = math.exp(probs[p, row, j])
+                for j in range(n_choices):
+                    probs[pattern, row, j] = math.exp(probs[pattern, row, j])
 
 
 @kernel
 def add_logit_score(design: Floats, probs: Floats, counts: Floats, score: Floats) -> None:
     """Add the multinomial score of the expected counts to score (rows, choices, terms)."""
-    for p in range(probs.shape[0]):
-        for row in range(probs.shape[1]):
-            size = 0.0
-            for j in range(probs.shape[2]):
-                size += counts[p, row, j]
-            for j in range(probs.shape[2]):
-                residual = counts[p, row, j] - size * probs[p, row, j]
-                for d in range(design.shape[1]):
-                    score[row, j, d] += residual * design[p, d]
+    n_patterns, n_rows, n_choices = probs.shape
+    for pattern in range(n_patterns):
+        for row in range(n_rows):
+            row_total = 0.0
+            for j in range(n_choices):
+                row_total += counts[pattern, row, j]
+            for j in range(n_choices):
+                residual = counts[pattern, row, j] - row_total * probs[pattern, row, j]
+                for term in range(design.shape[1]):
+                    score[row, j, term] += residual * design[pattern, term]
 
 
 @kernel
@@ -62,14 +63,16 @@ def add_logit_objective(
 ) -> float:
     """The multinomial log-likelihood of the counts. Adds its score, and uses ``table`` as scratch."""
     fill_probs(design, coef, allowed, True, table)
-    value = 0.0
-    for p in range(table.shape[0]):
-        for row in range(table.shape[1]):
-            for j in range(table.shape[2]):
-                value += counts[p, row, j] * table[p, row, j] if allowed[row, j] else 0.0
-                table[p, row, j] = math.exp(table[p, row, j])
+    n_patterns, n_rows, n_choices = table.shape
+    loglik = 0.0
+    for pattern in range(n_patterns):
+        for row in range(n_rows):
+            for j in range(n_choices):
+                if allowed[row, j]:
+                    loglik += counts[pattern, row, j] * table[pattern, row, j]
+                table[pattern, row, j] = math.exp(table[pattern, row, j])
     add_logit_score(design, table, counts, score)
-    return value
+    return loglik
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,7 @@ class Logits:
     are_rates: bool = False  # In continuous time they are log intensities, and have no reference.
 
     def probs(self, coef: Floats, in_logs: bool = False) -> Floats:
+        """(patterns, rows, choices) the probabilities, or the intensities."""
         if self.are_rates:
             linear = np.where(self.allowed, np.tensordot(self.design, coef, (1, 2)), -np.inf)
             return linear if in_logs else np.exp(linear)
@@ -89,11 +93,14 @@ class Logits:
         return probs
 
     def take(self, patterns: Ints) -> "Logits":
+        """With only these patterns."""
         return replace(self, design=self.design[patterns])
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
+    """The regressions for a subject's class, first state and moves."""
+
     space: StateSpace
     membership: Logits  # shares its patterns with ``initial``
     initial: Logits
@@ -104,8 +111,13 @@ class Chain:
         return self.membership, self.initial, self.transition
 
     def take(self, starts: Ints, moves: Ints) -> "Chain":
-        taken = self.membership.take(starts), self.initial.take(starts), self.transition.take(moves)
-        return Chain(self.space, *taken)
+        """With only these patterns of the first state, and of the moves."""
+        return Chain(
+            space=self.space,
+            membership=self.membership.take(starts),
+            initial=self.initial.take(starts),
+            transition=self.transition.take(moves),
+        )
 
     @cached_property
     def move_slots(self) -> tuple[Ints, Ints]:
@@ -115,7 +127,7 @@ class Chain:
         return first + np.arange(space.n_histories)[:, None], first + space.successor
 
     def combined(self, params: Parameters, in_logs: bool = False) -> tuple[Floats, Floats]:
-        """Over combined states: (patterns, 1, K), and (patterns, K, K) probabilities or rates."""
+        """The combined states' first probabilities (patterns, 1, K) and moves (patterns, K, K)."""
         space = self.space
         initial = self.initial.probs(params.initial, in_logs)
         moves = self.transition.probs(params.transition, in_logs)
@@ -138,9 +150,12 @@ class Chain:
     def add_score(
         self, params: Parameters, starts: Floats, moves: Floats, score: Parameters
     ) -> None:
+        """Add the score of the expected counts of first states and of moves."""
         counts = self.part_counts(starts, moves)
-        for part, coef, count, out in zip(self.parts, params[1:], counts, score[1:], strict=True):
+        for part, coef, count, own_score in zip(
+            self.parts, params.chain, counts, score.chain, strict=True
+        ):
             if part.are_rates:
-                out += np.tensordot(count, part.design, (0, 0))
+                own_score += np.tensordot(count, part.design, (0, 0))
             elif coef.size:
-                add_logit_score(part.design, part.probs(coef), count, out)
+                add_logit_score(part.design, part.probs(coef), count, own_score)

@@ -76,13 +76,14 @@ def carried_on(problem: Problem, moves: Floats, probs: Floats, known: Ints) -> F
 
 
 def first_states(problem: Problem, values: Floats) -> Floats:
-    """(subjects, extended states)."""
+    """(subjects, extended states) the prior weight of each at a subject's first cell."""
     initial = problem.chain.combined(problem.layout.split(values))[0][problem.initial_pattern]
-    return (initial * np.exp(problem.space.node_log_weights)[:, None]).reshape(len(initial), -1)
+    return (initial * np.exp(problem.node_log_weights)[..., None]).reshape(len(initial), -1)
 
 
 def state_probs(problem: Problem, values: Floats, moves: Floats | None = None) -> Floats:
     """(extended states, cells) the chance of each, given covariates and S alone."""
+    problem.check_covers_prior()
     probs = np.zeros((problem.n_cells, problem.space.size))
     probs[problem.starts[:-1]] = first_states(problem, values)
     moves = steps(problem, values).moves if moves is None else moves

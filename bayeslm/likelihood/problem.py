@@ -2,143 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bayeslm.families.base import Family
 from bayeslm.families.exits_on_grid import SURVIVED
 from bayeslm.likelihood.chain import Chain
-from bayeslm.likelihood.layout import Layout, ResponseParameters
+from bayeslm.likelihood.layout import Layout
+from bayeslm.likelihood.nodes import Nodes
+from bayeslm.likelihood.random_effects import effect_coef
+from bayeslm.likelihood.responses import Hazard, Response
 from bayeslm.likelihood.states import StateSpace
-from bayeslm.type_names.arrays import Bools, Floats, Ints
+from bayeslm.type_names.arrays import Floats, Ints
+
+AnyResponse = TypeVar("AnyResponse", bound=Response)
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """start, start + 1, ... for each start, joined."""
     return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-
-
-def _rows_of(array: Floats, rows: Ints) -> Floats:
-    """``array[rows]``, which keeps a broadcast constant from taking up memory."""
-    if array.strides == (0,) and len(array):
-        return np.broadcast_to(array[0], len(rows))
-    return array[rows]
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """The observations of one response."""
-
-    family: Family
-    cells: Ints  # ascending
-    y: Floats
-    trials: Floats
-    offset: Floats
-    shared: Floats  # (rows, shared terms)
-    slopes: Floats  # (rows, varying terms other than the intercept)
-
-    def take(self, rows: Ints, cells: Ints | None = None) -> Self:
-        """Some of the rows, which may be moved to other ``cells``."""
-        return replace(
-            self,
-            cells=self.cells[rows] if cells is None else cells,
-            y=_rows_of(self.y, rows),
-            trials=_rows_of(self.trials, rows),
-            offset=_rows_of(self.offset, rows),
-            shared=_rows_of(self.shared, rows),
-            slopes=_rows_of(self.slopes, rows),
-        )
-
-    def where(self, kept: Bools) -> Self:
-        """The rows that are marked."""
-        return self if kept.all() else self.take(np.flatnonzero(kept))
-
-    def emptied(self) -> Self:
-        """With no rows."""
-        return self.take(np.zeros(0, np.int64))
-
-    def average(self, weights: Floats) -> Self:
-        """One row, at the mean covariates."""
-        offset, shared, slopes = (
-            np.average(array, 0, weights, keepdims=True)
-            for array in (self.offset, self.shared, self.slopes)
-        )
-        return replace(
-            self.take(np.zeros(1, np.int64)), offset=offset, shared=shared, slopes=slopes
-        )
-
-    def predictors(self, space: StateSpace, params: ResponseParameters) -> tuple[Floats, Floats]:
-        """eta (M, K, rows) and the extras (A, K, 1) in every extended state."""
-        by_predictor = expand(space, params).transpose(1, 0, 2)
-        eta = (params.coef @ self.shared.T + self.offset)[:, None]
-        n_slopes = self.slopes.shape[1]
-        if by_predictor.shape[2] > n_slopes:
-            eta = eta + by_predictor[..., :1]
-        if n_slopes or not by_predictor.size:
-            eta = eta + by_predictor[..., by_predictor.shape[2] - n_slopes :] @ self.slopes.T
-        return eta, self.family.extras_in(params.extra, space.state_of)[..., None]
-
-    def along(
-        self, space: StateSpace, params: ResponseParameters, states: Ints
-    ) -> tuple[Floats, Floats]:
-        """eta (M, rows) and the extras (A, rows), with each row in its own extended state."""
-        own, n_slopes = expand(space, params)[states], self.slopes.shape[1]
-        eta = params.coef @ self.shared.T + self.offset
-        if own.shape[2] > n_slopes:
-            eta = eta + own[..., 0].T
-        if n_slopes:
-            eta = eta + np.einsum("rmq,rq->mr", own[..., -n_slopes:], self.slopes)
-        return eta, self.family.extras_in(params.extra, states)
-
-
-@dataclass(frozen=True, eq=False)
-class Hazard(Response):
-    """The risk of leaving. A row belongs to the cell that the subject would have reached next.
-
-    ``y`` is 0 for staying, a reason's number from 1, or ``SURVIVED`` before a late entry. On a grid,
-    ``trials`` is the chance that an exit was possible; in continuous time, the time at risk.
-    """
-
-    terminal: Bools  # of the reasons
-
-    @property
-    def open_exits(self) -> Bools:
-        """(reasons, rows) the exits that operate. Before entry, only the terminal ones do."""
-        return self.terminal[:, None] | (self.y != SURVIVED)
-
-    def leaving(self, space: StateSpace, params: ResponseParameters) -> Floats:
-        """(reasons, K, rows) the probabilities of leaving, or the intensities."""
-        by_reason = self.family.mean(*self.predictors(space, params))[-len(params.coef) :]
-        return by_reason * self.open_exits[:, None]
-
-
-AnyResponse = TypeVar("AnyResponse", bound=Response)
-
-
-def expand(space: StateSpace, params: ResponseParameters) -> Floats:
-    """The varying coefficients (K, M, terms) of each extended state."""
-    state_coef = params.state_coef[space.state_of]
-    if space.n_classes > 1:
-        state_coef[..., 0] += params.class_coef[space.class_of]
-    if space.n_nodes > 1:
-        loadings = np.concatenate([np.exp(params.log_sd), params.loading])
-        state_coef[..., 0] += space.node_of[:, None] * loadings
-    return state_coef
-
-
-def add_collapsed(
-    space: StateSpace, params: ResponseParameters, state: Floats, score: ResponseParameters
-) -> None:
-    """The adjoint of ``expand``."""
-    if state.size:
-        score.state_coef[...] += state.reshape(-1, *score.state_coef.shape).sum(axis=0)
-    if space.n_classes > 1:
-        score.class_coef[...] += space.by_class(state[..., 0].T).T
-    if space.n_nodes > 1:
-        by_predictor, first = space.node_of @ state[..., 0], len(params.log_sd)
-        score.log_sd[...] += by_predictor[:first] * np.exp(params.log_sd)
-        score.loading[...] += by_predictor[first:]
 
 
 class Term(NamedTuple):
@@ -165,6 +47,8 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
+    """Some subjects' responses and covariates, and the chain that runs through their cells."""
+
     layout: Layout
     lengths: Ints  # (subjects,) cells of each
     weights: Floats  # (subjects,)
@@ -177,6 +61,18 @@ class Problem:
     # Under a lag, a subject's outcomes stop at their first gap. Their copies here go on, with each
     # of the values that the missing responses could have had.
     completions: Term | None = None
+    frames: Floats | None = None  # under placed nodes, each subject's (see ``nodes``)
+
+    def __post_init__(self) -> None:
+        if self.frames is not None:
+            object.__setattr__(self, "outcomes", tuple(map(self._with_frames, self.outcomes)))
+            object.__setattr__(self, "hazard", self.hazard and self._with_frames(self.hazard))
+
+    def _with_frames(self, response: AnyResponse) -> AnyResponse:
+        """The response, with the frame of its subject in each row."""
+        if self.frames is None or response.frames is not None:
+            return response
+        return replace(response, frames=self.frames[self.subject_of[response.cells]])
 
     @property
     def space(self) -> StateSpace:
@@ -202,7 +98,7 @@ class Problem:
 
     @cached_property
     def subject_of(self) -> Ints:
-        """(cells,)."""
+        """(cells,) whose each cell is."""
         return np.arange(len(self.lengths)).repeat(self.lengths)
 
     @cached_property
@@ -233,7 +129,7 @@ class Problem:
         terms = []
         late = np.flatnonzero(self.entries)
         if len(late):  # Only survivors can enter.
-            survival = self.without_outcomes().take(late, self.entries[late])
+            survival = self.without_outcomes().take(late, self.entries[late]).covering()
             terms.append(Term(survival, late, sign=-1.0))
         if self.completions is not None:  # They take the place of the subject's own cells.
             completed = np.unique(self.completions.subjects)
@@ -241,15 +137,56 @@ class Problem:
             terms.append(Term(self.plain().take(completed), completed, sign=-1.0))
         return terms
 
-    def with_nodes(self, count: int) -> "Problem":
-        chain = replace(self.chain, space=replace(self.space, n_nodes=count))
+    @cached_property
+    def node_log_weights(self) -> Floats:
+        """(subjects or 1, nodes) the log of the prior mass that each node stands for."""
+        return self.space.nodes.log_weights(self.frames)
+
+    def with_nodes(self, nodes: Nodes, frames: Floats | None = None) -> "Problem":
+        """On other nodes, which need ``frames`` if they are placed. Completions keep their own."""
+        return replace(
+            self,
+            chain=replace(self.chain, space=replace(self.space, nodes=nodes)),
+            outcomes=tuple(replace(response, frames=None) for response in self.outcomes),
+            hazard=self.hazard and replace(self.hazard, frames=None),
+            frames=frames,
+        )
+
+    def with_nodes_of(self, other: "Problem") -> "Problem":
+        """On the nodes that the same subjects have in another problem."""
+        return self.with_nodes(other.space.nodes, other.frames)
+
+    def covering(self, count: int | None = None) -> "Problem":
+        """On nodes that cover the prior: that many along each axis, or else the usual number."""
+        nodes = self.space.nodes.covering(count)
+        if nodes == self.space.nodes:
+            return self
         completions = self.completions
         if completions is not None:
-            completions = completions._replace(problem=completions.problem.with_nodes(count))
-        return replace(self, chain=chain, completions=completions)
+            completions = completions._replace(problem=completions.problem.covering(count))
+        return replace(self.with_nodes(nodes), completions=completions)
+
+    def effect_sums(self, values: Floats, probs: Floats) -> Floats:
+        """(cells, effects) the random effects, summed with weights (extended states, cells)."""
+        nodes = self.space.nodes
+        if not nodes.n_effects:
+            return np.zeros((self.n_cells, 0))
+        by_node = probs.reshape(self.space.n_nodes, -1, self.n_cells).sum(axis=1).T
+        z = by_node @ nodes.points
+        if self.frames is not None:
+            lattice = np.column_stack([by_node.sum(axis=1), z])
+            z = np.einsum("cde,ce->cd", self.frames[self.subject_of], lattice)
+        root = effect_coef(self.layout.split(values).responses[0], nodes.n_effects)[0]
+        return z @ root.T
+
+    def check_covers_prior(self) -> None:
+        """For what is not given all of a subject's responses: placed nodes would bias it."""
+        if self.space.nodes.are_placed:
+            raise ValueError("These nodes follow the responses. Use problem.covering().")
 
     @cached_property
     def starts(self) -> Ints:
+        """(subjects + 1,) each subject's first cell, and then the number of cells."""
         return np.concatenate([[0], np.cumsum(self.lengths)])
 
     @property
@@ -288,6 +225,7 @@ class Problem:
             transition_pattern=moves.astype(np.int32),
             gaps=None if self.gaps is None else self.gaps[cells],
             completions=completions,
+            frames=None if self.frames is None else self.frames[subjects],
         )
 
     def copies(self) -> tuple["Problem", Ints]:

@@ -1,6 +1,7 @@
 """Hidden Markov recursions in log space, one subject at a time. Slower than fused, never inexact.
 
-Every function takes the fields of ``Trellis`` as its first arguments.
+The kernels take the fields of ``Trellis`` that they need as their first arguments. They allocate
+nothing, so their last arguments are results to fill and scratch space.
 """
 
 import math
@@ -22,28 +23,35 @@ class Trellis(NamedTuple):
     transition_pattern: Ints  # (cells,) pattern of the move into the cell
     log_emission: Floats  # (cells, extended states)
 
+    def scratch(self) -> Floats:
+        """Room for one number for each combined state."""
+        return np.empty(self.log_transition.shape[2])
+
 
 @inlined
 def _log_sum_exp(terms: Floats) -> float:
-    top = -math.inf
+    largest = -math.inf
     for term in terms:
-        top = max(top, term)
-    if top == -math.inf:
-        return top
+        largest = max(largest, term)
+    if largest == -math.inf:
+        return largest
     mass = 0.0
     for term in terms:
-        mass += 1.0 if term == top else math.exp(term - top)
-    return top + math.log(mass)
+        mass += 1.0 if term == largest else math.exp(term - largest)
+    return largest + math.log(mass)
 
 
 @inlined
-def _origins(earlier: Floats, log_moves: Floats, j: int, terms: Floats) -> tuple[int, int]:
-    """Fill in the ways into j, all from its own node. Gives that node's first state, and first row."""
-    K = len(terms)
-    first = j - j % K if j >= K else 0
+def _ways_into(state: int, earlier: Floats, log_moves: Floats, ways: Floats) -> tuple[int, int]:
+    """Fill ``ways`` with the log-probability of reaching a state from each of those of its node.
+
+    Gives the node's first extended state, and the node's first row of ``log_moves``.
+    """
+    K = len(ways)
+    first = state - state % K if state >= K else 0
     row = first if len(log_moves) > K else 0
     for k in range(K):
-        terms[k] = earlier[first + k] + log_moves[row + k, j - first]
+        ways[k] = earlier[first + k] + log_moves[row + k, state - first]
     return first, row
 
 
@@ -57,31 +65,30 @@ def _forward(
     log_emission: Floats,
     log_filtered: Floats,
     loglik: Floats,
-    terms: Floats,
+    ways: Floats,
 ) -> None:
-    E = log_emission.shape[1]
-    for i in range(len(starts) - 1):
-        for cell in range(starts[i], starts[i + 1]):
-            for j in range(E):
-                if cell == starts[i]:
-                    predicted = log_initial[initial_pattern[i], j]
+    n_states = log_emission.shape[1]
+    for subject in range(len(starts) - 1):
+        for cell in range(starts[subject], starts[subject + 1]):
+            for state in range(n_states):
+                if cell == starts[subject]:
+                    predicted = log_initial[initial_pattern[subject], state]
                 else:
-                    _origins(
-                        log_filtered[cell - 1], log_transition[transition_pattern[cell]], j, terms
-                    )
-                    predicted = _log_sum_exp(terms)
-                log_filtered[cell, j] = predicted + log_emission[cell, j]
+                    log_moves = log_transition[transition_pattern[cell]]
+                    _ways_into(state, log_filtered[cell - 1], log_moves, ways)
+                    predicted = _log_sum_exp(ways)
+                log_filtered[cell, state] = predicted + log_emission[cell, state]
             log_mass = _log_sum_exp(log_filtered[cell])
-            loglik[i] += log_mass
-            for j in range(E):
-                log_filtered[cell, j] -= log_mass
+            loglik[subject] += log_mass
+            for state in range(n_states):
+                log_filtered[cell, state] -= log_mass
 
 
 def forward(trellis: Trellis) -> tuple[Floats, Floats]:
-    """Log filtered probabilities (cells, K), and each subject's log-likelihood."""
+    """Log filtered probabilities (cells, extended states), and each subject's log-likelihood."""
     log_filtered = np.empty_like(trellis.log_emission)
     loglik = np.zeros(len(trellis.starts) - 1)
-    _forward(*trellis, log_filtered, loglik, np.empty(trellis.log_transition.shape[2]))
+    _forward(*trellis, log_filtered, loglik, trellis.scratch())
     return log_filtered, loglik
 
 
@@ -94,47 +101,58 @@ def _smooth(
     weights: Floats,
     smoothed: Floats,
     counts: Floats,
-    origin: Floats,
+    ways: Floats,
 ) -> None:
-    E = smoothed.shape[1]
-    for i in range(len(starts) - 1):
-        last = starts[i + 1] - 1
-        for j in range(E):
-            smoothed[last, j] = math.exp(log_filtered[last, j])
-        for cell in range(last, starts[i], -1):
+    n_states = smoothed.shape[1]
+    for subject in range(len(starts) - 1):
+        last = starts[subject + 1] - 1
+        for state in range(n_states):
+            smoothed[last, state] = math.exp(log_filtered[last, state])
+        for cell in range(last, starts[subject], -1):
             pattern = transition_pattern[cell]
-            for j in range(E):
-                if smoothed[cell, j] > 0:
-                    first, row = _origins(
-                        log_filtered[cell - 1], log_transition[pattern], j, origin
-                    )
-                    log_mass = _log_sum_exp(origin)
-                    for k in range(len(origin)):
-                        share = math.exp(origin[k] - log_mass) * smoothed[cell, j]
-                        smoothed[cell - 1, first + k] += share
-                        counts[pattern, row + k, j - first] += weights[i] * share
+            for state in range(n_states):
+                if not smoothed[cell, state] > 0:
+                    continue
+                earlier = log_filtered[cell - 1]
+                first, row = _ways_into(state, earlier, log_transition[pattern], ways)
+                log_mass = _log_sum_exp(ways)
+                for k in range(len(ways)):
+                    share = math.exp(ways[k] - log_mass) * smoothed[cell, state]
+                    smoothed[cell - 1, first + k] += share
+                    counts[pattern, row + k, state - first] += weights[subject] * share
 
 
 def smooth(trellis: Trellis, log_filtered: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Smoothed probabilities (cells, K), and weighted expected transitions (patterns, K, K)."""
-    smoothed, counts = np.zeros_like(log_filtered), np.zeros_like(trellis.log_transition)
-    chain = trellis.starts, trellis.log_transition, trellis.transition_pattern
-    _smooth(*chain, log_filtered, weights, smoothed, counts, np.empty(counts.shape[2]))
+    """Smoothed probabilities (cells, extended states), and the weighted expected moves."""
+    smoothed = np.zeros_like(log_filtered)
+    counts = np.zeros_like(trellis.log_transition)
+    _smooth(
+        trellis.starts,
+        trellis.log_transition,
+        trellis.transition_pattern,
+        log_filtered,
+        weights,
+        smoothed,
+        counts,
+        trellis.scratch(),
+    )
     return smoothed, counts
 
 
 @inlined
 def _pick(log_odds: Floats, uniform: float) -> int:
-    top, mass = -math.inf, 0.0
+    """The choice at that quantile. Overwrites ``log_odds`` with the cumulative odds."""
+    largest = -math.inf
     for value in log_odds:
-        top = max(top, value)
+        largest = max(largest, value)
+    mass = 0.0
     for k in range(len(log_odds)):
-        mass += math.exp(log_odds[k] - top)
+        mass += math.exp(log_odds[k] - largest)
         log_odds[k] = mass
-    state = 0
-    while state < len(log_odds) - 1 and log_odds[state] <= uniform * mass:
-        state += 1
-    return state
+    choice = 0
+    while choice < len(log_odds) - 1 and log_odds[choice] <= uniform * mass:
+        choice += 1
+    return choice
 
 
 @kernel
@@ -145,26 +163,33 @@ def _sample_backward(
     log_filtered: Floats,
     uniforms: Floats,
     path: Ints,
-    odds: Floats,
+    log_odds: Floats,
 ) -> None:
-    K = log_transition.shape[2]
-    for i in range(len(starts) - 1):
-        last = starts[i + 1] - 1
-        for k in range(len(odds)):
-            odds[k] = log_filtered[last, k]
-        path[last] = _pick(odds, uniforms[last])
-        for cell in range(last, starts[i], -1):
+    ways = log_odds[: log_transition.shape[2]]
+    for subject in range(len(starts) - 1):
+        last = starts[subject + 1] - 1
+        for state in range(len(log_odds)):
+            log_odds[state] = log_filtered[last, state]
+        path[last] = _pick(log_odds, uniforms[last])
+        for cell in range(last, starts[subject], -1):
             log_moves = log_transition[transition_pattern[cell]]
-            first = _origins(log_filtered[cell - 1], log_moves, path[cell], odds[:K])[0]
-            path[cell - 1] = first + _pick(odds[:K], uniforms[cell - 1])
+            first, _ = _ways_into(path[cell], log_filtered[cell - 1], log_moves, ways)
+            path[cell - 1] = first + _pick(ways, uniforms[cell - 1])
 
 
 def sample_backward(trellis: Trellis, log_filtered: Floats, uniforms: Floats) -> Ints:
     """One path for each subject from the joint distribution of the states given the data."""
     n_cells, n_states = log_filtered.shape
     path = np.empty(n_cells, np.int32)
-    chain = trellis.starts, trellis.log_transition, trellis.transition_pattern
-    _sample_backward(*chain, log_filtered, uniforms, path, np.empty(n_states))
+    _sample_backward(
+        trellis.starts,
+        trellis.log_transition,
+        trellis.transition_pattern,
+        log_filtered,
+        uniforms,
+        path,
+        np.empty(n_states),
+    )
     return path
 
 
@@ -180,15 +205,15 @@ def sample_forward(
 ) -> None:
     """Fill ``path`` from the chain alone. These are probabilities, not their logs."""
     K = transition.shape[1]
-    for i in range(len(starts) - 1):
-        for cell in range(starts[i], starts[i + 1]):
-            if cell == starts[i]:
-                probs = initial[initial_pattern[i], 0]
+    for subject in range(len(starts) - 1):
+        for cell in range(starts[subject], starts[subject + 1]):
+            if cell == starts[subject]:
+                probs = initial[initial_pattern[subject], 0]
             else:
                 probs = transition[transition_pattern[cell], path[cell - 1]]
             below = 0.0
             for state in range(K):
-                if probs[state] > 0:
+                if probs[state] > 0:  # Rounding must not lead to an impossible state.
                     path[cell] = state
                 below += probs[state]
                 if uniforms[cell] < below:
@@ -205,33 +230,36 @@ def _viterbi(
     best: Floats,
     came_from: Ints,
     path: Ints,
-    terms: Floats,
+    ways: Floats,
 ) -> None:
-    K = best.shape[1]
-    for i in range(len(starts) - 1):
-        first, last = starts[i], starts[i + 1] - 1
-        for j in range(K):
-            best[first, j] += log_initial[initial_pattern[i], j]
-        for cell in range(first + 1, last + 1):
-            for j in range(K):
-                node = _origins(best[cell - 1], log_transition[transition_pattern[cell]], j, terms)[
-                    0
-                ]
-                top = -math.inf
-                for k in range(len(terms)):
-                    if terms[k] > top:
-                        top, came_from[cell, j] = terms[k], node + k
-                best[cell, j] += top
-        for j in range(K):
-            if best[last, j] > best[last, path[last]]:
-                path[last] = j
-        for cell in range(last, first, -1):
+    """``best`` comes in as the log emissions, and becomes the best path's log-density."""
+    n_states = best.shape[1]
+    for subject in range(len(starts) - 1):
+        first_cell = starts[subject]
+        last_cell = starts[subject + 1] - 1
+        for state in range(n_states):
+            best[first_cell, state] += log_initial[initial_pattern[subject], state]
+        for cell in range(first_cell + 1, last_cell + 1):
+            log_moves = log_transition[transition_pattern[cell]]
+            for state in range(n_states):
+                first, _ = _ways_into(state, best[cell - 1], log_moves, ways)
+                best_way = -math.inf
+                for k in range(len(ways)):
+                    if ways[k] > best_way:
+                        best_way = ways[k]
+                        came_from[cell, state] = first + k
+                best[cell, state] += best_way
+        for state in range(n_states):
+            if best[last_cell, state] > best[last_cell, path[last_cell]]:
+                path[last_cell] = state
+        for cell in range(last_cell, first_cell, -1):
             path[cell - 1] = came_from[cell, path[cell]]
 
 
 def viterbi(trellis: Trellis) -> Ints:
     """Each subject's most probable path."""
-    best = trellis.log_emission.copy()
-    path, terms = np.zeros(len(best), np.int32), np.empty(trellis.log_transition.shape[2])
-    _viterbi(*trellis[:-1], best, np.zeros(best.shape, np.int32), path, terms)
+    model = trellis._replace(log_emission=trellis.log_emission.copy())
+    came_from = np.zeros(model.log_emission.shape, np.int32)
+    path = np.zeros(len(came_from), np.int32)
+    _viterbi(*model, came_from, path, trellis.scratch())
     return path

@@ -4,24 +4,27 @@ Subject classes and second-order memory are handled by enlarging the state. A *h
 the next move depends on: a state, or under order 2 a first state or a (previous, current) pair.
 A *combined state* is a class and a history. There are J states, H histories and K combined states.
 
-A random intercept is integrated over Q *nodes*. Responses see Q K *extended states*, node by node,
+Random effects are integrated over Q *nodes*. Responses see Q K *extended states*, node by node,
 but the chain never moves between nodes, so its matrices stay K by K.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from bayeslm.likelihood.nodes import Nodes
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
+    """The states, and how histories, classes and nodes enlarge them."""
+
     allowed: Bools  # (J, J) the possible moves; the identity for time-constant classes
     order: int = 1
     n_classes: int = 1
-    n_nodes: int = 1
+    nodes: Nodes = Nodes()
     continuous: bool = False
 
     @property
@@ -30,6 +33,7 @@ class StateSpace:
 
     @cached_property
     def is_plain(self) -> bool:
+        """Whether the combined states are just the states."""
         return self.order == 1 and self.n_classes == 1
 
     @cached_property
@@ -41,45 +45,44 @@ class StateSpace:
         return self.n_classes * self.n_histories
 
     @property
+    def n_nodes(self) -> int:
+        return len(self.nodes.points)
+
+    @property
     def size(self) -> int:
+        """The number of extended states."""
         return self.n_nodes * self.n_combined
 
-    @cached_property
-    def nodes(self) -> Floats:
-        """Evenly spaced standard normal values. Unlike an adaptive Gauss rule, they cannot miss one
-        of the several modes that states give a subject's intercept. More nodes also reach further.
-        """
-        reach = 5 + np.log2((self.n_nodes - 1) / 20) if self.n_nodes > 1 else 0.0
-        return np.linspace(-reach, reach, self.n_nodes)
-
-    @cached_property
-    def node_log_weights(self) -> Floats:
-        return -0.5 * self.nodes**2 - np.log(np.exp(-0.5 * self.nodes**2).sum())
-
-    @cached_property
-    def node_of(self) -> Floats:
-        return self.nodes.repeat(self.n_combined)
+    def without_random_effects(self) -> "StateSpace":
+        """With a single node, at which every random effect is 0."""
+        return replace(self, nodes=Nodes())
 
     @cached_property
     def state_of(self) -> Ints:
+        """The current state of each extended state."""
         return np.arange(self.size) % self.n_states
 
     @cached_property
     def class_of(self) -> Ints:
+        """The class of each extended state."""
         return np.arange(self.size) // self.n_histories % self.n_classes
 
     @cached_property
     def successor(self) -> Ints:
         """(H, J) the history after a move to each state."""
-        J, current = self.n_states, self.state_of[: self.n_histories, None]
-        return np.arange(J) + (0 * current if self.order == 1 else J + J * current)
+        J = self.n_states
+        if self.order == 1:
+            return np.tile(np.arange(J), (J, 1))
+        current = self.state_of[: self.n_histories, None]
+        return J + J * current + np.arange(J)
 
     @cached_property
     def reachable(self) -> Bools:
         """(H,) false for a pair of states that is itself a forbidden move."""
-        return np.concatenate([np.ones(self.n_states, bool), self.allowed.ravel()])[
-            : self.n_histories
-        ]
+        first_states = np.ones(self.n_states, bool)
+        if self.order == 1:
+            return first_states
+        return np.concatenate([first_states, self.allowed.ravel()])
 
     @cached_property
     def moves(self) -> Bools:
@@ -99,11 +102,10 @@ class StateSpace:
         return np.concatenate([states, pairs.reshape(*states.shape[:-1], J * J)], axis=-1)
 
     def by_state(self, probs: Floats) -> Floats:
-        """(..., extended states) to (..., J)."""
+        """(..., J) the sums of (..., extended states) for each state."""
         return probs.reshape(*probs.shape[:-1], -1, self.n_states).sum(axis=-2)
 
     def by_class(self, probs: Floats) -> Floats:
-        """(..., extended states) to (..., classes)."""
-        return probs.reshape(*probs.shape[:-1], -1, self.n_classes, self.n_histories).sum(
-            axis=(-3, -1)
-        )
+        """(..., classes) the sums of (..., extended states) for each class."""
+        split = probs.reshape(*probs.shape[:-1], -1, self.n_classes, self.n_histories)
+        return split.sum(axis=(-3, -1))

@@ -26,7 +26,9 @@ Lanes = Any  # the type below, as annotations see it
 WIDTH = 16  # Four AVX2 registers. With eight, the recursions run out of them.
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# log 2 in two parts, the first of which a whole number multiplies without rounding.
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
 
 
 def aligned(*shape: int) -> Floats:
@@ -35,6 +37,21 @@ def aligned(*shape: int) -> Floats:
     buffer = np.zeros(size + 8)
     skip = -buffer.ctypes.data % 64 // 8
     return buffer[skip : skip + size].reshape(shape)
+
+
+def in_lanes(array: Floats) -> Floats:
+    """(n, ...) as (rows, ..., WIDTH), with zeros in the lanes that are left over."""
+    n_full, left_over = divmod(len(array), WIDTH)
+    lanes = aligned(math.ceil(len(array) / WIDTH), *array.shape[1:], WIDTH)
+    by_lane = np.moveaxis(lanes, -1, 1)
+    by_lane[:n_full] = array[: n_full * WIDTH].reshape(n_full, WIDTH, *array.shape[1:])
+    by_lane[n_full:, :left_over] = array[n_full * WIDTH :]
+    return lanes
+
+
+def out_of_lanes(lanes: Floats, count: int) -> Floats:
+    """The inverse of ``in_lanes``, for an array of that length."""
+    return np.moveaxis(lanes, -1, 1).reshape(-1, *lanes.shape[1:-1])[:count]
 
 
 class _Lanes(types.Type):
@@ -62,6 +79,7 @@ def _bits(value: int) -> ir.Value:
 def _as_vector(
     context: BaseContext, builder: ir.IRBuilder, value: ir.Value, numba_type: types.Type
 ) -> ir.Value:
+    """The value itself if it is a vector, or else the scalar in every lane."""
     if numba_type == _lanes:
         return value
     scalar = context.cast(builder, value, numba_type, types.float64)
@@ -84,6 +102,7 @@ def _lowering(emit: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
 
 
 def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
+    """Teach Numba an operator on two ``Lanes``, or on one and a number."""
     type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
     generate = _lowering(
         lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
@@ -100,6 +119,7 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
 def _address(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
 ) -> ir.Value:
+    """A pointer to the lanes of ``array[index]``, which are the first two arguments."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     if isinstance(index_type, types.BaseTuple):
@@ -141,6 +161,22 @@ def store(_typing: Context, array: types.Type, index: types.Type, value: types.T
 
 
 @intrinsic
+def add_to(_typing: Context, array: types.Type, index: types.Type, value: types.Type) -> Typed:
+    """``array[index] += value``."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        address = _address(context, builder, signature, args)
+        vector = _as_vector(context, builder, args[2], signature.args[2])
+        result = builder.fadd(builder.load(address, align=8), vector, flags=["contract"])
+        builder.store(result, address, align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
 def spread(_typing: Context, value: types.Type) -> Typed:
     """The same number in every lane."""
     return _lanes(value), _lowering(lambda _, vector: vector)
@@ -153,6 +189,7 @@ def _larger(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
 
 @intrinsic
 def maximum(_typing: Context, a: types.Type, b: types.Type) -> Typed:
+    """The larger of the two in each lane."""
     return _lanes(a, b), _lowering(_larger)
 
 
@@ -202,6 +239,7 @@ def _multiply_add(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) 
 
 
 def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
+    """By Horner's rule. The constant comes first."""
     result = _real(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         result = _multiply_add(builder, result, x, _real(coefficient))
@@ -212,10 +250,12 @@ def _emit_exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     # x = k ln 2 + r. At these bounds 2^k has the bit pattern of 0 and of infinity.
     x = _larger(builder, _real(-709.0), x)
     x = builder.select(builder.fcmp_ordered("<", _real(710.0), x), _real(710.0), x)
+    # Adding this leaves the whole number k + 1023, the exponent of 2^k, in the last bits.
     rounder = _real(1.5 * 2.0**52 + 1023)
     rounded = _multiply_add(builder, x, _real(1 / math.log(2)), rounder)
     k = builder.fsub(rounded, rounder)
-    r = _multiply_add(builder, k, _real(-_LN2_LOW), _multiply_add(builder, k, _real(-_LN2_HIGH), x))
+    rough_r = _multiply_add(builder, k, _real(-_LN2_HIGH), x)
+    r = _multiply_add(builder, k, _real(-_LN2_LOW), rough_r)
     power = builder.bitcast(builder.shl(builder.bitcast(rounded, _BITS), _bits(52)), _REALS)
     return builder.fmul(_polynomial(builder, r, [1 / math.factorial(n) for n in range(13)]), power)
 
@@ -223,7 +263,8 @@ def _emit_exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 def _emit_log(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     # x = 2^k m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
     raw = builder.bitcast(x, _BITS)
-    k = builder.ashr(builder.sub(raw, _bits(0x3FE6A09E667F3BCD)), _bits(52))
+    root_of_half = _bits(0x3FE6A09E667F3BCD)
+    k = builder.ashr(builder.sub(raw, root_of_half), _bits(52))
     m = builder.bitcast(builder.sub(raw, builder.shl(k, _bits(52))), _REALS)
     z = builder.fdiv(builder.fsub(m, _real(1)), builder.fadd(m, _real(1)))
     series = _polynomial(builder, builder.fmul(z, z), [2 / (2 * n + 1) for n in range(10)])

@@ -8,18 +8,19 @@ from bayeslm.type_names.arrays import Floats
 @kernel
 def exponentiate(density: Floats, seen: Floats, log_scale: Floats) -> None:
     """Turn log-densities (K, steps, WIDTH) into ratios to the largest, and keep its log."""
-    for s in range(density.shape[1]):
-        present = load(seen, s)
-        top = load(density, (0, s))
+    for step in range(density.shape[1]):
+        is_seen = load(seen, step)
+        largest = load(density, (0, step))
         for k in range(1, len(density)):
-            top = maximum(top, load(density, (k, s)))
-        store(log_scale, s, where(present, top, 0.0))
+            largest = maximum(largest, load(density, (k, step)))
+        store(log_scale, step, where(is_seen, largest, 0.0))
         for k in range(len(density)):
-            store(density, (k, s), where(present, exp(load(density, (k, s)) - top), 1.0))
+            ratio = exp(load(density, (k, step)) - largest)
+            store(density, (k, step), where(is_seen, ratio, 1.0))
 
 
 @inlined
 def log1p(x: Lanes) -> Lanes:
-    """For x >= 0. Adds back what 1 + x rounded off, which also turns an infinite x into NaN."""
+    """log(1 + x) for x >= 0, and NaN for an infinite x. It adds back what 1 + x rounded off."""
     rounded = 1.0 + x
     return log(rounded) + (x - (rounded - 1.0)) / rounded

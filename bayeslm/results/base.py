@@ -26,8 +26,9 @@ _ESTIMATE_TITLES = {
     "coef": "Coefficients",
     "state_coef": "State coefficients",
     "class_coef": "Class shifts (the last class is the reference)",
-    "loading": "What one sd of the random intercept adds",
+    "loading": "What one sd of each random effect adds",
     "extra": "Other parameters of the response",
+    "correlation": "Correlations of the random effects",
 }
 _MOVE_TITLES = {
     "intensities": "Intensities for one unit of time, at mean covariates",

@@ -40,9 +40,12 @@ def normal_interval(estimate: Floats, se: Floats, level: float, scale: Scale) ->
     with np.errstate(all="ignore"):
         in_logs = estimate * np.exp(reach / estimate)
         in_logits = special.expit(special.logit(estimate) + reach / (estimate * (1 - estimate)))
+        in_atanh = np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
     scales = np.where(se == 0, "identity", scale)
     lower, upper = np.select(
-        [scales == "log", scales == "logit"], [in_logs, in_logits], estimate + reach
+        [scales == "log", scales == "logit", scales == "atanh"],
+        [in_logs, in_logits, in_atanh],
+        estimate + reach,
     )
     return Interval(estimate, se, lower, upper)
 
@@ -143,7 +146,7 @@ class Fit(Result):
                 [f"The profile found a log-likelihood {gain:.2f} higher. Fit with more starts."]
             )
         figures = np.array([self.theta[index], *ends])
-        figures = np.exp(figures) if parameters.kind_of(index) == "extra" else figures
+        figures = parameters.reported_as(index, figures)
         return pd.Series(figures, ["estimate", "lower", "upper"], name=name)
 
     def _covariance(self) -> Floats:
@@ -196,7 +199,12 @@ class Fit(Result):
         )
         prior = prior_for(self.method, parameters, self._custom or {})
         refit = Refit(
-            parameters, Replicator.of(self.structure).unweighted(), prior, self.values, settings
+            parameters,
+            Replicator.of(self.structure).unweighted(),
+            prior,
+            self.values,
+            settings,
+            places_nodes=self.structure.node_plan is not None,
         )
         workers = 1 if workers is None and not prior.is_cheap_to_copy else workers
         outcomes = run_all(refit, range(replicates), workers, "Bootstrap" if progress else None)

@@ -11,9 +11,9 @@ from bayeslm import compat
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, counted
+from bayeslm.inference.maximum.accuracy import quadrature_doubts
 from bayeslm.inference.maximum.doubts import empty_states
 from bayeslm.inference.maximum.optima import collapsed, state_shares
-from bayeslm.inference.maximum.quadrature import quadrature_doubts
 from bayeslm.inference.sampling.posterior_sample import Sample
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit

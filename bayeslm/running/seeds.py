@@ -32,6 +32,7 @@ class Stream(IntEnum):
     HISTORIES = 17
     ATTENDANCE = 18
     RATIO_TEST = 30
+    NODES = 31
 
 
 def resolve_seed(seed: Seed) -> int:

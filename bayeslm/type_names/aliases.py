@@ -28,4 +28,4 @@ Options: TypeAlias = dict[str, Any]  # keyword arguments
 Json: TypeAlias = dict[str, Any]
 ColumnsByName: TypeAlias = dict[str, Any]  # arrays or constants, on their way into a frame
 Params: TypeAlias = Any  # theta, or a mapping of reported values by name or by block
-Scale: TypeAlias = str | list[str]  # identity, log or logit: for all quantities, or for each
+Scale: TypeAlias = str | list[str]  # identity, log, logit or atanh: for all, or for each

@@ -121,7 +121,7 @@ def test_a_lag_made_by_hand_is_pointed_out_and_a_quoted_name_stays_a_column():
         (["y ~ x", "x ~ 1"], {}, "listed earlier"),
         ("y ~ 1", {"transition": "lag(y)"}, "not supported in transition"),
         ("y ~ 1", {"hazard": "y"}, "not supported in hazard"),
-        ("y ~ 1", {"random": "1 + t"}, "random='1 . t' is not supported"),
+        ("y ~ 1", {"random": "0 + t"}, "random='0 . t' is not supported"),
     ],
 )
 def test_refusals(formula, options, message):

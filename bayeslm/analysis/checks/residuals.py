@@ -51,7 +51,7 @@ def pseudo_residuals(result: Result, seed: Seed = None) -> pd.DataFrame:
     """
     check_result(result)
     structure, rng = result.structure, stream(result.seed if seed is None else seed, 8)
-    problem, names = structure.problem, structure.formulas.response_names
+    problem, names = structure.resolved(structure.problem), structure.formulas.response_names
     draws = result.decoding_values()
     draws = draws[:: max(len(draws) // _POSTERIOR_DRAWS, 1)]
     in_turn = any(not source.lag for source in structure.formulas.fed.values())

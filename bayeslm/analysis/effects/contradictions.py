@@ -61,7 +61,7 @@ def _p_arms_differ(result: Result, changes: Options) -> float:
 
 def _p_lasting_differences(result: Result, outcome: Outcome) -> float:
     """Whether what the states left of a subject's earlier responses predicts the next one."""
-    problem, values = result.structure.problem, result.values
+    problem, values = result.structure.resolved(result.structure.problem), result.values
     response = problem.outcomes[outcome.index]
     y, subject = (
         outcome.of_responses(response.y, response.trials),

@@ -78,9 +78,9 @@ class ModelOptions:
     terminal: list[str] | None = None
     "A reason after which no response exists, such as death. May be repeated."
     random: str | None = None
-    "1 adds a normal intercept for each subject."
+    "1 adds a normal intercept for each subject; '1 + years' a correlated slope too."
     nodes: int | None = None
-    "The number of nodes that integrate it. Default: as many as it needs."
+    "The number of nodes that integrate each random effect. Default: as many as it needs."
     order: int | None = None
     "1 (default) or 2: how many past states a move depends on."
     classes: int | None = None

@@ -9,6 +9,7 @@ import pandas as pd
 from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.formulas.expressions import MOST_BASIS_COLUMNS
 from bayeslm.data.formulas.logic import with_comparisons_first
+from bayeslm.data.formulas.random_slopes import random_slopes
 from bayeslm.data.formulas.terms import Terms, parse_formula, parse_terms
 from bayeslm.data.names import loose_name, quote_names
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
@@ -22,11 +23,13 @@ class ResponseFormula:
     shared: Terms
     varying: Terms
     is_hazard: bool = False
+    random: Terms | None = None  # if there are random slopes
 
     @property
     def covariates(self) -> list[str]:
         trials = [self.spec.trials] if self.spec.trials else []
-        return list(dict.fromkeys([*self.shared.columns, *self.varying.columns, *trials]))
+        random = self.random.columns if self.random else []
+        return list(dict.fromkeys([*self.shared.columns, *self.varying.columns, *random, *trials]))
 
 
 class Source(NamedTuple):
@@ -48,7 +51,7 @@ class Formulas:
 
     @property
     def terms(self) -> list[Terms]:
-        return [t for part in self.parts for t in (part.shared, part.varying)] + [
+        return [t for part in self.parts for t in (part.shared, part.varying, part.random) if t] + [
             *self.chain.values()
         ]
 
@@ -106,7 +109,7 @@ def with_explicit_formulas(spec: Specification, columns: pd.Index) -> Specificat
         text = value and quote_names(value, columns)
         return with_comparisons_first(text) if text and spec.edition > 1 else text
 
-    names = ("formula", "varying", "hazard", *CHAIN_FORMULAS)
+    names = ("formula", "varying", "hazard", "random", *CHAIN_FORMULAS)
     return replace(spec, **{name: quoted(getattr(spec, name)) for name in names})
 
 
@@ -147,7 +150,8 @@ def parse_formulas(spec: Specification) -> Formulas:
     chain |= {role: parse_terms("0", role) for role in chain if unused[role]}
     if spec.edition == 1:
         chain = {role: terms.as_written(spec.lenders) for role, terms in chain.items()}
-    responses = [_under_rules(response, spec) for response in responses]
+    random = random_slopes(spec, [response.name for response in responses])
+    responses = [replace(_under_rules(response, spec), random=random) for response in responses]
     formulas = Formulas(responses, hazard and _under_rules(hazard, spec), chain)
     _check_combinations(spec, formulas)
     return formulas

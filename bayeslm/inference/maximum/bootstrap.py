@@ -10,6 +10,7 @@ from bayeslm.errors import InputError
 from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.matching import align
 from bayeslm.inference.maximum.optima import Flaw
+from bayeslm.inference.maximum.quadrature import NodeSearch
 from bayeslm.inference.maximum.search import Settings, search
 from bayeslm.inference.maximum.starts import soften_chain
 from bayeslm.running.seeds import Stream, stream
@@ -27,6 +28,7 @@ class Refit:
     prior: Prior
     values: Floats
     settings: Settings
+    places_nodes: bool = False  # whether the fit placed its nodes, as each refit then must
 
     def __call__(self, number: int) -> tuple[Floats, str]:
         rng = stream(self.settings.seed, Stream.BOOTSTRAP, number)
@@ -38,7 +40,12 @@ class Refit:
             problem, _ = self.replicator.draw(self.values, rng)
             if any(np.ptp(response.y) == 0 for response in problem.responses):
                 return lost, "constant response"
-            best = search(self.parameters, Target(problem, self.prior), settings)[0]
+            if self.places_nodes:
+                target, optima, _ = NodeSearch(self.parameters, problem, self.prior, settings).run()
+                problem = target.problem
+            else:
+                optima = search(self.parameters, Target(problem, self.prior), settings)
+            best = optima[0]
         except InputError as error:
             return lost, str(error)
         if best.flaw == Flaw.COLLAPSED or not best.converged:

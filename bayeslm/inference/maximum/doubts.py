@@ -20,6 +20,7 @@ _RIVAL_GAP = _Z**2 / 2  # 1.92: the depth of a 95% likelihood interval
 _EXTREME_COEFFICIENT = 8.0
 _EXTREME_LOG_DISPERSION = 5.0
 _VANISHING_LOG_SD = -3.0
+_PERFECT_ATANH = 3.0  # a correlation of 0.995
 
 
 def _extreme_logits(problem: Problem, values: Floats) -> Bools:
@@ -51,14 +52,19 @@ def missing_errors(
     standard = parameters.layout.standardise(values)[parameters.free]
 
     in_chain = no_error & _extreme_logits(problem, values)[parameters.free]
-    is_coefficient = (kinds != "logit") & (kinds != "extra")
+    is_coefficient = ~np.isin(kinds, ["logit", "extra", "correlation"])
     separated = no_error & is_coefficient & (np.abs(standard) > _EXTREME_COEFFICIENT)
-    no_sd = no_error & (labels == "random_sd") & (standard < _VANISHING_LOG_SD)
+    no_sd = no_error & np.char.startswith(labels, "random_sd") & (standard < _VANISHING_LOG_SD)
+    vanished = labels[no_sd]
+    of_effects = no_error & np.isin(kinds, ["loading", "correlation"])
     if no_sd.any():
-        no_sd |= no_error & (kinds == "loading")
+        no_sd |= of_effects
+    is_perfect = (kinds == "correlation") & (np.abs(values[parameters.free]) > _PERFECT_ATANH)
+    collinear = of_effects & ~no_sd & is_perfect.any()
+    separated &= ~collinear & ~no_sd
     is_extreme = np.abs(standard) > _EXTREME_LOG_DISPERSION
     dispersion = no_error & (kinds == "extra") & is_extreme & ~no_sd
-    unexplained = no_error & ~(in_chain | separated | dispersion | no_sd)
+    unexplained = no_error & ~(in_chain | separated | dispersion | no_sd | collinear)
 
     def lacking(which: Bools) -> str:
         return f"so there is no standard error for {listing(labels[which], 4)}"
@@ -87,10 +93,19 @@ def missing_errors(
         )
         doubts.append(Caution("boundary_dispersion", sentence))
     if no_sd.any():
-        sentence = (
-            f"{boundary} the random intercept's sd is 0, {lacking(no_sd)}. Try leaving random out."
-        )
+        what = "the random intercept's sd"
+        cure = "leaving random out"
+        if parameters.space.nodes.n_effects > 1:
+            what = listing(vanished)
+            cure = "fewer terms in random"
+        sentence = f"{boundary} {what} is 0, {lacking(no_sd)}. Try {cure}."
         doubts.append(Caution("boundary_random_sd", sentence))
+    if collinear.any():
+        sentence = (
+            f"{boundary} the random effects are perfectly correlated, {lacking(collinear)}. Try "
+            f"fewer terms in random; or {priors}."
+        )
+        doubts.append(Caution("boundary_correlation", sentence))
     if unexplained.any():
         sentence = (
             "The information matrix is singular: the data do not determine every parameter, "

@@ -9,9 +9,10 @@ from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, Target, make_prior, normal_prior
 from bayeslm.inference.maximum import doubts
+from bayeslm.inference.maximum.accuracy import quadrature_doubts
 from bayeslm.inference.maximum.information import Information, observed_information
 from bayeslm.inference.maximum.optima import Flaw, Optimum, state_shares
-from bayeslm.inference.maximum.quadrature import quadrature_doubts, search_with_nodes
+from bayeslm.inference.maximum.quadrature import search_with_nodes
 from bayeslm.inference.maximum.search import Settings
 from bayeslm.running.parallel import one_blas_thread
 from bayeslm.type_names.aliases import CustomPriors, Label
@@ -56,6 +57,14 @@ def _warnings(
     return warnings + doubts.empty_states(parameters, state_shares(target.fused, values))
 
 
+def _loglik(target: Target, optimum: Optimum) -> float:
+    if target.problem.frames is None:
+        return target.fused(optimum.values)[0]
+    # Placed nodes suit only the best maxima, so it is the height less the log prior.
+    point = target.prior.point(optimum.values)
+    return optimum.height - target.prior.add(point, 0.0, np.zeros(len(optimum.values)))[0]
+
+
 def _note(optimum: Optimum) -> str:
     if optimum.flaw == Flaw.NONE and not optimum.converged:
         return "not converged"
@@ -75,7 +84,7 @@ def estimate(
     theta = parameters.theta(best.values)
     se = information.standard_errors(lambda point: point, theta)
     table: dict[str, list[Label]] = {
-        "loglik": [target.fused(optimum.values)[0] for optimum in optima],
+        "loglik": [_loglik(target, optimum) for optimum in optima],
         "objective": [optimum.height for optimum in optima],
         "starts": [optimum.starts for optimum in optima],
         "note": [_note(optimum) for optimum in optima],

@@ -1,87 +1,299 @@
-"""Choosing how many nodes the random intercept needs, and checking that they were enough."""
+"""The search for a model with random effects, whose nodes must follow the parameters.
 
-from dataclasses import replace
+The many starts share one set of coarse nodes. The best maxima then take turns: the nodes are placed
+where those parameters put each subject, and the maxima are climbed again on them, until neither
+moves. Each climb is thus on a fixed function with an exact gradient.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.log_density import Prior, Target
+from bayeslm.bayes.priors import default_sd
+from bayeslm.inference.log_density import (
+    NormalPrior,
+    Prior,
+    Target,
+    ValueAndGradient,
+    make_likelihood,
+    make_prior,
+)
+from bayeslm.inference.maximum.accuracy import LADDER, with_enough_nodes
+from bayeslm.inference.maximum.optima import Optimum, distinct, judged
+from bayeslm.inference.maximum.optimise import climb, curvature
 from bayeslm.inference.maximum.search import (
     SEARCH_CELLS,
-    Optimum,
     Settings,
     pilot_values,
     refined,
     search,
     subsample,
 )
-from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.inference.maximum.starts import beside_fixed_logits, default_starts
+from bayeslm.likelihood.nodes import Nodes
+from bayeslm.likelihood.placement import NodePlan, Placement, covering_count, resolving_count
 from bayeslm.likelihood.problem import Problem
-from bayeslm.running.parallel import local_cores
+from bayeslm.likelihood.random_effects import effect_coef
+from bayeslm.running.parallel import local_cores, one_blas_thread
+from bayeslm.running.seeds import Stream, stream
+from bayeslm.type_names.aliases import CustomPriors
 from bayeslm.type_names.arrays import Floats
 
-_LADDER = (15, 21, 29, 41, 57, 81, 115, 161, 227, 321, 453, 641, 907)
-_TOLERANCE = 0.002  # in the log-likelihood of up to a thousand subjects
-_FOR_SEARCHING, _WORTH_SAYING, _ROUGH = 50.0, 5.0, 250.0  # times that
-DRAWS_MARGIN = 0.2  # At a mode, so that the draws around it are accurate too.
-_REFINED_MAXIMA = 8
+# Errors that are allowed, in the tolerances of ``accuracy``.
+DRAWS_MARGIN = 0.2  # at a mode, so that the draws around it are accurate too
+_ROUGH = 250.0
+_FOR_SEARCHING = {1: 50.0, 2: 500.0, 3: 1000.0}  # by the number of effects
+_AT_RIVALS = 10.0  # times what is allowed at the best maximum
+_AT_DRAWS = 10.0  # likewise, at draws that are more spread out than the posterior's
+
+# Along each axis, the fewest and the most nodes that the starts share if they cover the prior.
+_SEARCH_COUNTS = {1: (15, 29), 2: (9, 15), 3: (7, 9)}
+_MOST_FOR_PRIOR = {1: 161, 2: 31, 3: 15}
+_ANYWHERE_COUNT = {2: 35, 3: 15}
+_FIRST_PLACED = 7
+_ROOM_FOR_STATES = 2.0  # how much wider than the pilot's the starts' nodes lie, if they are placed
+
+_MOST_FOLLOWED = 6  # maxima
+_FOLLOWED_GAP = 8.0  # how far below the best they may be
+_MOST_ROUNDS = 20
+_SETTLED_GAIN = 0.5  # A climb that gains less has moved by under one standard error.
+_DRIFT = 2.5  # standard errors of the mean, for which nodes leave room
+_DRAW_COUNT = 8
+_DRAW_SPREAD = 1.5
 
 
-def _error(problem: Problem, values: Floats) -> float:
-    """Against twice as many nodes, in tolerances. Errors that cancel between subjects count a little."""
-    finer = problem.with_nodes(2 * problem.space.n_nodes + 1)
-    gaps = np.subtract(*(FusedLikelihood(p).subject_loglik(values) for p in (problem, finer)))
-    error = max(abs(problem.weights @ gaps), 0.1 * problem.weights @ np.abs(gaps))
-    return float(error / _TOLERANCE / max(np.sqrt(problem.weights.sum() / 1000), 1))
+class Searched(NamedTuple):
+    """The maxima, and the target that they are maxima of."""
+
+    target: Target
+    optima: list[Optimum]
+    plan: NodePlan | None = None
 
 
-def _enough_nodes(problem: Problem, values: Floats, allowed: float, least: int = 0) -> int:
-    counts = (count for count in _LADDER if count >= least)
-    return next((n for n in counts if _error(problem.with_nodes(n), values) < allowed), _LADDER[-1])
+def _prior_count(placed: Problem, values: Floats) -> int:
+    """How many nodes along each axis cover the prior well enough to simulate and to take means."""
+    n_effects = placed.space.nodes.n_effects
+    largest_sd = 0.0  # of a linear predictor that is not itself the mean
+    for response, own in zip(placed.responses, placed.layout.split(values).responses, strict=True):
+        if response.family.link != "identity":
+            slopes = response.terms_of_effects(n_effects) @ effect_coef(own, n_effects)
+            largest_sd = max(largest_sd, np.linalg.norm(slopes, axis=-1).max(initial=0.0))
+    # Much more than a unit apart, nodes would miss the bend of a link.
+    distance = min(0.5, 1.3 / largest_sd) if largest_sd else 0.75
+    count = covering_count(n_effects, distance, _MOST_FOR_PRIOR[n_effects])
+    if n_effects > 1:
+        return count
+    return min(max(count, resolving_count(placed), 21), _MOST_FOR_PRIOR[1])
+
+
+@dataclass(frozen=True)
+class NodeSearch:
+    """A search for the maxima of a problem with random effects."""
+
+    parameters: Parameterisation
+    problem: Problem
+    prior: Prior
+    settings: Settings
+    engine: str = "fused"
+    allowed: float = 1.0  # the error at the best maximum
+    count: int | None = None  # of nodes along each axis, if the user chose it
+
+    @property
+    def _n_effects(self) -> int:
+        return self.problem.space.nodes.n_effects
+
+    @property
+    def _drift(self) -> float:
+        weights = self.problem.weights
+        n_subjects = weights.sum() if (weights % 1 == 0).all() else len(weights)
+        return _DRIFT / float(np.sqrt(n_subjects))
+
+    def _target(self, problem: Problem, engine: str = "fused") -> Target:
+        return Target(problem, self.prior, engine, local_cores(self.settings.workers))
+
+    def _placed(self, problem: Problem, anchors: Floats, count: int, room: float = 1.0) -> Problem:
+        """With that many nodes along each axis, placed at these values."""
+        # Until the search ends, the prior's nodes serve only the stretch before a late entry.
+        nodes = Nodes(self._n_effects, _SEARCH_COUNTS[self._n_effects][1], count)
+        return Placement.at(problem, anchors, self._drift, room).filled(nodes)
+
+    def _pilot_on_placed_nodes(self, problem: Problem, values: Floats) -> Floats:
+        """The pilot again, from its values on nodes that were too coarse for these subjects."""
+        prior = NormalPrior(self.parameters.layout, default_sd(self.parameters))
+        for _ in range(_MOST_ROUNDS):
+            target = Target(self._placed(problem, values[None], _FIRST_PLACED), prior)
+            before = target(prior.point(values))[0]
+            summit = climb(target, values, 1e-6, 50)
+            values = summit.values
+            if not summit.height - before > 4 * _SETTLED_GAIN:
+                break
+        return values
+
+    def _coarse_optima(self) -> list[Optimum]:
+        """The maxima on coarse nodes, from all the starts."""
+        settings = self.settings
+        fewest, most = _SEARCH_COUNTS[self._n_effects]
+        some = self.problem
+        if some.n_cells > SEARCH_CELLS:
+            some = subsample(some, SEARCH_CELLS, settings)
+        coarse = Target(some.covering(fewest), self.prior)
+        if self.parameters.space.n_states == 1:
+            starts = list(settings.given)
+            if settings.starts:
+                starts.append(
+                    beside_fixed_logits(self.parameters, pilot_values(self.parameters, coarse))
+                )
+            summits = [climb(coarse, values, 1e-4, 50) for values in starts]
+            return distinct(self.parameters, coarse, judged(self.parameters, coarse, summits))
+
+        pilot = pilot_values(self.parameters, coarse)
+        allowed = max(_FOR_SEARCHING[self._n_effects], self.allowed / 5)
+        covering, is_enough = with_enough_nodes(coarse.problem, pilot[None], allowed, most)
+        settings = replace(settings, pilot=pilot)
+        if is_enough:
+            problem = self.problem.covering(covering.space.nodes.count)
+        else:  # Subjects differ far more than they vary, so the states cannot move their effects far.
+            pilot = self._pilot_on_placed_nodes(some, pilot)
+            anchors = np.array([pilot, *settings.given[:1]])
+            problem = self._placed(self.problem, anchors, fewest, _ROOM_FOR_STATES)
+            settings = replace(settings, pilot=pilot, keeps_random_sd=True)
+        return search(self.parameters, self._target(problem), settings)
+
+    def _with_enough_nodes(self, anchors: Floats, n_maxima: int, least: int) -> Problem:
+        """The problem on nodes that are placed at the anchors, the first of which are maxima."""
+        problem = self._placed(self.problem, anchors, self.count or least)
+        if not self.count:
+            allowed = np.full(len(anchors), self.allowed * _AT_DRAWS)
+            allowed[:n_maxima] = self.allowed * _AT_RIVALS
+            allowed[0] = self.allowed
+            problem = with_enough_nodes(problem, anchors, allowed)[0]
+        nodes = replace(problem.space.nodes, prior_count=_prior_count(problem, anchors[0]))
+        return Placement.of(problem).filled(nodes)
+
+    def _approached(self, optima: list[Optimum]) -> list[Optimum]:
+        """The maxima after turns of placing and climbing, on few nodes, until they hardly move."""
+        for _ in range(_MOST_ROUNDS):
+            anchors = np.array([optimum.values for optimum in optima])
+            problem = self._placed(self.problem, anchors, _FIRST_PLACED)
+            if self.parameters.space.n_states > 1:
+                problem = with_enough_nodes(problem, anchors, _FOR_SEARCHING[1])[0]
+            target = self._target(problem)
+            gain = 0.0
+            moved = []
+            for optimum in optima:
+                summit = climb(target, optimum.values, 1e-7)
+                gain = max(gain, summit.height - target(self.prior.point(optimum.values))[0])
+                (found,) = judged(self.parameters, target, [summit])
+                moved.append(found._replace(starts=optimum.starts))
+            optima = distinct(self.parameters, target, moved)
+            if gain < 4 * _SETTLED_GAIN:
+                break
+        return optima
+
+    def _settled(self, optima: list[Optimum]) -> Searched:
+        """The maxima on nodes that are accurate there."""
+        count = LADDER[self._n_effects][0 if self.settings.rough else 1]
+        for _ in range(_MOST_ROUNDS):
+            anchors = np.array([optimum.values for optimum in optima])
+            problem = self._with_enough_nodes(anchors, len(anchors), count)
+            count = problem.space.nodes.count
+            target = self._target(problem, self.engine)
+            before = target(self.prior.point(anchors[0]))[0]
+            optima = refined(self.parameters, target, optima, self.settings.rough)
+            if not abs(optima[0].height - before) > _SETTLED_GAIN:
+                break
+        return Searched(target, optima, NodePlan(problem.space.nodes, anchors, self._drift))
+
+    def run(self) -> Searched:
+        """The maxima. Those far below the best are left as the coarse nodes gave them."""
+        coarse = self._coarse_optima()
+        best = coarse[0]
+        near = []
+        far = []
+        for optimum in coarse:
+            is_near = optimum.flaw == best.flaw and optimum.height > best.height - _FOLLOWED_GAP
+            (near if is_near else far).append(optimum)
+        found = self._settled(self._approached(near[:_MOST_FOLLOWED]))
+        lowest = found.optima[-1].height
+        kept = [optimum for optimum in far if optimum.flaw != best.flaw or optimum.height < lowest]
+        return found._replace(optima=found.optima + kept)
+
+    def for_sampling(self, found: Searched) -> Searched:
+        """The same maxima, on nodes that are also accurate at draws around the best."""
+        point = self.prior.point(found.optima[0].values)
+        eigenvalues, axes = np.linalg.eigh(curvature(found.target, point))
+        root = axes / np.sqrt(np.maximum(eigenvalues, 1.0))
+        normals = stream(self.settings.seed, Stream.NODES).normal(
+            size=(_DRAW_COUNT // 2, len(point))
+        )
+        steps = _DRAW_SPREAD * np.vstack([normals, -normals]) @ root.T
+        assert found.plan is not None
+        maxima = found.plan.anchors
+        anchors = np.vstack([maxima, [self.prior.values(point + step) for step in steps]])
+        problem = self._with_enough_nodes(anchors, len(maxima), found.plan.nodes.count)
+        plan = NodePlan(problem.space.nodes, anchors, self._drift)
+        return Searched(self._target(problem, self.engine), found.optima, plan)
 
 
 def search_with_nodes(
     structure: Structure, prior: Prior, engine: str, settings: Settings, allowed: float = 1.0
 ) -> tuple[Structure, Target, list[Optimum]]:
-    """The search, on a coarse grid. Its best maxima then move to one that is fine enough."""
+    """The structure with its nodes chosen, the target on those nodes, and its maxima.
+
+    ``allowed`` is the error at the best. At ``DRAWS_MARGIN``, the nodes also suit a sampler.
+    """
     settings = replace(settings, subject_order=structure.subject_order)
-    allowed = _ROUGH if settings.rough else allowed
-
-    def target_of(structure: Structure) -> Target:
-        return Target(structure.distinct, prior, engine, local_cores(settings.workers))
-
-    if not structure.spec.random or structure.spec.nodes:
-        target = target_of(structure)
+    spec = structure.spec
+    keeps_even_grid = spec.edition < 3 and spec.nodes
+    if not spec.random or keeps_even_grid:
+        target = Target(structure.distinct, prior, engine, local_cores(settings.workers))
         return structure, target, search(structure.parameters, target, settings)
-    some = subsample(structure.distinct, SEARCH_CELLS, settings)
-    pilot = pilot_values(structure.parameters, Target(some.with_nodes(41), prior))
-    structure = structure.with_nodes(_enough_nodes(some, pilot, max(_FOR_SEARCHING, allowed / 5)))
-    target = target_of(structure)
-    optima = search(structure.parameters, target, settings)
-    while True:
-        count = structure.distinct.space.n_nodes
-        needed = _enough_nodes(structure.distinct, optima[0].values, allowed, count)
-        if needed == count:
-            return structure, target, optima
-        structure = structure.with_nodes(needed)
-        target = target_of(structure)
-        optima = refined(
-            structure.parameters,
-            target,
-            optima[: 1 if settings.rough else _REFINED_MAXIMA],
-            settings.rough,
-        )
+    searching = NodeSearch(
+        parameters=structure.parameters,
+        problem=structure.distinct,
+        prior=prior,
+        settings=settings,
+        engine=engine,
+        allowed=_ROUGH if settings.rough else allowed,
+        count=spec.nodes,
+    )
+    found = searching.run()
+    if allowed <= DRAWS_MARGIN:
+        found = searching.for_sampling(found)
+    assert found.plan is not None
+    return structure.with_nodes(found.plan, found.target.problem), found.target, found.optima
 
 
-def quadrature_doubts(problem: Problem, draws: Floats) -> list[str]:
-    count = problem.space.n_nodes
-    if count == 1 or np.mean([_error(problem, values) for values in draws]) < _WORTH_SAYING:
-        return []
-    needed = max(_enough_nodes(problem, values, 1.0, count) for values in draws)
-    advice = f"Pass nodes={needed}."
-    if needed <= count:
-        advice = "Subjects differ hugely, or hardly vary in time: centre each one's responses."
-    return [
-        f"{count} nodes do not integrate the random intercept accurately: twice as many give "
-        f"another log-likelihood. {advice}"
-    ]
+def with_nodes_for_graph(structure: Structure, custom: CustomPriors) -> Structure:
+    """The structure for a PyMC model, whose nodes are fixed when it is built.
+
+    An intercept's nodes cover the prior. With slopes that would take too many, so a search under the
+    model's priors places them around the posterior's mode.
+    """
+    parameters = structure.parameters
+    if parameters.space.nodes.n_effects < 2:
+        return structure
+    prior = make_prior(parameters, custom, jacobian=True)
+    settings = Settings("map", default_starts(parameters), seed=0, workers=1, race=True)
+    with one_blas_thread():
+        return search_with_nodes(structure, prior, "fused", settings, DRAWS_MARGIN)[0]
+
+
+def likelihood_anywhere(structure: Structure, engine: str) -> ValueAndGradient:
+    """The likelihood of a model that has not been fitted, for parameters that could be anywhere.
+
+    With slopes, the fused engine places the nodes anew at each call, unless the user chose them.
+    """
+    nodes = structure.problem.space.nodes
+    if nodes.n_effects < 2 or engine != "fused" or structure.spec.nodes:
+        return make_likelihood(structure.problem, engine)
+    placed = replace(nodes, placed_count=_ANYWHERE_COUNT[nodes.n_effects])
+
+    def evaluate(values: Floats) -> tuple[float, Floats]:
+        problem = NodePlan(placed, values[None], drift=0.0).place(structure.distinct)
+        return make_likelihood(problem, engine)(values)
+
+    return evaluate

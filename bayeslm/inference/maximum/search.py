@@ -73,6 +73,8 @@ class Settings:
     subject_order: Ints | None = None  # what a subsample is drawn from
     race: bool = False  # whether only the promising starts are finished
     rough: bool = False  # for a model that only imputes, where the last digits do not matter
+    pilot: Floats | None = None  # what the random starts scatter around, if it is known already
+    keeps_random_sd: bool = False  # whether they all keep its sds, for which the nodes are placed
 
 
 def _climb_all(
@@ -123,17 +125,22 @@ def pilot_values(parameters: Parameterisation, target: Target) -> Floats:
 
 
 def _random_starts(
-    parameters: Parameterisation, target: Target, count: int, seed: int
+    parameters: Parameterisation, target: Target, count: int, settings: Settings
 ) -> list[Floats]:
     if not count:
         return []
-    pilot = pilot_values(parameters, target)
+    pilot = pilot_values(parameters, target) if settings.pilot is None else settings.pilot
     if parameters.space.n_states == 1:
         return [beside_fixed_logits(parameters, pilot)]
-    return [
-        random_start(parameters, pilot, stream(seed, Stream.STARTS, index))
+    starts = [
+        random_start(parameters, pilot, stream(settings.seed, Stream.STARTS, index))
         for index in range(count)
     ]
+    if settings.keeps_random_sd:
+        log_sd = parameters.layout.positions.responses[0].log_sd
+        for start in starts:
+            start[log_sd] = pilot[log_sd]
+    return starts
 
 
 def _outsiders(target: Target, chosen: list[Summit], others: list[Summit]) -> list[Summit]:
@@ -246,7 +253,7 @@ def _direct_search(
     n_shaken = 0
     if parameters.space.n_states > 1 and not settings.rough:
         n_shaken = settings.starts // 5
-    scattered = _random_starts(parameters, target, settings.starts - n_shaken, settings.seed)
+    scattered = _random_starts(parameters, target, settings.starts - n_shaken, settings)
     promising = _promising(parameters, target, scattered, settings)
     optima = distinct(parameters, target, climbed_from([*settings.given, *promising]))
 
@@ -268,7 +275,7 @@ def _em_search(parameters: Parameterisation, target: Target, settings: Settings)
         shares = parameters.space.by_state(state_shares(target.fused, summit.values))
         return bool(shares.min() < NEARLY_EMPTY)
 
-    starts = _random_starts(parameters, target, settings.starts, settings.seed)
+    starts = _random_starts(parameters, target, settings.starts, settings)
     short = _run(target, starts, settings, em.SHORT_TOLERANCE)
     best = sorted(short, key=lambda run: (is_spurious(run), -run.height))[: em.LONG_RUNS]
     sound = [run for run in best if not is_spurious(run)] or best

@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from bayeslm.assembly.ordering import has_natural_order, is_constrained, renumber
 from bayeslm.assembly.parameters import Parameterisation
+from bayeslm.assembly.random_design import typical_sds
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.likelihood.layout import Parameters, ResponseParameters
 from bayeslm.type_names.arrays import Floats, Ints
@@ -85,7 +86,8 @@ def _scatter_response(
     own.state_coef[...] = own.state_coef.mean(axis=0) * inflation + offsets * scale.state_coef
     own.class_coef[...] = rng.normal(size=own.class_coef.shape) * spread * scale.class_coef / 2
     if own.log_sd.size:  # In the pilot, it stood for the states too.
-        own.log_sd[...] = np.maximum(own.log_sd, np.log(0.2 * design.unit)) + rng.uniform(-1, 0)
+        smallest = np.log(0.2 * typical_sds(design.random, design.unit))
+        own.log_sd[...] = np.maximum(own.log_sd, smallest) + rng.uniform(-1, 0, len(own.log_sd))
     own.extra[...] = extra + np.log(inflation) + rng.normal(size=own.extra.shape) * 0.4
 
 

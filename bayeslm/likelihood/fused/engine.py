@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.likelihood import logspace, recursions
-from bayeslm.likelihood.fused.buffers import Workspace
-from bayeslm.likelihood.fused.kernels import into_cells
+from bayeslm.likelihood.fused.kernels import FLOOR, into_cells
 from bayeslm.likelihood.fused.memory import Buffers
 from bayeslm.likelihood.fused.terms import TermLikelihood
 from bayeslm.likelihood.fused.tiles import build_chunk, slots, split_subjects
+from bayeslm.likelihood.fused.workspace import Workspace
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.numerics.threads import Team
 from bayeslm.type_names.arrays import Floats, Ints
@@ -53,11 +53,13 @@ class FusedLikelihood:
             self._terms.append(TermLikelihood(term, engine, problem.weights))
 
     def reweighted(self, weights: Floats) -> "FusedLikelihood":
+        """The likelihood of the same subjects with other weights. It shares their tiles."""
         other = object.__new__(FusedLikelihood)
         other._team = self._team
-        other.problem, other._by_thread = replace(self.problem, weights=weights), {}
-        other._chunks = [chunk.reweighted(other.problem) for chunk in self._chunks]
         other._with_terms = self._with_terms
+        other.problem = replace(self.problem, weights=weights)
+        other._by_thread = {}
+        other._chunks = [chunk.reweighted(other.problem) for chunk in self._chunks]
         other._terms = [term.reweighted(weights) for term in self._terms]
         return other
 
@@ -73,13 +75,15 @@ class FusedLikelihood:
         workspaces[0].buffers.values[:] = values
         return workspaces
 
+    def _part(self, work: Workspace) -> Problem:
+        """A chunk's subjects, for the safe route through log space."""
+        return self.problem.take(work.chunk.run.subjects)
+
     def _evaluate(self, work: Workspace) -> tuple[float, Floats]:
         loglik = work.smooth()
         if math.isfinite(loglik):
             return loglik, work.gradient()
-        return logspace.value_and_gradient(
-            self.problem.take(work.chunk.run.subjects), work.buffers.values
-        )
+        return logspace.value_and_gradient(self._part(work), work.buffers.values)
 
     def __call__(self, values: Floats) -> tuple[float, Floats]:
         loglik, gradient = self._forward_backward(values)
@@ -94,10 +98,12 @@ class FusedLikelihood:
     def _forward_backward(self, values: Floats) -> tuple[float, Floats]:
         if len(self._chunks) == 1:
             return self._evaluate(self.workspaces(values)[0])
-        parts = self._team.map(
-            lambda index: self._evaluate(self.workspaces(values)[index]), range(len(self._chunks))
-        )
-        return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
+
+        def of_chunk(index: int) -> tuple[float, Floats]:
+            return self._evaluate(self.workspaces(values)[index])
+
+        logliks, gradients = zip(*self._team.map(of_chunk, range(len(self._chunks))), strict=True)
+        return sum(logliks), np.sum(gradients, axis=0)
 
     def __reduce__(self) -> tuple[object, ...]:
         return FusedLikelihood, (self.problem, 1, self._with_terms)
@@ -106,7 +112,8 @@ class FusedLikelihood:
         """``subject_loglik`` and the gradient, from one pass."""
         if self._terms:
             return self.subject_loglik(values), self(values)[1]
-        loglik, gradient = np.empty(len(self.problem.lengths)), np.zeros(len(values))
+        loglik = np.empty(len(self.problem.lengths))
+        gradient = np.zeros(len(values))
         for work in self.workspaces(values):
             if not math.isfinite(work.smooth()):
                 return self.subject_loglik(values), self(values)[1]
@@ -122,43 +129,59 @@ class FusedLikelihood:
             if math.isfinite(work.smooth()):
                 loglik[subjects] = work.subject_loglik
             else:
-                part = self.problem.take(subjects)
-                loglik[subjects] = recursions.forward(logspace.trellis(part, values))[1]
+                loglik[subjects] = recursions.forward(logspace.trellis(self._part(work), values))[1]
         for term in self._terms:
             loglik += term.subject_loglik(values)
         return loglik
 
+    def node_log_posterior(self, values: Floats) -> Floats:
+        """(subjects, nodes) the log of each node's share given the subject's own cells, plus a
+        constant for each subject. Shares that are next to nothing may be overstated.
+        """
+        log_joint = np.empty((len(self.problem.lengths), self.problem.space.n_nodes))
+        for work in self.workspaces(values):
+            own = work.node_log_joint()
+            if not (own.max(axis=1) > 0.8 * math.log(FLOOR)).all():  # The floor may have decided.
+                own = logspace.node_log_posterior(self._part(work), values)
+            log_joint[work.chunk.run.subjects] = own
+        return log_joint
+
     def smoothed_chunks(self, values: Floats) -> Iterator[Floats]:
-        """Weighted smoothed probabilities (K, cells) in no particular order, with zeros among them."""
+        """Weighted smoothed probabilities (extended states, cells), in pieces.
+
+        The cells are in no particular order, and have padding of zeros among them.
+        """
         for work in self.workspaces(values):
             if math.isfinite(work.smooth()):
                 yield work.smoothed.reshape(len(work.smoothed), -1)
             else:
-                yield logspace.expectations(
-                    self.problem.take(work.chunk.run.subjects), values
-                ).smoothed
+                yield logspace.expectations(self._part(work), values).smoothed
 
     @cached_property
     def origins(self) -> list[Origin]:
-        problem, origins = self.problem, []
-        for subjects, in_tiles in (chunk.run for chunk in self._chunks):
+        """Where each chunk's parts lie in the whole problem."""
+        problem = self.problem
+        origins = []
+        for chunk in self._chunks:
+            subjects, in_tiles = chunk.run
             lengths = problem.lengths[subjects]
             cells = ranges(problem.starts[subjects], lengths)
-            starts = np.unique(problem.initial_pattern[subjects])
-            moves = np.unique(problem.transition_pattern[cells])
-            origins.append(Origin(slots(lengths, in_tiles), cells, starts, moves))
+            origin = Origin(
+                slots=slots(lengths, in_tiles),
+                cells=cells,
+                starts=np.unique(problem.initial_pattern[subjects]),
+                moves=np.unique(problem.transition_pattern[cells]),
+            )
+            origins.append(origin)
         return origins
 
     def smoothed(self, values: Floats) -> Floats:
-        """(extended states, cells), weighted."""
-        problem = self.problem
-        smoothed = np.empty((problem.space.size, problem.n_cells))
+        """(extended states, cells) the probabilities given the subject's data, times their weight."""
+        smoothed = np.empty((self.problem.space.size, self.problem.n_cells))
         for work, origin in zip(self.workspaces(values), self.origins, strict=True):
             if math.isfinite(work.smooth()):
-                into_cells(
-                    origin.slots, origin.cells, work.smoothed.reshape(len(smoothed), -1), smoothed
-                )
+                tiled = work.smoothed.reshape(len(smoothed), -1)
+                into_cells(origin.slots, origin.cells, tiled, smoothed)
             else:
-                own = logspace.expectations(problem.take(work.chunk.run.subjects), values).smoothed
-                smoothed[:, origin.cells] = own
+                smoothed[:, origin.cells] = logspace.expectations(self._part(work), values).smoothed
         return smoothed

@@ -1,25 +1,57 @@
-"""Forward filtering in tiles, and then backward sampling or the filtered probabilities; and Viterbi."""
+"""Paths through the states from the tiles: sampled, filtered and most probable.
+
+Each falls back on log space for a strip, or where probability space is not exact.
+"""
 
 import math
 
 import numpy as np
 
 from bayeslm.likelihood import logspace, recursions
-from bayeslm.likelihood.exponential import States, state_indices
-from bayeslm.likelihood.fused.buffers import Workspace
+from bayeslm.likelihood.exponential import Indices
 from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.fused.kernels import forward_pass, mix_nodes
-from bayeslm.likelihood.fused.tiles import Tiles
-from bayeslm.likelihood.problem import Problem
+from bayeslm.likelihood.fused.kernels import forward_at_nodes, mix_nodes, own_or_only
+from bayeslm.likelihood.fused.workspace import Workspace
 from bayeslm.likelihood.simulation import draw_path
-from bayeslm.numerics.jit import kernel
+from bayeslm.numerics.jit import inlined, kernel
 from bayeslm.numerics.lanes import WIDTH, load, maximum, spread, store, where
 from bayeslm.type_names.arrays import Floats, Ints
 
 
+@inlined
+def _draw_last_state(
+    K: int, forward: Floats, shares: Floats, last: int, lane: int, uniform: float
+) -> int:
+    """One subject's extended state at their last cell."""
+    below = 0.0
+    chosen = 0
+    for node in range(len(shares)):
+        inverse_mass = forward[node, last, K, lane]
+        for j in range(K):
+            below += shares[node, lane] * forward[node, last, j, lane] * inverse_mass
+            chosen += 1 if below <= uniform else 0
+    return min(chosen, len(shares) * K - 1)
+
+
+@inlined
+def _draw_origin(
+    K: int, filtered: Floats, moves: Floats, state: int, lane: int, uniform: float
+) -> int:
+    """The combined state that one subject came from, given the one that they moved to."""
+    mass = 0.0
+    for k in range(K):
+        mass += filtered[k, lane] * moves[k, state, lane]
+    below = 0.0
+    chosen = 0
+    for k in range(K - 1):
+        below += filtered[k, lane] * moves[k, state, lane]
+        chosen += 1 if below <= uniform * mass else 0
+    return chosen
+
+
 @kernel
 def _filter_or_sample(
-    states: States,
+    states: Indices,
     node_log_weights: Floats,
     tile_starts: Ints,
     start_rows: Ints,
@@ -35,82 +67,80 @@ def _filter_or_sample(
     path: Ints,
     filtered: Floats,
 ) -> None:
-    K, Q, by_node = len(states), len(node_log_weights), len(transition_probs) > 1
+    """Fill ``filtered`` (K, cells), or if that is empty, draw ``path`` by backward sampling."""
+    K = len(states)
     for tile in range(len(tile_starts) - 1):
-        first, start = tile_starts[tile], initial_probs[start_rows[tile]]
+        first = tile_starts[tile]
+        start = initial_probs[start_rows[tile]]
         rows = move_rows[first : tile_starts[tile + 1]]
-        for q in range(Q):
-            logs = forward_pass(
-                states, start, transition_probs[q * by_node], rows, emission[q], first, forward[q]
-            )
-            store(shares, q, logs + node_log_weights[q])
+        log_weights = node_log_weights[own_or_only(node_log_weights, tile)]
+        forward_at_nodes(
+            states, log_weights, start, transition_probs, rows, emission, first, forward, shares
+        )
         mix_nodes(shares)
         for lane in range(min(WIDTH, len(lengths) - tile * WIDTH)):
-            cell, last = first_cells[tile * WIDTH + lane], lengths[tile * WIDTH + lane] - 1
+            cell = first_cells[tile * WIDTH + lane]
+            last = lengths[tile * WIDTH + lane] - 1
             if len(filtered):
                 for t in range(last + 1):
                     for j in range(K):
                         filtered[j, cell + t] = forward[0, t, j, lane] * forward[0, t, K, lane]
                 continue
-            below, chosen = 0.0, 0
-            for q in range(Q):
-                for j in range(K):
-                    below += shares[q, lane] * forward[q, last, j, lane] * forward[q, last, K, lane]
-                    chosen += below <= uniforms[cell + last]
-            node, state = divmod(min(chosen, Q * K - 1), K)
-            path[cell + last], block = node * K + state, node * by_node
+            path[cell + last] = _draw_last_state(
+                K, forward, shares, last, lane, uniforms[cell + last]
+            )
+            node, state = divmod(path[cell + last], K)
+            moves = transition_probs[own_or_only(transition_probs, node)]
             for t in range(last - 1, -1, -1):
-                mass, below, chosen = 0.0, 0.0, 0
-                for k in range(K):
-                    mass += (
-                        forward[node, t, k, lane]
-                        * transition_probs[block, rows[t + 1], k, state, lane]
-                    )
-                for k in range(K - 1):
-                    below += (
-                        forward[node, t, k, lane]
-                        * transition_probs[block, rows[t + 1], k, state, lane]
-                    )
-                    chosen += below <= uniforms[cell + t] * mass
-                path[cell + t], state = node * K + chosen, chosen
+                uniform = uniforms[cell + t]
+                state = _draw_origin(K, forward[node, t], moves[rows[t + 1]], state, lane, uniform)
+                path[cell + t] = node * K + state
 
 
-def _in_tiles(
-    problem: Problem, work: Workspace, uniforms: Floats, path: Ints, filtered: Floats
-) -> bool:
-    """False, with nothing done, for a strip, or where probability space is not exact."""
-    tiles, space, subjects = work.chunk.arrangement, problem.space, work.chunk.run.subjects
-    if not isinstance(tiles, Tiles) or not math.isfinite(work.smooth()):
+def _emit_if_exact(work: Workspace) -> bool:
+    """Whether the kernels can work on this chunk. If so, its emissions are left ready for them."""
+    if not work.chunk.run.in_tiles or not math.isfinite(work.smooth()):
         return False
     work.emit()
-    _filter_or_sample(
-        state_indices(space.n_combined), space.node_log_weights, tiles.starts, tiles.start_rows,
-        work.chain.move_rows, work.chain.starts, work.chain.moves,
-        work.smoothed.reshape(space.n_nodes, space.n_combined, -1, WIDTH), work.forward,
-        work.buffers.view("shares", space.n_nodes, WIDTH), problem.starts[subjects],
-        problem.lengths[subjects], uniforms, path, filtered,
-    )  # fmt: skip
     return True
 
 
+def _cells_of(likelihood: FusedLikelihood, work: Workspace) -> tuple[Ints, Ints]:
+    """The first cell and the length of each of a chunk's subjects."""
+    subjects = work.chunk.run.subjects
+    return likelihood.problem.starts[subjects], likelihood.problem.lengths[subjects]
+
+
 def sampled_path(likelihood: FusedLikelihood, values: Floats, uniforms: Floats) -> Ints:
-    """What ``simulation.draw_path`` gives for the data, for many draws on one problem."""
-    problem, path = likelihood.problem, np.empty(len(uniforms), np.int32)
+    """An extended state for each cell, drawn given the data, as by ``simulation.draw_path``."""
+    problem = likelihood.problem
+    path = np.empty(len(uniforms), np.int32)
     for work, origin in zip(likelihood.workspaces(values), likelihood.origins, strict=True):
-        if not _in_tiles(problem, work, uniforms, path, np.empty((0, 0))):
+        if _emit_if_exact(work):
+            shares = work.buffers.view("shares", problem.space.n_nodes, WIDTH)
+            cells = _cells_of(likelihood, work)
+            _filter_or_sample(
+                *work.forward_arguments, shares, *cells, uniforms, path, np.empty((0, 0))
+            )
+        else:
             part = problem.take(work.chunk.run.subjects)
             path[origin.cells] = draw_path(part, values, uniforms[origin.cells], given_data=True)
     return path
 
 
 def filtered_probs(likelihood: FusedLikelihood, values: Floats) -> Floats:
-    """(extended states, cells), each given the data up to it."""
+    """(extended states, cells) the probabilities at each cell, given the data up to it."""
     problem = likelihood.problem
+    problem.check_covers_prior()
     probs = np.empty((problem.space.size, problem.n_cells))
     for work, origin in zip(likelihood.workspaces(values), likelihood.origins, strict=True):
-        if problem.space.n_nodes > 1 or not _in_tiles(
-            problem, work, np.empty(0), np.empty(0, np.int32), probs
-        ):
+        if problem.space.n_nodes == 1 and _emit_if_exact(work):
+            shares = work.buffers.view("shares", 1, WIDTH)
+            cells = _cells_of(likelihood, work)
+            _filter_or_sample(
+                *work.forward_arguments, shares, *cells, np.empty(0), np.empty(0, np.int32), probs
+            )
+        else:
             model = logspace.trellis(problem.take(work.chunk.run.subjects), values)
             probs[:, origin.cells] = np.exp(recursions.forward(model)[0]).T
     return probs
@@ -118,69 +148,65 @@ def filtered_probs(likelihood: FusedLikelihood, values: Floats) -> Floats:
 
 @kernel
 def _viterbi(
-    states: States,
+    states: Indices,
+    _node_log_weights: Floats,
     tile_starts: Ints,
     start_rows: Ints,
     move_rows: Ints,
     initial_probs: Floats,
     transition_probs: Floats,
-    emission: Floats,
-    best: Floats,
+    node_emission: Floats,
+    forward: Floats,
     first_cells: Ints,
     lengths: Ints,
     path: Ints,
 ) -> None:
-    """Overwrites the emissions with the states that each best path came from."""
+    """Fill ``path``, for a single node. Overwrites the emissions with each best path's origin."""
     K = len(states)
+    moves = transition_probs[0]
+    emission = node_emission[0]
+    best = forward[0]
     for tile in range(len(tile_starts) - 1):
-        first, inverse = tile_starts[tile], spread(1.0)
+        first = tile_starts[tile]
+        rescale = spread(1.0)
         for t in range(tile_starts[tile + 1] - first):
+            step = first + t
             largest = spread(0.0)
             for j in range(K):
-                top, origin = (
-                    load(initial_probs, (start_rows[tile], 0, j)) * (1.0 * (t == 0)),
-                    spread(0.0),
-                )
-                for k in range(K if t else 0):
-                    way = load(best, (t - 1, k)) * load(
-                        transition_probs, (move_rows[first + t], k, j)
-                    )
-                    origin, top = where(way - top, k, origin), maximum(top, way)
-                top *= inverse * load(emission, (j, first + t))
-                store(best, (t, j), top)
-                store(emission, (j, first + t), origin)
-                largest = maximum(largest, top)
-            inverse = 1.0 / largest
+                origin = spread(0.0)
+                if t == 0:
+                    best_way = load(initial_probs, (start_rows[tile], 0, j))
+                else:
+                    best_way = spread(0.0)
+                    for k in range(K):
+                        way = load(best, (t - 1, k)) * load(moves, (move_rows[step], k, j))
+                        origin = where(way - best_way, k, origin)
+                        best_way = maximum(best_way, way)
+                best_way *= rescale * load(emission, (j, step))
+                store(best, (t, j), best_way)
+                store(emission, (j, step), origin)
+                largest = maximum(largest, best_way)
+            rescale = 1.0 / largest
         for lane in range(min(WIDTH, len(lengths) - tile * WIDTH)):
-            cell, last, state = (
-                first_cells[tile * WIDTH + lane],
-                lengths[tile * WIDTH + lane] - 1,
-                0,
-            )
+            cell = first_cells[tile * WIDTH + lane]
+            last = lengths[tile * WIDTH + lane] - 1
+            state = 0
             for j in range(K):
-                state = j if best[last, j, lane] > best[last, state, lane] else state
+                if best[last, j, lane] > best[last, state, lane]:
+                    state = j
             for t in range(last, -1, -1):
-                path[cell + t], state = state, int(emission[state, first + t, lane])
+                path[cell + t] = state
+                state = int(emission[state, first + t, lane])
 
 
 def viterbi_path(likelihood: FusedLikelihood, values: Floats) -> Ints:
-    """Each subject's most probable path; under a random intercept, together with its node."""
-    problem, path = likelihood.problem, np.empty(likelihood.problem.n_cells, np.int32)
+    """Each subject's most probable path; under random effects, together with its node."""
+    problem = likelihood.problem
+    path = np.empty(problem.n_cells, np.int32)
     for work, origin in zip(likelihood.workspaces(values), likelihood.origins, strict=True):
-        tiles, subjects = work.chunk.arrangement, work.chunk.run.subjects
-        if (
-            problem.space.n_nodes > 1
-            or not isinstance(tiles, Tiles)
-            or not math.isfinite(work.smooth())
-        ):
-            path[origin.cells] = recursions.viterbi(
-                logspace.trellis(problem.take(subjects), values)
-            )
-            continue
-        work.emit()
-        _viterbi(
-            state_indices(problem.space.n_combined), tiles.starts, tiles.start_rows, work.chain.move_rows,
-            work.chain.starts, work.chain.moves[0], work.smoothed, work.forward[0],
-            problem.starts[subjects], problem.lengths[subjects], path,
-        )  # fmt: skip
+        if problem.space.n_nodes == 1 and _emit_if_exact(work):
+            _viterbi(*work.forward_arguments, *_cells_of(likelihood, work), path)
+        else:
+            model = logspace.trellis(problem.take(work.chunk.run.subjects), values)
+            path[origin.cells] = recursions.viterbi(model)
     return path

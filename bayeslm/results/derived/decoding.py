@@ -44,18 +44,14 @@ def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Iterator[
 
 
 def _summed(problem: Problem, draws: Floats, each: Iterable[Floats]) -> Floats:
-    """(cells, states + classes + 1) their probabilities, and the random intercept's mean."""
-    space, total = problem.space, np.zeros(0)
-    sums = np.column_stack(
-        [
-            np.eye(space.n_states)[space.state_of],
-            np.eye(space.n_classes)[space.class_of],
-            space.node_of,
-        ]
+    """(cells, states + classes + effects) their probabilities, and the random effects' means."""
+    space = problem.space
+    membership = np.hstack(
+        [np.eye(space.n_states)[space.state_of], np.eye(space.n_classes)[space.class_of]]
     )
+    total = np.zeros((problem.n_cells, membership.shape[1] + space.nodes.n_effects))
     for values, probs in zip(draws, each, strict=True):
-        sums[:, -1] = space.node_of * np.exp(problem.layout.split(values).responses[0].log_sd.sum())
-        total = probs.T @ sums + (total if total.size else 0.0)
+        total += np.hstack([probs.T @ membership, problem.effect_sums(values, probs)])
     return total / total[:, : space.n_states].sum(axis=1, keepdims=True)
 
 
@@ -76,14 +72,22 @@ def decode(
         each = map(grid.still_living, draws, _probabilities(problem, draws, filtered))
         table = _summed(problem, draws, each)[kept]
     else:
-        problem = structure.problem if panel is structure.panel else structure.problem_on(panel)
+        if filtered:  # Early on, a subject's effects are still as uncertain as the prior.
+            problem = structure.resolved(structure.problem_on(panel))
+        elif panel is structure.panel:
+            problem = structure.problem
+        else:
+            problem = structure.placed(structure.problem_on(panel))
         kept, cells = in_study(panel, problem), Cells.up_to(panel.lengths)
         parts = (
             _summed(part, draws, _probabilities(part, draws, filtered)) for part in _pieces(problem)
         )
         table = np.concatenate([*parts])[kept]
     space = problem.space
-    by_state, by_class = table[:, : space.n_states], table[:, space.n_states : -1]
+    by_state, by_class = (
+        table[:, : space.n_states],
+        table[:, space.n_states :][:, : space.n_classes],
+    )
     best = by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
     if method == "viterbi":
         paths = [viterbi_path(FusedLikelihood(part), centre) for part in _pieces(problem)]
@@ -95,8 +99,9 @@ def decode(
     columns |= {f"p_{j + 1}": column for j, column in enumerate(by_state.T)}
     if space.n_classes > 1:
         columns |= {f"p_class_{g + 1}": column for g, column in enumerate(by_class.T)}
-    if space.n_nodes > 1:
-        columns["random_intercept"] = table[:, -1]
+    effects = ["intercept", *(f"slope_{name}" for name in structure.designs[0].random_names)]
+    for name, means in zip(effects, table[:, space.n_states + space.n_classes :].T, strict=False):
+        columns[f"random_{name}"] = means
     return panel.tidy(cells, columns)
 
 

@@ -39,7 +39,7 @@ class StateProfiles:
     """
 
     def __init__(self, structure: Structure, at: Mapping[str, Label] | None = None) -> None:
-        self.space = space = structure.problem.space
+        self.space = space = structure.chain.space
         self.layout = structure.problem.layout
         self._rows = _mean_rows(structure, at)
         # Each state once in each class, whatever the states before it.
@@ -68,7 +68,8 @@ class StateProfiles:
         pairs = zip(self._rows, self.layout.split(values).responses, strict=False)
         means = np.concatenate([r.family.mean(*r.predictors(self.space, own)) for r, own in pairs])
         by_node = means.reshape(len(means), self.space.n_nodes, -1)
-        return (np.exp(self.space.node_log_weights) @ by_node)[:, self._shown].ravel()
+        node_weights = np.exp(self.space.nodes.log_weights(None)[0])
+        return (node_weights @ by_node)[:, self._shown].ravel()
 
     def wide(self, figures: Floats) -> pd.DataFrame:
         """A row for each response and category, and a column for each state."""

@@ -2,6 +2,7 @@
 
 import os
 
+from bayeslm.assembly.integration import recorded_plan
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
@@ -22,6 +23,8 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         structure = as_fitted(structure, arrays["theta"])
         if structure.parameters.theta_names != header["parameters"]:
             raise InputError(f"The parameters in {path} do not match the model that it describes.")
+        if record := header.get("placed_nodes"):
+            structure = structure.with_nodes(recorded_plan(record, structure.parameters))
         structure.notes = header["notes"]
         changes, kept = changes_since(structure, header["notes"]), header["result"]["warnings"]
         kept += [warning for warning in changes if warning not in kept]

@@ -146,9 +146,7 @@ class EstimateMethods(HidesInternals):
         check_level(level)
         parameters = self.structure.parameters
         blocks = parameters.block_of[parameters.free]
-        scales = [
-            "log" if parameters.blocks[name].kind == "extra" else "identity" for name in blocks
-        ]
+        scales = [parameters.blocks[name].link for name in blocks]
         found = self._reported_interval(level, scales)
         labels = pd.Index(parameters.labels, name="parameter")
         return pd.DataFrame({"block": blocks, **found._asdict()}, index=labels)
@@ -196,7 +194,7 @@ class EstimateMethods(HidesInternals):
         [1, 2, 3]
         """
         panel = self.structure.prepared.other_subjects(data)
-        likelihood = FusedLikelihood(self.structure.problem_on(panel))
+        likelihood = FusedLikelihood(self.structure.placed(self.structure.problem_on(panel)))
         draws = self.decoding_values()
         total = np.array(-np.inf)
         for values in draws:

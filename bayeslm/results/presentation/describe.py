@@ -70,8 +70,15 @@ def _chain_line(structure: Structure) -> str:
     return "Chain: " + "; ".join(parts)
 
 
+def _random_effects(structure: Structure) -> str:
+    slopes = structure.designs[0].random_names
+    if not slopes:
+        return "normal intercept"
+    return f"normal intercept and a correlated slope on {' and on '.join(slopes)}"
+
+
 def _hazard_line(spec: Specification, formula: str) -> str:
-    terms = ["state", "random intercept"] if spec.random else ["state"]
+    terms = ["state", "random effects"] if spec.random else ["state"]
     terms.append(_terms(formula))
     return f"Dropout hazard ~ {' + '.join(terms)}; the likelihood includes the dropout times."
 
@@ -110,7 +117,9 @@ def model_lines(structure: Structure) -> list[str]:
         lines.append(_chain_line(structure))
     if spec.random:
         n_nodes = structure.problem.space.n_nodes
-        lines.append(f"A normal intercept for each subject, integrated over {n_nodes} nodes.")
+        lines.append(
+            f"A {_random_effects(structure)} for each subject, integrated over {n_nodes} nodes."
+        )
     if spec.hazard is not None:
         lines.append(_hazard_line(spec, spec.hazard))
     lines += _exit_lines(structure.panel)
@@ -197,7 +206,9 @@ def model_in_words(structure: Structure) -> list[str]:
     sentences = _chain_in_words(structure) if spec.states > 1 else []
     sentences += [_response_in_words(design, spec) for design in structure.outcomes]
     if spec.random:
-        sentences.append("Each subject also has a lasting, normal intercept of their own.")
+        sentences.append(
+            f"Each subject also has a lasting, {_random_effects(structure)} of their own."
+        )
     sentences.append(_dropout_in_words(structure))
     if spec.continuous:
         visits = "The times of visits are taken to be unrelated to the states."

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeslm.assembly.integration import plan_record
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.spec import EDITION
 from bayeslm.data.writing import write_atomically
@@ -73,6 +74,7 @@ def write_result(
         "model": structure.spec.to_mapping(),
         "parameters": structure.parameters.theta_names,
         "notes": structure.notes,
+        "placed_nodes": plan_record(structure.node_plan, structure.parameters),
         "columns": columns,
         "provenance": asdict(provenance),
         "result": plain | {"warning_codes": codes_of(plain["warnings"])},

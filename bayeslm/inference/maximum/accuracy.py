@@ -1,0 +1,110 @@
+"""How accurately the nodes integrate the random effects, and how many are enough."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayeslm.errors import Caution
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.nodes import Nodes
+from bayeslm.likelihood.placement import Placement, node_distances
+from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Floats
+
+# The counts along each axis that are tried, by the number of effects.
+LADDER = {
+    1: (5, 7, 9, 11, 13, 15, 18, 21, 25, 29, 35, 41, 57, 81, 115, 161, 227, 321, 453),
+    2: (5, 7, 9, 11, 13, 15, 18, 21, 25, 29, 35, 41, 49),
+    3: (5, 7, 9, 11, 13, 15),
+}
+_TOLERANCE = 0.002  # in the log-likelihood of up to a thousand subjects
+_WORTH_SAYING = 5.0  # times that
+# An error ripples as the parameters move a subject past their nodes, which bends the likelihood.
+# Below this value of subjects times squared distance, that is a greater danger than its size.
+_RIPPLE = 16.0
+
+
+def with_count(problem: Problem, count: int) -> Problem:
+    """With that many nodes along each axis, in the same frames if they are placed."""
+    nodes = problem.space.nodes
+    if not nodes.are_placed:
+        return problem.covering(count)
+    return Placement.of(problem).filled(replace(nodes, placed_count=count))
+
+
+def _finer_count(nodes: Nodes) -> int:
+    """About twice as many along each axis, or with three effects four times as many in all."""
+    return 2 * nodes.count + 1 if nodes.n_effects < 3 else round(1.6 * nodes.count)
+
+
+def subject_logliks(problem: Problem, draws: Floats) -> Floats:
+    """(draws, subjects)."""
+    likelihood = FusedLikelihood(problem)
+    return np.array([likelihood.subject_loglik(values) for values in draws])
+
+
+def finer_logliks(problem: Problem, draws: Floats) -> Floats:
+    """``subject_logliks`` on twice as many nodes, which also reach further."""
+    return subject_logliks(with_count(problem, _finer_count(problem.space.nodes)), draws)
+
+
+def errors_against(problem: Problem, draws: Floats, finer: Floats) -> Floats:
+    """(draws,) the error of the log-likelihood, in tolerances.
+
+    Errors that cancel between subjects count a little.
+    """
+    weights = problem.weights
+    gaps = subject_logliks(problem, draws) - finer
+    if problem.frames is not None:
+        gaps *= np.maximum(_RIPPLE / (len(weights) * node_distances(problem) ** 2), 1)
+    errors = np.maximum(np.abs(gaps @ weights), 0.1 * np.abs(gaps) @ weights)
+    return errors / _TOLERANCE / max(np.sqrt(weights.sum() / 1000), 1)
+
+
+def integration_error(problem: Problem, draws: Floats) -> float:
+    """The mean error at these values against twice as many nodes, in tolerances."""
+    return float(errors_against(problem, draws, finer_logliks(problem, draws)).mean())
+
+
+def with_enough_nodes(
+    problem: Problem, draws: Floats, allowed: float | Floats, most: int | None = None
+) -> tuple[Problem, bool]:
+    """With no fewer nodes than it has, the fewest whose error is allowed; and whether there are any.
+
+    ``allowed`` is for every draw, or for each.
+    """
+    nodes = problem.space.nodes
+    counts = [count for count in LADDER[nodes.n_effects] if nodes.count < count <= (most or count)]
+    finer = np.empty(0)
+    finer_count = 0
+    for count in (nodes.count, *counts):
+        tried = problem if count == nodes.count else with_count(problem, count)
+        if finer_count < 1.5 * count:  # Until then, the last comparison is fine enough.
+            finer = finer_logliks(tried, draws)
+            finer_count = _finer_count(tried.space.nodes)
+        if (errors_against(tried, draws, finer) < allowed).all():
+            return tried, True
+    return tried, False
+
+
+def quadrature_doubts(problem: Problem, draws: Floats) -> list[str]:
+    """A warning if twice as many nodes would give another log-likelihood at these values."""
+    nodes = problem.space.nodes
+    if not nodes.n_effects or integration_error(problem, draws) < _WORTH_SAYING:
+        return []
+    better, is_enough = with_enough_nodes(problem, draws, allowed=1.0)
+    if is_enough:
+        advice = f"Pass nodes={better.space.nodes.count}."
+    else:
+        advice = (
+            "The states lie far apart for how little a subject varies in time. Use fewer states, "
+            "or fewer terms in random."
+        )
+    what = "the random intercept" if nodes.n_effects == 1 else "each random effect"
+    return [
+        Caution(
+            "too_few_nodes",
+            f"{nodes.count} nodes do not integrate {what} accurately: twice as many give another "
+            f"log-likelihood. {advice}",
+        )
+    ]

@@ -1,0 +1,210 @@
+"""Placing each subject's nodes where their own data put their random effects.
+
+A subject's *region* is an ellipse around every value of z that has any share of their posterior.
+It is found on a lattice that starts as wide as the prior, and then closes in, or moves out, round
+by round. Nothing is assumed of the posterior's shape, so the region takes in all the modes that
+states give it. The nodes then fill the region.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayeslm.likelihood.fused.engine import FusedLikelihood
+from bayeslm.likelihood.nodes import Nodes, prior_frames
+from bayeslm.likelihood.problem import Problem
+from bayeslm.type_names.arrays import Bools, Floats
+
+_DEPTH = 11.0  # how far the log posterior falls from its peak to the region's edge
+_EDGE = math.sqrt(2 * _DEPTH)  # the same for a normal posterior, in sds
+_EXPLORING_COUNT = {1: 25, 2: 15, 3: 11}  # along each axis, by the number of effects
+_FIRST_RADIUS = 6.5  # in sds of the prior
+_SMALLEST_FILL = 0.4  # of the lattice's radius: a region any smaller is not yet seen sharply
+_MOST_ROUNDS = 30
+_FEWEST_COVERING = 11  # along each axis
+_MOST_COVERING = {1: 321, 2: 45, 3: 15}
+_MOST_NUMBERS = 2_000_000  # subjects times nodes, at one time
+
+
+def _radius(nodes: Nodes) -> float:
+    return nodes.spacing * nodes.count / 2
+
+
+def _have_a_share(log_posterior: Floats, n_effects: int) -> Bools:
+    """(subjects, nodes) the nodes that are near enough to the subject's highest.
+
+    A peak that is narrower than the lattice can hide between nodes. How steeply the posterior falls
+    from the highest node to the next few says how much deeper to look for such peaks.
+    """
+    log_posterior = np.nan_to_num(log_posterior, nan=-1e300, neginf=-1e300)
+    falls = log_posterior.max(axis=1, keepdims=True) - log_posterior
+    n_neighbours = 3**n_effects - 1
+    steepness = np.partition(falls, n_neighbours, axis=1)[:, n_neighbours, None]
+    return falls <= _DEPTH + np.maximum(steepness - 2, 0)
+
+
+def _ellipses(marked: Bools, nodes: Nodes) -> tuple[Floats, Floats, Floats]:
+    """Around each subject's marked points: the centre, the axes as columns, and their radii."""
+    points = nodes.points
+    n_effects = nodes.n_effects
+    shares = marked / marked.sum(axis=1, keepdims=True)
+    mean = shares @ points
+    products = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
+    covariance = (shares @ products).reshape(-1, n_effects, n_effects)
+    covariance -= mean[:, :, None] * mean[:, None, :]
+    variances, axes = np.linalg.eigh(covariance)
+    sds = np.sqrt(np.maximum(variances, 0) + nodes.spacing**2 / 12)
+
+    # Modes of unequal size pull the mean aside, so the centre is midway between the extremes.
+    along_axes = axes.transpose(0, 2, 1) @ points.T
+    lowest = np.where(marked[:, None], along_axes, np.inf).min(axis=2)
+    highest = np.where(marked[:, None], along_axes, -np.inf).max(axis=2)
+    middle = (lowest + highest) / 2
+    squared_distance = np.square((along_axes - middle[..., None]) / sds[..., None]).sum(axis=1)
+    furthest = np.sqrt((squared_distance * marked).max(axis=1, keepdims=True))
+    radii = np.maximum(furthest, math.sqrt(n_effects + 2)) * sds  # The latter fits a full ellipse.
+    return np.einsum("sde,se->sd", axes, middle), axes, radii
+
+
+def _within(frames: Floats, centres: Floats, stretches: Floats) -> Floats:
+    """Frames that are given in the lattice of other ``frames``, in terms of z."""
+    inner = np.concatenate([centres[..., None], stretches], axis=2)
+    result = frames[:, :, 1:] @ inner
+    result[:, :, 0] += frames[:, :, 0]
+    return result
+
+
+def _explore(problem: Problem, anchors: Floats) -> tuple[Floats, Floats, Bools]:
+    """One round: the regions as this lattice sees them, frames for the next, and who needs none."""
+    assert problem.frames is not None
+    nodes = problem.space.nodes
+    likelihood = FusedLikelihood(problem, with_terms=False)
+    radius = _radius(nodes)
+    on_rim = np.linalg.norm(nodes.points, axis=1) > radius - nodes.spacing
+    marked = np.zeros((len(problem.lengths), len(nodes.points)), bool)
+    peak_is_outside = np.zeros(len(marked), bool)
+    for values in anchors:
+        log_posterior = likelihood.node_log_posterior(values)
+        marked |= _have_a_share(log_posterior, nodes.n_effects)
+        peak_is_outside |= on_rim[log_posterior.argmax(axis=1)]
+    centres, axes, radii = _ellipses(marked, nodes)
+    regions = _within(problem.frames, centres, axes * radii[:, None] / _EDGE)
+
+    is_cut_off = marked[:, on_rim].any(axis=1)
+    is_settled = ~is_cut_off & (radii.min(axis=1) >= _SMALLEST_FILL * radius)
+    next_radii = 1.2 * radii + nodes.spacing
+    next_radii[is_cut_off] *= 1.4
+    next_radii[peak_is_outside] = np.maximum(next_radii[peak_is_outside], 1.3 * radius)
+    next_frames = _within(problem.frames, centres, axes * next_radii[:, None] / radius)
+    return regions, next_frames, is_settled
+
+
+def find_regions(problem: Problem, anchors: Floats) -> Floats:
+    """Each subject's region at all of these parameters (anchors, size), as a frame.
+
+    For a normal posterior, that frame is its mean and a root of its covariance.
+    """
+    problem = problem.plain()
+    n_effects = problem.space.nodes.n_effects
+    nodes = replace(problem.space.nodes, placed_count=_EXPLORING_COUNT[n_effects])
+    n_subjects = len(problem.lengths)
+    regions = prior_frames(n_subjects, n_effects)
+    frames = regions * _FIRST_RADIUS / _radius(nodes)
+    batch_size = _MOST_NUMBERS // len(nodes.points)
+    for first in range(0, n_subjects, batch_size):
+        unsettled = np.arange(first, min(first + batch_size, n_subjects))
+        for _ in range(_MOST_ROUNDS):
+            part = problem if len(unsettled) == n_subjects else problem.take(unsettled)
+            found = _explore(part.with_nodes(nodes, frames[unsettled]), anchors)
+            regions[unsettled], frames[unsettled], is_settled = found
+            unsettled = unsettled[~is_settled]
+            if not len(unsettled):
+                break
+    return regions
+
+
+def _widened(regions: Floats, drift: float, factor: float) -> Floats:
+    """Frames with room for parameters that differ from the anchors.
+
+    An error in the mean moves a subject's z by as much, and one in an sd moves it in proportion to
+    z, each as far as their own data rather than the prior decide z. ``drift`` is the size of the
+    former, in sds of the prior. ``factor`` widens them further, but not beyond the prior.
+    """
+    stretches = regions[:, :, 1:]
+    variances, axes = np.linalg.eigh(stretches @ stretches.transpose(0, 2, 1))
+    sds = np.sqrt(np.maximum(variances, 1e-24))
+    shifts = drift * np.sqrt(1 + np.square(regions[:, :, 0]).sum(axis=1, keepdims=True) / 2)
+    sds += shifts * np.maximum(1 - variances, 0) / _EDGE
+    sds = np.maximum(sds, np.minimum(factor * sds, 1.0))
+    return np.concatenate([regions[:, :, :1], axes * sds[:, None]], axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The frames of a problem's subjects, which any number of nodes can fill."""
+
+    problem: Problem
+    frames: Floats
+    of_completions: "Placement | None"
+
+    @classmethod
+    def at(
+        cls, problem: Problem, anchors: Floats, drift: float, factor: float = 1.0
+    ) -> "Placement":
+        """For parameters near any of the anchors. ``drift`` and ``factor`` add room around them."""
+        of_completions = None
+        if problem.completions is not None:
+            of_completions = cls.at(problem.completions.problem, anchors, drift, factor)
+        frames = _widened(find_regions(problem, anchors), drift, factor)
+        return cls(problem, frames, of_completions)
+
+    @classmethod
+    def of(cls, placed: Problem) -> "Placement":
+        """The frames that a problem on placed nodes has."""
+        assert placed.frames is not None
+        completions = placed.completions
+        return cls(placed, placed.frames, completions and cls.of(completions.problem))
+
+    def filled(self, nodes: Nodes) -> Problem:
+        """The problem on these placed nodes."""
+        problem = self.problem.with_nodes(nodes, self.frames)
+        if self.of_completions is None or problem.completions is None:
+            return problem
+        completions = problem.completions._replace(problem=self.of_completions.filled(nodes))
+        return replace(problem, completions=completions)
+
+
+@dataclass(frozen=True, eq=False)
+class NodePlan:
+    """What a fit settled on, with which the nodes of any subject can be placed."""
+
+    nodes: Nodes
+    anchors: Floats  # (anchors, size) the values near which the nodes are accurate
+    drift: float  # how far from the anchors: see ``_widened``
+
+    def place(self, problem: Problem) -> Problem:
+        """The problem, with each subject's nodes placed on their own data."""
+        return Placement.at(problem, self.anchors, self.drift).filled(self.nodes)
+
+
+def node_distances(problem: Problem) -> Floats:
+    """(subjects,) the least distance between each subject's nodes, in sds of the prior."""
+    spacing = problem.space.nodes.spacing
+    if problem.frames is None:
+        return np.full(len(problem.lengths), spacing)
+    # The columns of a frame are at right angles.
+    return spacing * np.linalg.norm(problem.frames[:, :, 1:], axis=1).min(axis=1)
+
+
+def covering_count(n_effects: int, distance: float, most: int) -> int:
+    """The fewest nodes along an axis that cover the prior at that distance, up to ``most``."""
+    counts = range(_FEWEST_COVERING, most, 2)
+    return next((count for count in counts if Nodes(n_effects, count).spacing <= distance), most)
+
+
+def resolving_count(placed: Problem) -> int:
+    """How many nodes along an axis cover the prior as closely as most subjects' own lie."""
+    nodes = placed.space.nodes
+    distance = float(np.quantile(node_distances(placed), 0.25))
+    return covering_count(nodes.n_effects, distance, _MOST_COVERING[nodes.n_effects])
