@@ -21,7 +21,7 @@ LAYERS = {
     "analysis": "trial imputation mmrm selection checks effects *",
     "results": "loading * methods derived presentation storage provenance intervals",
     "inference": "sampling maximum *",
-    "likelihood": "fused *",
+    "likelihood": "placement fused *",
     "data": "preparation reading formulas screening panel layout *",
 }
 SOURCES = sorted((ROOT / "bayeslm").rglob("*.py"))
