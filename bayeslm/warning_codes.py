@@ -7,6 +7,7 @@ WARNING_CODES: dict[str, str] = {
     "bic_few_subjects": "With fewer than eight subjects BIC penalises less than AIC. Prefer AIC3.",
     "below_smaller_model": "A model's maximum is below that of one with fewer states. Use more starts.",
     "test_replicates_failed": "Some data sets of the bootstrap test could not be fitted. Use fewer states or terms.",
+    "records_mostly_wrong": "A state is more often misrecorded than recorded rightly, so its label is in doubt. Use fewer pairs in misclassified, fixed, or known.",
     "seen_once": "Nobody has two visits, so there are no moves to estimate. Pass transition=None.",
     "similar_levels": "Two levels of a factor are spelt almost alike. If they are one, correct the spelling.",
     "code_may_mean_missing": "A code or level with a label such as 'Not sure', or far from the others, was fitted as a value. If it means missing, set na_values.",

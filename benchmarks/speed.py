@@ -20,6 +20,7 @@ import bayeslm as blm
 from bayeslm.paper.trial import FORMULA, skin_model
 from benchmarks import panels
 from benchmarks.models import models
+from benchmarks.multi_state import multi_state
 from benchmarks.reading import reading
 from benchmarks.release import msm, release
 from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
@@ -230,6 +231,7 @@ SECTIONS = {
         fits,
         release,
         msm,
+        multi_state,
         sampling,
         first_draw,
         cores,

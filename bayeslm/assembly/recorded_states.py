@@ -54,7 +54,7 @@ def _clashes(problem: Problem, response: Response, family: State) -> list[_Clash
     possible = problem.chain.initial.allowed.repeat(len(problem.lengths), axis=0)
     last_record = np.full(len(problem.lengths), -1)
     followed = np.arange(len(problem.lengths))
-    clashes = []
+    clashes: list[_Clash] = []
     for occasion in range(problem.lengths.max()):
         followed = followed[problem.lengths[followed] > occasion]
         cells = problem.starts[followed] + occasion

@@ -24,6 +24,15 @@ from bayeslm.results.presentation.summary import Table
 _CELLS_TO_REPLICATE = 20_000_000  # Sampled paths and replicates are fewer for very large panels.
 
 
+def _uses_s(result: Result) -> bool:
+    return "S" in result.structure.formulas.covariates
+
+
+def _in_own_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
+    """A table by dropout time, which calls it S only if the model does."""
+    return table if _uses_s(result) else table.rename(columns={"S": "last visit"})
+
+
 def _data_section(result: Result) -> Section:
     panel = result.structure.panel
     groups, labels = dropout_groups(panel)
@@ -39,7 +48,8 @@ def _data_section(result: Result) -> Section:
             "with gaps": with_gaps,
         }
     )
-    section = Section("Data and dropout", tables=[Table("Subjects by dropout time S", table, 3)])
+    title = "Subjects by dropout time S" if _uses_s(result) else "Subjects by last visit"
+    section = Section("Data and dropout", tables=[Table(title, _in_own_words(result, table), 3)])
     return section.plot(
         model_plots.dropout(result),
         "Lines at different levels suggest that dropout is related to the response.",
@@ -49,7 +59,8 @@ def _data_section(result: Result) -> Section:
 def _state_sections(result: Result, draws: int) -> list[Section]:
     if result.structure.spec.states == 1:
         return []
-    at_exit = Table("State at the last visit", result.state_at_attrition(draws), 3)
+    last_states = _in_own_words(result, result.state_at_attrition(draws))
+    at_exit = Table("State at the last visit", last_states, 3)
     given = "" if isinstance(result, Posterior) else ", at the estimate"
     return [
         Section("State profiles", tables=result.response_tables()).plot(
@@ -57,7 +68,7 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
             "The expected response in each state, with 95% intervals.",
         ),
         Section(
-            "Transitions" + " by dropout time" * (not result.structure.spec.continuous),
+            "Transitions by dropout time" if _uses_s(result) else "Transitions",
             tables=result.chain_tables(),
         ).plot(
             model_plots.transitions(result),

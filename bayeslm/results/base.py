@@ -5,6 +5,7 @@ import math
 import os
 from abc import abstractmethod
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def _plain(figures: Mapping[str, float]) -> dict[str, float | None]:
 class Result(ChainMethods, SubjectMethods):
     """A fitted model: a ``Fit`` or a ``Posterior``."""
 
-    _internal = (
+    _internal: ClassVar[tuple[str, ...]] = (
         "chain_tables",
         "estimate_tables",
         "fit_lines",

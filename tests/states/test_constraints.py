@@ -60,10 +60,12 @@ def test_chosen_moves_of_hidden_states_refer_to_their_order(waves):
     rng = np.random.default_rng(1)
     data = waves.assign(y=4.0 * (waves["state"] > 1) + rng.normal(size=len(waves)))
     settings = cohorts.ON_A_GRID | {"family": "gaussian", "states": 2}
-    with blm.silence("out_of_order") if "out_of_order" in blm.WARNING_CODES else np.errstate():
-        fit = blm.LatentMarkov("y ~ 1", data, **settings | {"transition": {(2, 1): "x"}}).fit(
-            seed=1
-        )
+    model = blm.LatentMarkov("y ~ 1", data, **settings | {"transition": {(2, 1): "x"}})
+    # The effect is on the other move, so the likelihood is higher with the states reversed.
+    reversed_states = np.zeros(model.n_params)
+    reversed_states[model.parameter_names.index("Intercept[1]")] = 4.0
+    fit = model.fit(start=reversed_states, starts=4, seed=1)
+    assert fit.optima.query("note == 'out of order'")["loglik"].max() > fit.loglik + 1
     assert fit.state_coef["Intercept"].is_monotonic_increasing
     assert fit.odds_ratios().index.tolist() == ["transition[2->1]:x"]
 

@@ -68,6 +68,13 @@ def test_wrong_records_that_are_not_listed_have_no_probability(vague):
     assert 0.01 < table.loc[1, 2] < 0.3
 
 
+def test_records_that_are_mostly_wrong_are_warned_of(waves_model):
+    model = waves_model.replace(misclassified=[(1, 2)], fixed={"state[1 as 2]~Intercept": 0.5})
+    with pytest.warns(blm.FitWarning) as caught:
+        model.fit(seed=1, starts=1)
+    assert any("likelier than the right one (state 1 as 2)" in str(w.message) for w in caught)
+
+
 def test_a_chain_on_a_grid_gives_the_shares_of_the_moves(waves, waves_model):
     fit = waves_model.fit(seed=1)
     pairs = cohorts.moves(waves)

@@ -79,7 +79,8 @@ class _Replicate:
     def __call__(self, number: int) -> float:
         n_states = self.larger.structure.spec.states
         rng = stream(self.seed, Stream.RATIO_TEST, n_states, number)
-        options = self.options | {"seed": int(rng.integers(2**31)), "workers": 1, "progress": False}
+        options: Options = {"seed": int(rng.integers(2**31)), "workers": 1, "progress": False}
+        options |= self.options
         try:
             with warnings_held():
                 data = self.smaller.simulate(self.null, seed=rng)

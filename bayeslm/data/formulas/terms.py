@@ -4,6 +4,7 @@ import keyword
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -133,6 +134,9 @@ def _lag_as_column(match: re.Match[str]) -> str:
     return f"`lag({match[1].strip('`')})`"
 
 
+@lru_cache(
+    maxsize=256
+)  # A model has many formulas, most of them '1', and each takes a millisecond.
 def _parse(text: str, role: str, edition: int) -> Formula:
     """Formulaic's reading of the text, with its errors as ours."""
     check_limit("formula characters", len(text), role)

@@ -55,30 +55,29 @@ def _time_order(times: pd.Series, spec: Specification) -> Ints:
 
 def _first_exits(rows: pd.DataFrame, is_exit: Bools, spec: Specification, name: str) -> Bools:
     """Each subject's first row with a terminal value. Later rows may only repeat that value."""
-    if (undated := is_exit & rows[spec.time].isna().to_numpy()).any():
+    if not is_exit.any():
+        return is_exit
+    has_time = rows[spec.time].notna().to_numpy()
+    if (undated := is_exit & ~has_time).any():
         raise InputError(
             f"The exit in {name_rows(rows.index[undated])} has no time. Fill in '{spec.time}'."
         )
-    recorded = (rows[name].notna() & rows[spec.time].notna()).to_numpy()
-    if not is_exit.any():
-        return is_exit
-    records = pd.DataFrame(
-        {
-            "subject": pd.factorize(rows[spec.subject][recorded])[0],
-            "rank": _time_order(rows[spec.time][recorded], spec),
-            "value": pd.factorize(rows[name][recorded])[0],
-            "is_exit": is_exit[recorded],
-        },
-        index=np.flatnonzero(recorded),
-    ).sort_values(["subject", "rank", "is_exit"])
-    exits = records[records["is_exit"]].drop_duplicates("subject")
-    by_subject = exits.set_index("subject")
-    is_later = records["rank"] > records["subject"].map(by_subject["rank"])
-    differs = records["value"] != records["subject"].map(by_subject["value"])
-    if len(stray := rows.iloc[records.index[is_later & differs]]):
+    subject = pd.factorize(rows[spec.subject], use_na_sentinel=False)[0]
+    value = pd.factorize(rows[name])[0]
+    rank = np.full(len(rows), -1)
+    rank[has_time] = _time_order(rows[spec.time][has_time], spec)
+
+    exits = np.flatnonzero(is_exit)
+    exits = exits[np.argsort(rank[exits], kind="stable")]
+    leavers, first = np.unique(subject[exits], return_index=True)
+    exit_row = np.full(subject.max() + 1, -1)
+    exit_row[leavers] = exits[first]
+    own = exit_row[subject]
+    if (stray := (own >= 0) & (rank > rank[own]) & (value >= 0) & (value != value[own])).any():
         raise InputError(
             f"Nothing can follow a terminal value ({listing(spec.terminal)}), but '{name}' has "
-            f"another value after one in {name_rows(stray.index)} (first: subject "
-            f"{spelt(stray[spec.subject].iloc[0])}). Correct the rows, or count it among the states."
+            f"another value after one in {name_rows(rows.index[stray])} (first: subject "
+            f"{spelt(rows[spec.subject][stray].iloc[0])}). Correct the rows, or count it among the "
+            "states."
         )
-    return np.isin(np.arange(len(rows)), exits.index)
+    return np.asarray(own == np.arange(len(rows)))

@@ -115,6 +115,24 @@ def missing_errors(
     return doubts
 
 
+def swapped_records(parameters: Parameterisation, values: Floats) -> list[str]:
+    """A warning if a wrong record of an observed state is likelier than the right one."""
+    pairs = []
+    for design, own in zip(
+        parameters.responses, parameters.layout.split(values).responses, strict=True
+    ):
+        if design.formula.spec.recording is not None and design.shared.has_intercept:
+            pairs += np.array(design.family.predictor_labels)[own.coef[:, 0] > 0].tolist()
+    if not pairs:
+        return []
+    sentence = (
+        f"A wrong record is estimated to be likelier than the right one (state {listing(pairs)}), so "
+        "the states may not mean what their records do. List fewer pairs in misclassified, hold "
+        "their log odds with fixed, or mark sure records with known."
+    )
+    return [Caution("records_mostly_wrong", sentence)]
+
+
 def empty_states(parameters: Parameterisation, shares: Floats) -> list[str]:
     """A warning for each state or class that holds next to none of the occasions."""
     if parameters.chain.observed:  # A rare state is then a fact, and no choice of the user's.
@@ -146,9 +164,10 @@ def order_doubts(optima: list[Optimum]) -> list[str]:
             return []
         finding = f"is {gap:.1f} higher"
     sentence = (
-        "forbidden and absorbing number the states from low to high, but the log-likelihood "
-        f"{finding} with the states in another order. Fit the model without them, see in "
-        "transition_probs which moves do not occur, and name those."
+        "forbidden and absorbing number the states from low to high, as do first_states, equal and "
+        f"chosen moves, but the log-likelihood {finding} with the states in another order. "
+        "Fit the model without them, see in transition_probs which moves do not occur, and name "
+        "those."
     )
     return [Caution("states_out_of_order", sentence)]
 

@@ -54,6 +54,7 @@ def _warnings(
         if settings.method == "map":
             warnings += doubts.prior_doubts(parameters, target, values, se)
         warnings += quadrature_doubts(problem, values[None])
+    warnings += doubts.swapped_records(parameters, values)
     return warnings + doubts.empty_states(parameters, state_shares(target.fused, values))
 
 
@@ -83,6 +84,7 @@ def estimate(
     parameters = structure.parameters
     theta = parameters.theta(best.values)
     se = information.standard_errors(lambda point: point, theta)
+    se[list(parameters.fixed)] = 0.0  # Their rounding error can pass for a flat direction.
     table: dict[str, list[Label]] = {
         "loglik": [_loglik(target, optimum) for optimum in optima],
         "objective": [optimum.height for optimum in optima],

@@ -136,6 +136,8 @@ def _random_starts(
         random_start(parameters, pilot, stream(settings.seed, Stream.STARTS, index))
         for index in range(count)
     ]
+    if parameters.chain.observed:  # The pilot has then told the states apart, and is near the top.
+        starts[0] = pilot
     if settings.keeps_random_sd:
         log_sd = parameters.layout.positions.responses[0].log_sd
         for start in starts:

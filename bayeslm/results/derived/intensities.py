@@ -23,7 +23,7 @@ def intensity_table(rates: Rates, interval: IntervalOf, level: float) -> pd.Data
 
 def stay_table(rates: Rates, interval: IntervalOf, level: float) -> pd.DataFrame:
     """The mean stay in each state that can be left."""
-    can_be_left = rates.possible.any(axis=1)
+    can_be_left = np.asarray(rates.possible.any(axis=1))
     # On a grid a stay lasts at least one occasion, so the interval is made for the rest of it.
     shortest = 0.0 if rates.continuous else 1.0
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from bayeslm.type_names.aliases import Label
 class ChainMethods(EstimateMethods):
     """The tables about the chain that multi-state and latent transition analyses print."""
 
-    _internal = ("by_dropout",)
+    _internal: ClassVar[tuple[str, ...]] = ("by_dropout",)
 
     @cached_property
     def by_dropout(self) -> ChainByDropout:

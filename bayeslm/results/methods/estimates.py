@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from bayeslm.type_names.arrays import Floats
 class EstimateMethods(HidesInternals):
     """The estimates, and the ways of carrying their uncertainty that the other methods use."""
 
-    _internal = (
+    _internal: ClassVar[tuple[str, ...]] = (
         "decoding_values",
         "interval",
         "plausible_values",
@@ -227,7 +228,7 @@ class EstimateMethods(HidesInternals):
         """The coefficients of each state: the paper's u, with the overall intercept added."""
         parameters = self.structure.parameters
         reported = parameters.reported(self.values)
-        columns = {}
+        columns: dict[str, Floats] = {}
         for block in parameters.blocks.values():
             if block.kind == "state_coef":
                 _, terms = block.coords.values()
