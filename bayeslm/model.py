@@ -149,7 +149,8 @@ class LatentMarkov(HidesInternals):
     equal : list of lists of str
         Groups of parameters that share a value, by their names in ``estimates()``.
     priors : dict, optional
-        PyMC distributions by block, such as ``{"coef": pm.Normal.dist(0, 1)}``.
+        PyMC distributions by block or by term, such as ``{"coef": pm.Normal.dist(0, 1)}`` or
+        ``{"age": pm.Normal.dist(0, 0.1)}``. A term of the chain is named like ``"transition:age"``.
 
     Examples
     --------
@@ -386,6 +387,7 @@ class LatentMarkov(HidesInternals):
         Returns
         -------
         Posterior
+            Your own variables are in its ``own_variables``, ``diagnostics``, summary and ``idata``.
 
         Examples
         --------
@@ -667,9 +669,6 @@ class LatentMarkov(HidesInternals):
                 "posterior. Use fit()."
             )
         self._structure.check_estimable()
-        structure, sample = sample_posterior(
-            self._structure, self._priors.custom, engine, settings, starts
-        )
         recorded = {
             "draws": draws,
             "tune": tune,
@@ -678,7 +677,12 @@ class LatentMarkov(HidesInternals):
             "engine": engine,
             "sampler": sampler,
         }
-        posterior = Posterior(structure, self._provenance("nuts", settings.seed, recorded), sample)
+        # Made first, so that nothing in it can fail once the draws are there.
+        provenance = self._provenance("nuts", settings.seed, recorded)
+        structure, sample = sample_posterior(
+            self._structure, self._priors.custom, engine, settings, starts
+        )
+        posterior = Posterior(structure, provenance, sample)
         if diagnose:
             warn_all(self._new_warnings(posterior))
         return posterior

@@ -112,6 +112,10 @@ class CustomPrior:
                 piece = part.block.reported(piece, pt)
             if transform is not None:
                 piece = transform.forward(piece, *rv.owner.inputs)
+            elif part.key is not None:
+                # PyMC has no transform for some limited ranges, such as a CustomDist's.
+                is_allowed = (pm.logp(rv, piece) > -np.inf).all()
+                piece = pt.switch(is_allowed, piece, np.nan)
             pieces.append(piece.ravel())
         return pytensor.function([values], pt.concatenate(pieces), mode="FAST_COMPILE")
 

@@ -15,6 +15,7 @@ from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.fused_op import SubjectLoglik
 from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError
+from bayeslm.families.numbering import codes_for, users_numbers
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.scan import subject_loglik
 from bayeslm.limits import check_limit
@@ -27,7 +28,8 @@ class Trajectories:
     """The distribution of all subjects' responses, as ``pm.CustomDist`` takes it.
 
     A value is (subjects, occasions), with a last axis if there are several responses.
-    It is NaN where nothing was seen. The visits and any dropout indicators are those of the data.
+    It has the numbers of the data, and is NaN where nothing was seen.
+    The visits and any dropout indicators are those of the data.
     """
 
     feedback: Feedback
@@ -62,9 +64,18 @@ class Trajectories:
             table[place] = y
         return table
 
+    def _in_users_numbers(self, ys: list[Floats]) -> Floats:
+        pairs = zip(self.problem.outcomes, ys, strict=True)
+        return self.table([users_numbers(response.family, y) for response, y in pairs])
+
     @property
     def observed(self) -> Floats:
-        return self.table([response.y for response in self.problem.responses])
+        return self._in_users_numbers([response.y for response in self.problem.outcomes])
+
+    @property
+    def observed_codes(self) -> Floats:
+        """``observed``, with categories counted from 0."""
+        return self.table([response.y for response in self.problem.outcomes])
 
     def _problem_of(self, value: Tensor) -> Problem:
         """The problem with the responses in this table, which ``pm.observe`` may have replaced."""
@@ -81,7 +92,11 @@ class Trajectories:
             )
         if np.array_equal(value.data, self.observed, equal_nan=True):
             return self.of_data
-        return self.problem.with_outcomes([value.data[at] for at in self._places])
+        ys = [
+            codes_for(response.family, value.data[place], response.y)
+            for response, place in zip(self.problem.outcomes, self._places, strict=True)
+        ]
+        return self.problem.with_outcomes(ys)
 
     def logp(self, value: Tensor, values: Tensor, _template: Tensor) -> Tensor:
         """Each subject's weighted log-likelihood. The template only gives PyMC the table's shape."""
@@ -95,7 +110,7 @@ class Trajectories:
         self, values: Floats, _template: Floats, rng: np.random.Generator, size: object
     ) -> Floats:
         """A table of new responses, with new states, at the observed visits."""
-        return self.table(self.feedback.at_visits(values.ravel(), rng))
+        return self._in_users_numbers(self.feedback.at_visits(values.ravel(), rng))
 
 
 def added_dims(coords: Mapping[str, Sequence[Label]]) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ class Stream(IntEnum):
     BOOTSTRAP = 3
     CHAIN_STARTS = 4
     NUTS = 5
+    WARM_UP = 24
     STATE_SHARES = 6
     PREDICTIVE_CHECK = 7
     RESIDUALS = 8

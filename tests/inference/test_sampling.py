@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -10,8 +12,9 @@ from bayeslm import compat
 from bayeslm.assembly.ordering import renumber
 from bayeslm.inference.sampling.folding import Folded
 from bayeslm.inference.sampling.labels import relabel
-from bayeslm.inference.sampling.nuts import NutsSettings, processes_pay, run_nutpie
+from bayeslm.inference.sampling.nuts import NutsSettings, processes_pay
 from bayeslm.inference.sampling.posterior_sample import sample_folded
+from bayeslm.inference.sampling.with_nutpie import run_nutpie
 from bayeslm.results.derived import convergence
 from benchmarks.calibration import ranks
 from tests.panels import grid, markov_states, model, skin_model
@@ -69,9 +72,13 @@ def assert_probability(happens, truth):
 def test_the_sampler_is_exact_on_a_mixture_of_scales():
     """Trajectories of a least length gave 0.65 here."""
     settings = NutsSettings(24_000, 500, 1, 0.9, "nutpie", 1, 1, False)
-    trace = run_nutpie(
-        mixture([0.5, 0.5], [[0], [0]], [[1], [30]]), [np.ones(1)], np.eye(1), settings
-    )
+
+    def density(point):
+        (x,) = point.tolist()
+        narrow, wide = math.exp(-x * x / 2), math.exp(-x * x / 1800) / 30 + 1e-300
+        return math.log(narrow + wide), np.array([-x * (narrow + wide / 900) / (narrow + wide)])
+
+    trace = run_nutpie(density, [np.ones(1)], np.eye(1), settings)
     assert_probability(np.abs(trace.points) < 3, stats.norm.cdf(3 / np.array([1, 30])).sum() - 1)
 
 

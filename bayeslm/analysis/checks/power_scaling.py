@@ -5,8 +5,10 @@ import pandas as pd
 
 from bayeslm import compat
 from bayeslm.errors import InputError
+from bayeslm.help_text import documented
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.results.base import Result
+from bayeslm.results.derived.own_variables import own_columns
 from bayeslm.results.posterior import Posterior
 from bayeslm.type_names.arrays import Floats
 
@@ -26,48 +28,68 @@ def _sensitivity(draws: Floats, log_density: Floats, component: str) -> Floats:
     return compat.power_scaling(compat.inference_data(groups), component)["x"].to_numpy()
 
 
+def _estimated_draws(posterior: Posterior) -> pd.DataFrame:
+    """The draws of each parameter that is not fixed, and of the user's own variables that vary."""
+    parameters = posterior.structure.parameters
+    reported = parameters.reported(posterior.draws)[:, parameters.free]
+    draws = pd.DataFrame(reported, columns=parameters.labels)
+    draws = draws.drop(columns=[parameters.labels[index] for index in parameters.fixed])
+    names, own = own_columns(posterior.sample, parameters.labels)
+    own_draws = pd.DataFrame(own.reshape(len(draws), len(names)), columns=names)
+    return draws.join(own_draws.loc[:, own_draws.std(skipna=False) > 0])
+
+
+@documented()
 def prior_sensitivity(posterior: Result) -> pd.DataFrame:
     """How much each parameter depends on the strength of the prior, and of the likelihood.
 
-    A ``prior`` above 0.05 is flagged. ``shift`` is how many posterior sds the mean would move, to
-    first order, if the prior counted half as much.
+    Parameters
+    ----------
+    posterior : Posterior
+        What ``sample`` or ``model.posterior`` returned.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each parameter. ``prior`` and ``likelihood`` say how fast its distribution moves as
+        each is raised to a power. ``sensitive`` marks a ``prior`` above 0.05, and ``diagnosis`` says
+        whether the data pull too. ``shift`` is how many posterior sds the mean would move, to first
+        order, if the prior counted half as much.
+
+    Examples
+    --------
+    {example posterior}
+    >>> table = blm.prior_sensitivity(posterior)
+    >>> table.loc["base", ["prior", "likelihood"]]
     """
     if not isinstance(posterior, Posterior):
         raise InputError("prior_sensitivity needs posterior draws. Call sample() first.")
-    parameters = posterior.structure.parameters
-    likelihood = FusedLikelihood(posterior.structure.problem)
-    estimated = np.delete(np.arange(len(parameters.free)), list(parameters.fixed))
-    draws = parameters.reported(posterior.draws)[:, parameters.free[estimated]]
     log_prior = posterior.sample.log_prior.ravel()
     if np.isnan(log_prior).any():
         raise InputError(
             "These draws came without their log prior. Call pm.stats.compute_log_prior(idata) in "
             "your model, and then model.posterior(idata) again."
         )
-    prior = _sensitivity(draws, log_prior, "prior")
-    data = _sensitivity(
-        draws, np.array([likelihood(values)[0] for values in posterior.draws]), "likelihood"
-    )
-    shift = (
-        -0.5
-        * (log_prior - log_prior.mean())
-        @ (draws - draws.mean(axis=0))
-        / len(draws)
-        / draws.std(axis=0)
-    )
-    flagged = prior > THRESHOLD
+    likelihood = FusedLikelihood(posterior.structure.problem)
+    loglik = np.array([likelihood(values)[0] for values in posterior.draws])
+    table = _estimated_draws(posterior)
+    draws = table.to_numpy()
+
+    to_prior = _sensitivity(draws, log_prior, "prior")
+    to_data = _sensitivity(draws, loglik, "likelihood")
+    # A mean's slope in the prior's power is its covariance with the log prior.
+    covariance = (log_prior - log_prior.mean()) @ (draws - draws.mean(axis=0)) / len(draws)
+    flagged = to_prior > THRESHOLD
     diagnosis = np.select(
-        [flagged & (data > THRESHOLD), flagged],
+        [flagged & (to_data > THRESHOLD), flagged],
         ["prior and data both pull", "mostly the prior"],
         "",
     )
     columns = {
-        "prior": prior,
-        "likelihood": data,
-        "shift": shift,
+        "prior": to_prior,
+        "likelihood": to_data,
+        "shift": -0.5 * covariance / draws.std(axis=0),
         "sensitive": flagged,
         "diagnosis": diagnosis,
     }
-    return pd.DataFrame(
-        columns, index=pd.Index(np.array(parameters.labels)[estimated], name="parameter")
-    )
+    return pd.DataFrame(columns, index=pd.Index(table.columns, name="parameter"))

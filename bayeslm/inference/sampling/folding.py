@@ -12,17 +12,30 @@ the states too, and only one copy of each mode is kept, so that label switching 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayeslm.inference.log_density import ValueAndGradient
 from bayeslm.type_names.arrays import Floats, Ints
 
-_DF = 6.0  # Heavy tails keep the walls between the shares gentle.
+_DF = (
+    6.0  # Of the Student t's that give the shares. Heavy tails keep the walls between them gentle.
+)
+
+
+class _Copies(NamedTuple):
+    """Each mode under each renumbering of the states."""
+
+    whiteners: Floats  # (copies * size, size): their inverse roots, stacked
+    centres: Floats  # (copies, size), whitened
+    log_volumes: Floats  # (copies,)
 
 
 @dataclass(frozen=True, eq=False)
 class Folded:
+    """The log of q(z), and its gradient."""
+
     target: ValueAndGradient
     centres: Floats  # (modes, size)
     roots: Floats  # (modes, size, size), symmetric
@@ -33,50 +46,58 @@ class Folded:
         return getattr(self.target, "is_cheap_to_copy", False)
 
     @cached_property
-    def _copies(self) -> tuple[Floats, Floats, Floats]:
-        """For each mode under each renumbering: its whitener, its centre whitened, its log volume."""
+    def _copies(self) -> _Copies:
+        n_orders, size = self.orders.shape
         inverses = np.linalg.inv(self.roots)
-        whiteners = np.array(
-            [inverse[:, np.argsort(order)] for inverse in inverses for order in self.orders]
+        whiteners = [inverse[:, np.argsort(order)] for inverse in inverses for order in self.orders]
+        return _Copies(
+            whiteners=np.array(whiteners).reshape(-1, size),
+            centres=np.einsum("kij,kj->ki", inverses, self.centres).repeat(n_orders, axis=0),
+            log_volumes=np.linalg.slogdet(self.roots)[1].repeat(n_orders),
         )
-        centres = np.einsum("kij,kj->ki", inverses, self.centres).repeat(len(self.orders), axis=0)
-        volumes = np.linalg.slogdet(self.roots)[1].repeat(len(self.orders))
-        return whiteners.reshape(-1, self.centres.shape[1]), centres, volumes
+
+    def _log_shares(self, points: Floats) -> tuple[Floats, Floats]:
+        """For each mode k: the log of r_k(x_k) |root_k|, and its gradient in x."""
+        copies = self._copies
+        n_modes, size = points.shape
+        power = (_DF + size) / 2
+        white = (points @ copies.whiteners.T).reshape(n_modes, -1, size) - copies.centres
+        spread = _DF + np.einsum("kci,kci->kc", white, white)
+        log_t = -power * np.log(spread) - copies.log_volumes
+        log_t -= log_t.max(axis=1, keepdims=True)
+        shares = np.exp(log_t)
+        total = shares.sum(axis=1, keepdims=True)
+
+        modes = np.arange(n_modes)
+        own_copy = modes * len(self.orders)
+        logs = (log_t - np.log(total))[modes, own_copy] + copies.log_volumes[own_copy]
+        shares /= total
+        shares[modes, own_copy] -= 1
+        pulls = white * (2 * power * shares / spread)[..., None]
+        return logs, pulls.reshape(n_modes, -1) @ copies.whiteners
 
     def _terms(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         """For each mode: its point, the log of its term, and that term's gradient in x."""
-        (whiteners, centres, volumes), power = self._copies, (_DF + len(z)) / 2
         points = self.centres + self.roots @ z
-        white = (points @ whiteners.T).reshape(len(points), *centres.shape) - centres
-        spread = _DF + np.einsum("kci,kci->kc", white, white)
-        kernels = -power * np.log(spread) - volumes
-        top = kernels.max(axis=1, keepdims=True)
-        shares = np.exp(kernels - top)
-        total = shares.sum(axis=1, keepdims=True)
-        modes = np.arange(len(points))
-        own = modes, modes * len(self.orders)
-        logs = (kernels - top - np.log(total))[own] + volumes[own[1]]
-        shares /= total
-        shares[own] -= 1
-        gradients = (white * (2 * power * shares / spread)[..., None]).reshape(
-            len(points), -1
-        ) @ whiteners
+        logs, gradients = self._log_shares(points)
         for k, point in enumerate(points):
             value, gradient = self.target(point)
-            usable = math.isfinite(value + gradient @ gradient)
-            logs[k] += value if usable else -math.inf
-            gradients[k] += gradient if usable else 0.0
+            if math.isfinite(value + gradient @ gradient):
+                logs[k] += value
+                gradients[k] += gradient
+            else:
+                logs[k] = -math.inf
         return points, logs, gradients
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         _, logs, gradients = self._terms(z)
-        if not math.isfinite(top := logs.max()):
+        top = logs.max()
+        if not math.isfinite(top):
             return -math.inf, np.zeros(len(z))
         weights = np.exp(logs - top)
         total = weights.sum()
-        return top + math.log(total), np.einsum(
-            "k,ki,kij->j", weights / total, gradients, self.roots
-        )
+        gradient = np.einsum("k,ki,kij->j", weights / total, gradients, self.roots)
+        return top + math.log(total), gradient
 
     def unfold(self, z: Floats, rng: np.random.Generator) -> Floats:
         """A draw from the target, given one from the folded density."""

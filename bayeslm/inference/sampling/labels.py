@@ -20,27 +20,35 @@ _SEPARATED = 3.0
 
 
 def _are_separated(levels: Floats) -> bool:
+    """Whether sorting each draw (a row) by these levels gives the same labels in nearly all."""
     gaps = np.diff(levels, axis=1)
     return bool((np.abs(gaps.mean(axis=0)) > _SEPARATED * gaps.std(axis=0)).all())
 
 
 def _stephens(probs: Floats, parameters: Parameterisation | None = None) -> Ints:
-    """Stephens' algorithm, from the labels as they are and from those of the last draw."""
-    every, results = np.arange(len(probs))[:, None], []
+    """The order for each draw that makes their classifications agree best, by Stephens' algorithm.
+
+    It runs from the labels as they are and from those of the last draw, and keeps the sharper end.
+    """
+    every_draw = np.arange(len(probs))[:, None]
+    results = []
     for pivot in (probs.mean(axis=0), probs[-1]):
         orders: Ints = np.zeros(probs.shape[:2], np.int64)
         for _ in range(50):
-            orders, previous = closest_orders(probs, pivot, parameters), orders
-            pivot = probs[every, orders].mean(axis=0)
+            previous = orders
+            orders = closest_orders(probs, pivot, parameters)
+            pivot = probs[every_draw, orders].mean(axis=0)
             if (orders == previous).all():
                 break
         results.append((float(special.entr(pivot).sum()), orders))
-    return min(results, key=lambda result: result[0])[1]
+    _, sharpest = min(results, key=lambda result: result[0])
+    return sharpest
 
 
 def relabel(parameters: Parameterisation, problem: Problem, draws: Floats) -> tuple[Floats, str]:
     """Draws (n, size) with consistent labels, and how that was done."""
-    draws, space = ascending(parameters, draws)[0], parameters.space
+    space = parameters.space
+    draws, _ = ascending(parameters, draws)
     if space.n_states == 1:
         return draws, ""
     shifts = parameters.layout.split(draws).responses[0].class_coef[..., 0]
@@ -50,10 +58,8 @@ def relabel(parameters: Parameterisation, problem: Problem, draws: Floats) -> tu
     states, classes = classification(problem, draws)
     draws = renumber(parameters, draws, _stephens(states, parameters), _stephens(classes))
     mean = draws.mean(axis=0, keepdims=True)
-    overall = (
-        np.tile(order, (len(draws), 1))
-        for order in (best_state_order(parameters, mean), class_order(parameters, mean))
-    )
+    state_order = np.tile(best_state_order(parameters, mean), (len(draws), 1))
+    order_of_classes = np.tile(class_order(parameters, mean), (len(draws), 1))
     labels = "States" if space.n_classes == 1 else "States and classes"
     how = f"{labels} are matched across draws by how they classify the data, then sorted by their means."
-    return renumber(parameters, draws, *overall), how
+    return renumber(parameters, draws, state_order, order_of_classes), how

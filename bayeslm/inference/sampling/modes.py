@@ -11,16 +11,19 @@ from bayeslm.inference.log_density import Prior, Target, ValueAndGradient
 from bayeslm.inference.maximum.optima import Optimum
 from bayeslm.inference.maximum.optimise import curvature
 from bayeslm.inference.sampling.folding import Folded
-from bayeslm.running.seeds import stream
+from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.arrays import Floats, Ints
 
 _MOST_MODES = 6
+_MOST_REDRAWS = 100
 MOST_PERMUTED = 5  # states or classes
 _SHALLOW = 2.0  # a dip in the log posterior that NUTS crosses unaided
 _NEGLIGIBLE = 1e-3  # of the heaviest mode's mass
 
 
 class Mode(NamedTuple):
+    """A mode of the posterior, with the normal approximation there."""
+
     values: Floats
     height: float
     mass: float  # its share, by Laplace's approximation
@@ -29,28 +32,37 @@ class Mode(NamedTuple):
 
 def good_modes(target: Target, optima: list[Optimum]) -> list[Mode]:
     """The modes that hold more than a negligible mass, heaviest first."""
-    modes = []
-    for optimum in [o for o in optima if o.flaw == optima[0].flaw][:_MOST_MODES]:
+    candidates = [optimum for optimum in optima if optimum.flaw == optima[0].flaw][:_MOST_MODES]
+    roots = []
+    log_masses = []
+    for optimum in candidates:
         eigenvalues, axes = np.linalg.eigh(curvature(target, target.prior.point(optimum.values)))
         eigenvalues = np.maximum(eigenvalues, 0.05)  # No wider than a weak prior allows.
-        log_mass = optimum.height - np.log(eigenvalues).sum() / 2
-        modes.append(Mode(optimum.values, optimum.height, log_mass, axes / np.sqrt(eigenvalues)))
-    masses = np.exp([mode.mass - max(m.mass for m in modes) for mode in modes])
-    kept = [
-        mode._replace(mass=m / masses.sum())
-        for mode, m in zip(modes, masses, strict=True)
-        if m > _NEGLIGIBLE
+        roots.append(axes / np.sqrt(eigenvalues))
+        log_masses.append(optimum.height - np.log(eigenvalues).sum() / 2)
+    masses = np.exp(np.array(log_masses) - max(log_masses))
+    modes = [
+        Mode(values=optimum.values, height=optimum.height, mass=mass / masses.sum(), root=root)
+        for optimum, mass, root in zip(candidates, masses, roots, strict=True)
+        if mass > _NEGLIGIBLE
     ]
-    return sorted(kept, key=lambda mode: -mode.mass)
+    return sorted(modes, key=lambda mode: -mode.mass)
 
 
 def chain_starts(
     density: ValueAndGradient, centre: Floats, root: Floats, chains: int, seed: int
 ) -> list[Floats]:
-    """Scattered by the normal approximation, and pulled in where that overshoots."""
-    starts, floor = [], density(centre)[0] - 2 * len(centre) - 10
+    """A start for each chain: a draw from the normal approximation, pulled in where that overshoots."""
+    floor = density(centre)[0] - 2 * len(centre) - 10
+    starts = []
     for chain in range(chains):
-        step = root @ stream(seed, 4, chain).normal(size=len(centre))
+        rng = stream(seed, Stream.CHAIN_STARTS, chain)
+        step = root @ rng.normal(size=len(centre))
+        for _ in range(_MOST_REDRAWS):
+            # From a mode at the very edge of a prior's range, some directions lead straight out.
+            if np.isfinite(density(centre + 1e-3 * step)[0]):
+                break
+            step = root @ rng.normal(size=len(centre))
         while np.abs(step).max() > 1e-8 and not density(centre + step)[0] > floor:
             step /= 2
         starts.append(centre + step)
@@ -58,7 +70,7 @@ def chain_starts(
 
 
 def _permutations(count: int) -> list[tuple[int, ...]]:
-    """All of them, or for many states the rotations, which serve for an average."""
+    """Every order of that many states, or for many states the rotations, which serve for an average."""
     if count <= MOST_PERMUTED:
         return list(permutations(range(count)))
     return [tuple(np.roll(range(count), k)) for k in range(count)]
@@ -66,20 +78,24 @@ def _permutations(count: int) -> list[tuple[int, ...]]:
 
 def symmetries(parameters: Parameterisation, prior: Prior, values: Floats) -> Ints:
     """(renumberings, size) the orders of the prior's coordinates that leave the posterior as it is."""
-    identity, space = np.arange(prior.size), parameters.space
+    identity = np.arange(prior.size)
+    space = parameters.space
     if not prior.exchangeable:
         return identity[None]
     pairs = list(product(_permutations(space.n_states), _permutations(space.n_classes)))
-    states, classes = (np.array(part) for part in zip(*pairs, strict=True))
+    states = np.array([state_order for state_order, _ in pairs])
+    classes = np.array([class_order for _, class_order in pairs])
     kept = keeps_moves(parameters, states)
-    point = prior.point(values) + 1e-3 * stream(0).normal(size=prior.size)  # No two are equal.
+    # Follow where each coordinate of a point goes. Some noise makes them all differ.
+    point = prior.point(values) + 1e-3 * stream(0).normal(size=prior.size)
     moved = renumber(
         parameters, np.tile(prior.values(point), (kept.sum(), 1)), states[kept], classes[kept]
     )
     orders = np.array(
         [np.abs(prior.point(other)[:, None] - point).argmin(axis=1) for other in moved]
     )
-    return orders[(np.sort(orders) == identity).all(axis=1)]
+    is_permutation = (np.sort(orders) == identity).all(axis=1)
+    return orders[is_permutation]
 
 
 def _symmetric_root(covariance: Floats) -> Floats:
@@ -102,8 +118,10 @@ def basins(target: Target, modes: list[Mode], orders: Ints) -> list[Mode]:
     """The heaviest mode of each group that a chain can cross by itself, with the group's mass."""
 
     def valley(one: Mode, other: Mode) -> float:
-        here, there = target.prior.point(one.values), target.prior.point(other.values)
-        there = min(there[orders], key=lambda copy: np.square(copy - here).sum())
+        """The depth of the dip on the straight way to the nearest copy of the other mode."""
+        here = target.prior.point(one.values)
+        copies = target.prior.point(other.values)[orders]
+        there = min(copies, key=lambda copy: np.square(copy - here).sum())
         path = [target(here + share * (there - here))[0] for share in np.linspace(0, 1, 21)]
         return min(one.height, other.height) - min(path)
 
@@ -118,36 +136,45 @@ def basins(target: Target, modes: list[Mode], orders: Ints) -> list[Mode]:
 
 
 def fold(target: Target, modes: list[Mode], orders: Ints) -> Folded:
+    """The density with these modes laid on top of each other."""
     centres = np.array([target.prior.point(mode.values) for mode in modes])
     return Folded(
         target, centres, np.array([_symmetric_root(m.root @ m.root.T) for m in modes]), orders
     )
 
 
+def _slopes(prior: Prior, mode: Mode) -> Floats:
+    """How ``values`` moves with one sd along each axis of a mode, one in each row."""
+    point = prior.point(mode.values)
+    steps = [prior.values(point + 1e-4 * axis) - prior.values(point) for axis in mode.root.T]
+    return np.array(steps) / 1e-4
+
+
 def separation(parameters: Parameterisation, prior: Prior, mode: Mode, other: Mode) -> float:
-    """The largest difference between two modes in a response parameter, in their own sds."""
-    responses = slice(parameters.layout.slices[-3].start)
+    """The largest difference between two modes in any parameter, in their own sds."""
 
-    def variance(one: Mode) -> Floats:
-        point = prior.point(one.values)
-        steps = [prior.values(point + 1e-4 * axis) - prior.values(point) for axis in one.root.T]
-        return np.sum(np.square(steps), axis=0) / 1e-8
+    def comparable(values: Floats) -> Floats:
+        """The responses' parameters at mean covariates, and the chain's logits against a reference."""
+        n_response = parameters.layout.slices[-3].start
+        chain = parameters.values(parameters.theta(values))[..., n_response:]
+        return np.concatenate([values[..., :n_response], chain], axis=-1)
 
-    sd = (
-        np.sqrt((variance(mode) + variance(other)) / 2) + 1e-9 * parameters.layout.scale
-    )  # Some may be fixed.
-    return float((np.abs(mode.values - other.values) / sd)[responses].max(initial=0.0))
+    variances = [np.square(comparable(_slopes(prior, each))).sum(axis=0) for each in (mode, other)]
+    sd = np.sqrt(np.mean(variances, axis=0)) + 1e-9 * parameters.layout.scale  # Some may be fixed.
+    return float((np.abs(comparable(mode.values - other.values)) / sd).max(initial=0.0))
 
 
 def draw_shares(parameters: Parameterisation, modes: list[Mode], draws: Floats) -> Floats:
     """The share of the draws (n, size) that lies nearest each mode, in posterior sds."""
-    theta, centres = (
-        np.delete(
-            parameters.theta(ascending(parameters, values)[0]), list(parameters.fixed), axis=1
-        )
-        for values in (draws, np.array([mode.values for mode in modes]))
-    )
-    whitener = np.linalg.pinv(np.atleast_2d(np.corrcoef(theta.T)), hermitian=True)
-    gaps = (theta[:, None] - centres) / theta.std(axis=0)
+
+    def sorted_theta(values: Floats) -> Floats:
+        return parameters.theta(ascending(parameters, values)[0])
+
+    theta = sorted_theta(draws)
+    centres = sorted_theta(np.array([mode.values for mode in modes]))
+    varies = np.ptp(theta, axis=0) > 1e-9 * np.abs(theta).max(axis=0) + 1e-14
+    theta = theta[:, varies]
+    whitener = np.linalg.pinv(np.atleast_2d(np.corrcoef(theta.T)), 1e-10, hermitian=True)
+    gaps = (theta[:, None] - centres[:, varies]) / theta.std(axis=0)
     nearest = np.einsum("nmp,nmp->nm", gaps @ whitener, gaps).argmin(axis=1)
     return np.bincount(nearest, minlength=len(modes)) / len(theta)

@@ -1,24 +1,22 @@
-"""Running NUTS, through nutpie or PyMC, from dispersed good modes."""
+"""What the two implementations of NUTS share: their settings, their output, and where chains run."""
 
 import timeit
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeslm import compat
-from bayeslm.assembly.structure import Structure
 from bayeslm.errors import InputError, check_choice, check_count, check_kind
-from bayeslm.inference.log_density import Target, ValueAndGradient
+from bayeslm.inference.log_density import ValueAndGradient
 from bayeslm.limits import check_limit
-from bayeslm.running.parallel import Workers, local_cores, run_all
-from bayeslm.running.progress import SharedCounter, shared_progress
-from bayeslm.running.seeds import stream
-from bayeslm.type_names.aliases import CustomPriors, InferenceData, PyMCModel
+from bayeslm.running.parallel import Workers, local_cores
+from bayeslm.type_names.aliases import InferenceData
 from bayeslm.type_names.arrays import Array, Floats
 
 SAMPLERS = ("nutpie", "pymc")
-_TYPICAL_STEPS, _WORTH_PROCESSES = 25, 6.0  # leapfrog steps in a draw; seconds in all
+_TYPICAL_STEPS = 25  # leapfrog steps in a draw
+_WORTH_PROCESSES = 6.0  # seconds in all
 # Sampler statistics under ArviZ's names, and what else the two samplers call them.
 _STATISTICS = {
     "diverging": (),
@@ -34,6 +32,8 @@ _STATISTICS = {
 
 @dataclass(frozen=True)
 class NutsSettings:
+    """The arguments of ``sample`` that the sampler needs."""
+
     draws: int
     tune: int
     chains: int
@@ -55,11 +55,14 @@ class NutsSettings:
 
 
 class Trace(NamedTuple):
+    """The draws as the sampler made them."""
+
     points: Floats  # (chains, draws, size) in the prior's coordinates
     statistics: dict[str, Array]  # (chains, draws)
 
 
 def sampler_statistics(idata: InferenceData) -> dict[str, Array]:
+    """The statistics that we keep, under ArviZ's names."""
     stats = compat.group(idata, "sample_stats")
     return {
         name: stats[found].to_numpy()
@@ -69,68 +72,13 @@ def sampler_statistics(idata: InferenceData) -> dict[str, Array]:
     }
 
 
-@dataclass(frozen=True, eq=False)
-class _NutpieChain:
-    """One chain as a sampler of its own, because nutpie cannot be told which chain starts where.
-
-    It runs on ``root``^-1 times the point, where the posterior is nearly uncorrelated.
-    """
-
-    target: ValueAndGradient
-    root: Floats
-    settings: NutsSettings
-    counter: SharedCounter
-
-    def __call__(self, numbered_start: tuple[int, Floats]) -> Trace:
-        compat.arviz()
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
-
-        (chain, start) = numbered_start
-        root = self.root
-        target = self.target
-        settings = self.settings
-        target(start)  # Compile here, where an error or Ctrl-C can be seen.
-        tick = self.counter.ticker(chain)
-
-        def log_density(white: Floats) -> tuple[float, Floats]:
-            value, gradient = target(root.dot(white))
-            return value, gradient.dot(root)
-
-        def record(white: Floats) -> dict[str, Floats]:
-            tick()
-            return {"point": root.dot(white)}
-
-        model = from_pyfunc(
-            len(start),
-            lambda: log_density,
-            lambda *_: record,
-            [np.dtype("float64")],
-            [start.shape],
-            ["point"],
-            make_initial_point_fn=lambda _: np.linalg.solve(root, start),
-        )
-        # On Ctrl-C a blocking call returns the draws so far, as if all were well.
-        sampler = nutpie.sample(
-            model,
-            draws=settings.draws,
-            tune=settings.tune,
-            chains=1,
-            cores=1,
-            seed=int(stream(settings.seed, 5, chain).integers(2**63)),
-            target_accept=settings.target_accept,
-            save_warmup=False,
-            progress_bar=False,
-            blocking=False,
-        )
-        try:
-            idata = sampler.wait()
-        except KeyboardInterrupt:
-            sampler.cancel()
-            raise
-        return Trace(
-            compat.group(idata, "posterior")["point"].to_numpy(), sampler_statistics(idata)
-        )
+def joined_chains(traces: list[Trace]) -> Trace:
+    """Several runs as the chains of one."""
+    statistics = {
+        name: np.concatenate([trace.statistics[name] for trace in traces])
+        for name in traces[0].statistics
+    }
+    return Trace(np.concatenate([trace.points for trace in traces]), statistics)
 
 
 def processes_pay(gradient_seconds: float, n_draws: int) -> bool:
@@ -138,84 +86,18 @@ def processes_pay(gradient_seconds: float, n_draws: int) -> bool:
     return gradient_seconds * _TYPICAL_STEPS * n_draws > _WORTH_PROCESSES
 
 
-def run_nutpie(
-    target: ValueAndGradient, starts: list[Floats], root: Floats, settings: NutsSettings
-) -> Trace:
-    """Chains run in processes, not threads: in threads they would fight over the GIL."""
-    length, workers = settings.draws + settings.tune, settings.workers
-    if workers is None:
-        target(starts[0])
-        seconds = min(timeit.repeat(lambda: target(starts[0]), number=1, repeat=5))
-        portable = getattr(target, "is_cheap_to_copy", False)
-        workers = (
-            local_cores(None) if portable and processes_pay(seconds, length * len(starts)) else 1
-        )
-    with shared_progress("Sampling" if settings.progress else None, len(starts), length) as counter:
-        traces = run_all(
-            _NutpieChain(target, root, replace(settings, workers=1), counter),
-            list(enumerate(starts)),
-            workers,
-        )
-    statistics = {
-        name: np.concatenate([t.statistics[name] for t in traces]) for name in traces[0].statistics
-    }
-    return Trace(np.concatenate([trace.points for trace in traces]), statistics)
+def workers_for(
+    target: ValueAndGradient, start: Floats, settings: NutsSettings, overhead: float = 0.0
+) -> Workers:
+    """Where the chains run. In threads they would fight over the GIL, so it is here or in processes.
 
-
-def _pymc_nuts(
-    model: PyMCModel, initvals: list[dict[str, Floats]], settings: NutsSettings, cores: int
-) -> InferenceData:
-    import pymc as pm
-
-    idata = pm.sample(
-        settings.draws,
-        tune=settings.tune,
-        chains=settings.chains,
-        cores=cores,
-        initvals=initvals,
-        init="adapt_diag",
-        target_accept=settings.target_accept,
-        random_seed=settings.seed,
-        progressbar=settings.progress,
-        compute_convergence_checks=False,
-        idata_kwargs={"include_transformed": True},
-        model=model,
-        nuts_sampler="pymc",  # PyMC 6 would pick nutpie.
-    )
-    sizes = compat.group(idata, "posterior").sizes
-    if (sizes["chain"], sizes["draw"]) != (settings.chains, settings.draws):
-        raise KeyboardInterrupt  # PyMC swallows it and returns what it has.
-    return idata
-
-
-def run_pymc(
-    structure: Structure,
-    target: Target,
-    custom: CustomPriors,
-    starts: list[Floats],
-    settings: NutsSettings,
-) -> Trace:
-    """PyMC's NUTS on the PyMC model."""
-    compat.arviz()
-    from bayeslm.bayes.custom_prior import CustomPrior
-    from bayeslm.bayes.pymc_model import build_pymc_model
-
-    model = build_pymc_model(structure, custom, target.engine)
-    coordinates = CustomPrior(structure.parameters, custom, jacobian=True)
-    initvals = [coordinates.random_variables(target.prior.values(start)) for start in starts]
-    idata = _pymc_nuts(model, initvals, settings, local_cores(settings.workers))
-    return Trace(coordinates.joined(compat.group(idata, "posterior")), sampler_statistics(idata))
-
-
-def run_pymc_on(target: ValueAndGradient, starts: list[Floats], settings: NutsSettings) -> Trace:
-    """PyMC's NUTS on any log-density."""
-    compat.arviz()
-    import pymc as pm
-
-    from bayeslm.bayes.fused_op import LogDensity
-
-    with pm.Model(model=None) as model:
-        pm.Potential("density", LogDensity(target)(pm.Flat("point", shape=len(starts[0])))[0])
-    cores = local_cores(settings.workers) if getattr(target, "is_cheap_to_copy", False) else 1
-    idata = _pymc_nuts(model, [{"point": start} for start in starts], settings, cores)
-    return Trace(compat.group(idata, "posterior")["point"].to_numpy(), sampler_statistics(idata))
+    ``overhead`` is what the sampler itself takes for each gradient, in seconds.
+    """
+    if settings.workers is not None:
+        return settings.workers
+    if not getattr(target, "is_cheap_to_copy", False):
+        return 1
+    target(start)  # The first call may compile.
+    seconds = min(timeit.repeat(lambda: target(start), number=1, repeat=5))
+    n_draws = (settings.draws + settings.tune) * settings.chains
+    return local_cores(None) if processes_pay(seconds + overhead, n_draws) else 1

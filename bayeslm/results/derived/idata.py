@@ -1,6 +1,7 @@
 """A posterior as the groups of labelled arrays that ArviZ takes."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 import numpy as np
@@ -15,6 +16,8 @@ from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
+from bayeslm.families.numbering import coding_of, has_text_levels, users_numbers
+from bayeslm.inference.sampling.sample import OwnVariable
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
 from bayeslm.results.provenance import Provenance, installed_versions
@@ -23,23 +26,34 @@ from bayeslm.type_names.arrays import Array, Floats, Ints
 
 
 def _draws(array: Array, coords: ColumnsByName) -> xr.DataArray:
-    return xr.DataArray(
-        array, {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1]), **coords}
-    )
+    """An array (chains, draws, ...) with its labels."""
+    n_chains, n_draws = array.shape[:2]
+    labels = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), **coords}
+    return xr.DataArray(array, labels, dims=list(labels))
+
+
+def _labelled(array: Array, coords: ColumnsByName) -> xr.DataArray:
+    """Observed data along one axis, or draws of them along three."""
+    return _draws(array, coords) if array.ndim > 1 else xr.DataArray(array, coords)
 
 
 def _without_references(parameters: Parameterisation, block: Block) -> tuple[Ints, ColumnsByName]:
-    """References are 0 in every draw, which ArviZ's diagnostics and plots cannot take."""
+    """The positions and coordinates of a block's free elements.
+
+    References are 0 in every draw, which ArviZ's diagnostics and plots cannot take.
+    """
     free = np.isin(block.positions, parameters.free)
     if free.all():
         return block.positions, block.coords
     axis = free.ndim - 2
     if np.delete(free, -1, axis).all():
-        dim = list(block.coords)[axis]
-        coords = {
-            f"{name}_vs_last" if name == dim else name: labels[:-1] if name == dim else labels
-            for name, labels in block.coords.items()
-        }
+        choice_dim = list(block.coords)[axis]
+        coords = {}
+        for dim, labels in block.coords.items():
+            if dim == choice_dim:
+                coords[f"{dim}_vs_last"] = labels[:-1]
+            else:
+                coords[dim] = labels
         return np.delete(block.positions, -1, axis), coords
     return block.positions[free], {f"{block.name}_name": np.array(block.labels)[free.ravel()]}
 
@@ -48,7 +62,8 @@ def parameter_group(
     parameters: Parameterisation, chain: ChainByDropout, values: Floats
 ) -> xr.Dataset:
     """``values`` (chains, draws, size) on the user's scale, and the chain's probabilities by S."""
-    reported, variables = parameters.reported(values), {}
+    reported = parameters.reported(values)
+    variables = {}
     for name, block in parameters.blocks.items():
         positions, coords = _without_references(parameters, block)
         if positions.size:
@@ -60,7 +75,21 @@ def parameter_group(
     return xr.Dataset(variables)
 
 
+def with_own_variables(group: xr.Dataset, variables: Sequence[OwnVariable]) -> xr.Dataset:
+    """The group with a user's own variables. A dimension that has other labels here gets ``own_``."""
+    joined = group.copy()
+    for variable in variables:
+        coords = {}
+        for dim, labels in variable.coords.items():
+            is_same = dim in group.coords and group[dim].to_numpy().tolist() == labels
+            coords[f"own_{dim}" if dim in group.variables and not is_same else dim] = labels
+        name = f"own_{variable.name}" if variable.name in joined.variables else variable.name
+        joined[name] = _draws(variable.draws, coords)
+    return joined
+
+
 def statistics_group(statistics: dict[str, Array]) -> xr.Dataset:
+    """Figures that have one value for each chain and draw."""
     return xr.Dataset({name: _draws(array, {}) for name, array in statistics.items()})
 
 
@@ -70,40 +99,33 @@ def _plain(values: ArrayLike) -> Array:
     if series.dtype.kind in "biuf" and series.hasnans:
         return series.to_numpy(float, na_value=np.nan)
     array = series.to_numpy()
-    return (
-        series.astype(object).fillna("").to_numpy().astype(str) if array.dtype == object else array
-    )
+    if array.dtype == object:
+        return series.astype(object).fillna("").to_numpy().astype(str)
+    return array
 
 
 def subject_loglik(structure: Structure, values: Floats) -> xr.Dataset:
-    """By subject, because responses within a subject are not independent given the parameters."""
-    likelihood, weights = FusedLikelihood(structure.problem), structure.weights
+    """The log-likelihood of each draw and subject. A subject's responses are not independent."""
+    likelihood = FusedLikelihood(structure.problem)
+    weights = structure.weights
     loglik = np.empty((*values.shape[:2], len(weights)))
     for index in np.ndindex(values.shape[:2]):
         loglik[index] = likelihood.subject_loglik(values[index]) * weights
-    return xr.Dataset(
-        {"subject_loglik": _draws(loglik, {"subject": _plain(structure.panel.subjects)})}
-    )
-
-
-def response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
-    """Responses (..., rows) as numbers; each has its own rows, since each may have its own gaps."""
-    variables, panel = {}, structure.panel
-    rows = np.arange(structure.n_obs)
-    for design, y in zip(structure.outcomes, ys, strict=False):
-        dim = "obs" if len(structure.outcomes) == 1 else f"{_safe(design.name)}_obs"
-        coords = {dim: rows[structure.modelled(design.formula, panel)[panel.observed]]}
-        y = y.astype(np.int32 if y.max() < 2**31 else np.int64) if design.family.discrete else y
-        variables[_safe(design.name)] = _draws(y, coords) if y.ndim > 1 else xr.DataArray(y, coords)
-    return xr.Dataset(variables)
+    coords = {"subject": _plain(structure.panel.subjects)}
+    return xr.Dataset({"subject_loglik": _draws(loglik, coords)})
 
 
 def _safe(name: str) -> str:
-    return f"{name}_" if name in ("obs", "subject", "chain", "draw") else name.replace("/", "_")
+    """A column's name, changed if it is that of a dimension or NetCDF cannot take it."""
+    if name in ("obs", "subject", "chain", "draw"):
+        return f"{name}_"
+    return name.replace("/", "_")
 
 
 def constant_group(structure: Structure) -> xr.Dataset:
-    panel, responses = structure.panel, structure.formulas.response_names
+    """The covariates of the observed visits, and each subject's dropout time."""
+    panel = structure.panel
+    responses = structure.formulas.response_names
     rows = panel.rows[panel.observed]
     variables: ColumnsByName = {
         _safe(name): ("obs", _plain(rows[name])) for name in rows if name not in responses
@@ -116,47 +138,78 @@ def _total_name(design: ResponseDesign) -> str:
     return f"{_safe(design.name)}_total"
 
 
-def _with_totals(structure: Structure, ys: list[Floats]) -> xr.Dataset:
-    """With each subject's total: LOO leaves out subjects, so its PIT needs one number for each."""
-    group, problem = response_group(structure, ys), structure.problem
-    coords = {"subject": _plain(structure.panel.subjects)}
-    for design, response, y in zip(structure.outcomes, problem.responses, ys, strict=False):
+def _as_integers(y: Floats) -> Array:
+    """Discrete responses as small integers, unless the user's scores have fractions."""
+    if (y % 1 != 0).any():
+        return y
+    return y.astype(np.int32 if np.abs(y).max() < 2**31 else np.int64)
+
+
+def _response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
+    """Responses (..., rows) in the user's numbers, and each subject's total of them.
+
+    Each response has its own rows, since each may have its own gaps. LOO leaves out subjects, so
+    its PIT needs one number for each: the total.
+    """
+    panel = structure.panel
+    problem = structure.problem
+    rows = np.arange(structure.n_obs)
+    subjects = {"subject": _plain(panel.subjects)}
+    variables = {}
+    totals = {}
+    for design, response, codes in zip(structure.outcomes, problem.outcomes, ys, strict=True):
+        family = design.family
+        name = _safe(design.name)
+        y = users_numbers(family, codes)
         subject = np.searchsorted(problem.starts, response.cells, side="right") - 1
-        by_row = [
+        by_draw = [
             np.bincount(subject, row, len(problem.lengths)) for row in y.reshape(-1, y.shape[-1])
         ]
-        totals = np.reshape(by_row, (*y.shape[:-1], -1))
-        totals = totals.astype(np.int64) if design.family.discrete else totals
-        group[_total_name(design)] = (
-            _draws(totals, coords) if y.ndim > 1 else xr.DataArray(totals, coords)
-        )
-    return group
+        total = np.reshape(by_draw, (*y.shape[:-1], -1))
+        if family.discrete:
+            y = _as_integers(y)
+        if y.dtype.kind == "i":
+            total = total.astype(np.int64)
+
+        dim = "obs" if len(structure.outcomes) == 1 else f"{name}_obs"
+        is_modelled = structure.modelled(design.formula, panel)[panel.observed]
+        variables[name] = _labelled(y, {dim: rows[is_modelled]})
+        if has_text_levels(family):
+            variables[name].attrs["coding"] = coding_of(family)
+        totals[_total_name(design)] = _labelled(total, subjects)
+    return xr.Dataset(variables | totals)
 
 
 def observed_group(structure: Structure) -> xr.Dataset:
-    return _with_totals(structure, [response.y for response in structure.problem.responses])
+    """The responses in the data."""
+    return _response_group(structure, [response.y for response in structure.problem.outcomes])
 
 
 def predictive_group(structure: Structure, values: Floats, rng: np.random.Generator) -> xr.Dataset:
     """For ``values`` (chains, draws, size): new responses, with new states, at the observed visits."""
-    problem, count, shape = structure.problem, len(structure.outcomes), values.shape[:2]
-    size = math.prod(shape) * structure.n_obs * count
+    problem = structure.problem
+    shape = values.shape[:2]
+    size = math.prod(shape) * structure.n_obs * len(structure.outcomes)
     check_limit("array cells", size, "The table of predictive draws", "Ask for fewer draws.")
-    ys = [np.empty((*shape, len(response.y))) for response in problem.responses[:count]]
+    ys = [np.empty((*shape, len(response.y))) for response in problem.outcomes]
     feedback = Feedback.of(structure, structure.panel, problem)
     for index in np.ndindex(shape):
         for table, y in zip(ys, feedback.at_visits(values[index], rng), strict=True):
             table[index] = y
-    return _with_totals(structure, ys)
+    return _response_group(structure, ys)
 
 
 def for_loo_pit(structure: Structure, log_likelihood: xr.Dataset) -> xr.Dataset:
-    """ArviZ 1 looks the log-likelihood up by the total's name. As a second variable it would stop ``loo``."""
+    """The log-likelihood group, with a coordinate that repeats it under each total's name.
+
+    ArviZ 1 looks it up by that name. As a second variable it would stop ``loo``.
+    """
     same = log_likelihood["subject_loglik"].variable
     return log_likelihood.assign_coords(dict.fromkeys(map(_total_name, structure.outcomes), same))
 
 
 def with_attributes(groups: dict[str, xr.Dataset], provenance: Provenance) -> dict[str, xr.Dataset]:
+    """The groups, with the attributes that ArviZ expects."""
     attributes = {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "bayeslm",
@@ -164,9 +217,8 @@ def with_attributes(groups: dict[str, xr.Dataset], provenance: Provenance) -> di
         "arviz_version": installed_versions()["arviz"],
         "seed": provenance.seed,
     }
-    attributes |= (
-        {"tuning_steps": provenance.settings["tune"]} if "tune" in provenance.settings else {}
-    )
+    if "tune" in provenance.settings:
+        attributes["tuning_steps"] = provenance.settings["tune"]
     return {name: group.assign_attrs(attributes) for name, group in groups.items()}
 
 

@@ -103,16 +103,21 @@ class EstimateMethods(HidesInternals):
         parameters = self.structure.parameters
         return pd.Series(parameters.reported(self.values)[parameters.free], index=parameters.labels)
 
+    @property
+    def _one_point(self) -> Floats:
+        """The ``values`` that stand for the result where one point must: for a fit, the estimate."""
+        return self.values
+
     @cached_property
     def _loglik_and_index(self) -> tuple[float, float]:
         likelihood = FusedLikelihood(self.structure.problem)
         visited = decoding.in_study(self.structure.panel, self.structure.problem)
-        loglik = likelihood(self.values)[0]
+        loglik = likelihood(self._one_point)[0]
         return loglik, classification_index(likelihood, self.decoding_values(), visited)
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood at the estimate."""
+        """The log-likelihood at the estimate. A posterior mean between modes gives way to the best point."""
         return self._loglik_and_index[0]
 
     @property
