@@ -44,7 +44,7 @@ WARNING_CODES: dict[str, str] = {
     "divergences": "The sampler diverged, and may have missed part of the posterior. Raise target_accept.",
     "long_trajectories": "The sampler often reached its longest trajectory. Remove nearly collinear terms, or use fewer states.",
     "several_modes": "The posterior has modes that relabelling does not merge, so a mean may lie between them. Report each row of modes.",
-    "modes_not_joined": "With over five states or classes the chains cannot jump between modes. Use fewer.",
+    "modes_not_joined": "With over five states or classes, or over twelve modes, the chains cannot reach every mode. Use fewer states.",
     "high_pareto_k": "Some subjects sway the fit, and LOO is unreliable for them. Check their data, or use a heavier-tailed family.",
     "loo_unavailable": "LOO cannot be computed from these draws. Use more draws and tune.",
     "own_variables_not_relabelled": "The states were renumbered, and your own PyMC variables were not. Read the states from estimates(), or pass relabel=False.",

@@ -13,12 +13,14 @@ from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.random_effects import correlated_pairs
 from bayeslm.likelihood.responses import Response
 from bayeslm.likelihood.states import StateSpace
+from bayeslm.likelihood.step_count import StepsToRun
 from bayeslm.limits import check_limit
 from bayeslm.type_names.aliases import Tensor
 from bayeslm.type_names.arrays import Floats, Ints
 
 # log 0. With -inf, an unreachable state would turn the gradient into NaN.
 _NEVER = -1e30
+_MOST_SQUARINGS = 28
 
 
 def _log_sum_exp(terms: Tensor, axis: int) -> Tensor:
@@ -146,7 +148,7 @@ def _exponential(generator: Tensor, K: int) -> Tensor:
     identity = np.eye(K)
     fastest_exit = (-generator * identity).max(axis=(-1, -2), keepdims=True)
     mu = pytensor.gradient.disconnected_grad(fastest_exit)
-    squarings = pt.clip(pt.ceil(pt.log2(16 * mu.max() + 1e-300)), 1, 28)
+    squarings = pt.clip(pt.ceil(pt.log2(16 * mu.max() + 1e-300)), 1, _MOST_SQUARINGS)
     small = (generator + mu * identity) * 0.5**squarings
     series = pytensor.scan(
         lambda power, later_terms, matrix: identity + product(matrix, later_terms) / power,
@@ -155,10 +157,12 @@ def _exponential(generator: Tensor, K: int) -> Tensor:
         non_sequences=[small],
         return_updates=False,
     )[-1]
+    n_squarings = pytensor.gradient.disconnected_grad(squarings).astype("int64")
     return pytensor.scan(
-        lambda half: product(half, half),
+        lambda step, half, needed: pt.switch(step < needed, product(half, half), half),
+        sequences=[pt.arange(StepsToRun(_MOST_SQUARINGS)(n_squarings))],
         outputs_info=[series * pt.exp(-mu * 0.5**squarings)],
-        n_steps=squarings.astype("int64"),
+        non_sequences=[n_squarings],
         return_updates=False,
     )[-1]
 

@@ -13,9 +13,9 @@ from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import Caution, InputError, codes_of, counted, warn_all
 from bayeslm.help_text import documented
+from bayeslm.inference.maximum.accuracy import quadrature_doubts
 from bayeslm.inference.maximum.doubts import empty_states
 from bayeslm.inference.maximum.optima import collapsed, state_shares
-from bayeslm.inference.maximum.accuracy import quadrature_doubts
 from bayeslm.inference.sampling.sample import Sample, keeping_the_draws
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit

@@ -16,7 +16,7 @@ from bayeslm.inference.sampling.nuts import NutsSettings, processes_pay
 from bayeslm.inference.sampling.posterior_sample import sample_folded
 from bayeslm.inference.sampling.with_nutpie import run_nutpie
 from bayeslm.results.derived import convergence
-from benchmarks.calibration import ranks
+from benchmarks.calibration import MovingStates, ranks
 from tests.panels import grid, markov_states, model, skin_model
 
 az = compat.arviz()
@@ -42,7 +42,7 @@ def test_the_posterior_matches_quadrature():
 
 
 def test_calibration_on_a_few_replicates():
-    found = np.array([ranks(number, draws=19, thin=5) for number in range(20)])
+    found = np.array([ranks(MovingStates, number, draws=19, thin=5)[0] for number in range(20)])
     uniform = (found + np.random.default_rng(0).random(found.shape)) / 20
     assert (
         min(stats.kstest(column, "uniform").pvalue for column in uniform.T) > 0.01 / found.shape[1]

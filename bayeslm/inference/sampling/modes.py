@@ -14,7 +14,9 @@ from bayeslm.inference.sampling.folding import Folded
 from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.arrays import Floats, Ints
 
-_MOST_MODES = 6
+MOST_FOLDED = 12  # Each mode that is folded costs one more gradient at every step.
+_MOST_WEIGHED = 40  # of the highest maxima, whose mass is worked out
+_FAR_BELOW = 25.0  # No width makes up for a maximum that is this much lower than the best.
 _MOST_REDRAWS = 100
 MOST_PERMUTED = 5  # states or classes
 _SHALLOW = 2.0  # a dip in the log posterior that NUTS crosses unaided
@@ -32,7 +34,12 @@ class Mode(NamedTuple):
 
 def good_modes(target: Target, optima: list[Optimum]) -> list[Mode]:
     """The modes that hold more than a negligible mass, heaviest first."""
-    candidates = [optimum for optimum in optima if optimum.flaw == optima[0].flaw][:_MOST_MODES]
+    best = optima[0]
+    candidates = [
+        optimum
+        for optimum in optima[:_MOST_WEIGHED]
+        if optimum.flaw == best.flaw and optimum.height > best.height - _FAR_BELOW
+    ]
     roots = []
     log_masses = []
     for optimum in candidates:

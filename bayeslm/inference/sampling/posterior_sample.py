@@ -1,5 +1,6 @@
 """One posterior sample: find the modes, run the chains, and make the labels agree."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayeslm.inference.maximum.starts import default_starts
 from bayeslm.inference.sampling.folding import Folded
 from bayeslm.inference.sampling.labels import relabel
 from bayeslm.inference.sampling.modes import (
+    MOST_FOLDED,
     MOST_PERMUTED,
     Mode,
     basins,
@@ -35,6 +37,9 @@ from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.aliases import CustomPriors
 from bayeslm.type_names.arrays import Floats
 
+_WIDER_SEARCH = 6  # times the starts, once a first search has found several modes
+_MOST_STARTS = 300
+
 
 class _Landscape(NamedTuple):
     """What the search for modes found."""
@@ -48,20 +53,27 @@ class _Landscape(NamedTuple):
 def _find_modes(
     structure: Structure, custom: CustomPriors, settings: NutsSettings, starts: int | None
 ) -> _Landscape:
+    """Search from ``starts`` random points; by default from few, and from more if need be."""
     prior = make_prior(structure.parameters, custom, jacobian=True)
-    if starts is None:
-        starts = max(default_starts(structure.parameters) // 2, 1)
-    searching = Settings(
+
+    def search(searching: Settings) -> _Landscape:
+        placed, target, optima = search_with_nodes(
+            structure, prior, "fused", searching, DRAWS_MARGIN
+        )
+        return _Landscape(placed, target, good_modes(target, optima), order_doubts(optima))
+
+    first = Settings(
         method="map",
-        starts=starts,
+        starts=starts or max(default_starts(structure.parameters) // 2, 1),
         seed=settings.seed,
         workers=settings.workers,
         progress=settings.progress,
     )
-    structure, target, optima = search_with_nodes(
-        structure, prior, "fused", searching, DRAWS_MARGIN
-    )
-    return _Landscape(structure, target, good_modes(target, optima), order_doubts(optima))
+    landscape = search(first)
+    if starts is not None or len(landscape.modes) == 1:
+        return landscape
+    # Where there are two modes there are often more, and one that is missed gets no draws.
+    return search(replace(first, starts=min(_WIDER_SEARCH * first.starts, _MOST_STARTS)))
 
 
 def sample_folded(folded: Folded, settings: NutsSettings) -> Trace:
@@ -89,7 +101,16 @@ def _run_chains(
     apart = basins(fused, modes, orders)
     can_fold = max(parameters.space.n_states, parameters.space.n_classes) <= MOST_PERMUTED
     if len(apart) > 1 and can_fold:
-        return sample_folded(fold(target, apart, orders), settings), []
+        trace = sample_folded(fold(target, apart[:MOST_FOLDED], orders), settings)
+        left_out = sum(mode.mass for mode in apart[MOST_FOLDED:])
+        if left_out < 0.01:
+            return trace, []
+        sentence = (
+            f"The posterior has {len(apart)} separate modes. The chains jump between the heaviest "
+            f"{MOST_FOLDED}, and may miss the others, which hold about {left_out:.0%} of the mass. "
+            "Try fewer states or terms."
+        )
+        return trace, [Caution("modes_not_joined", sentence)]
 
     doubts: list[str] = []
     if len(apart) > 1 and apart[0].mass < 0.99:
