@@ -19,7 +19,11 @@ def _source_rows(column: pd.Series, subjects: Ints) -> tuple[Ints, Ints]:
 def spread(
     frame: pd.DataFrame, subject: str, names: tuple[str, ...], why: str = "is listed in constant"
 ) -> pd.DataFrame:
-    """Each subject's one value in all their rows. An id is carried down to the next one."""
+    """The frame with each subject's one value of some columns in all their rows.
+
+    If the subject column is among them, an id is carried down to the next one. ``why`` says, for
+    the error, why a column must not change.
+    """
     if subject in names:
         frame = frame.assign(**{subject: frame[subject].ffill()})
     subjects = pd.factorize(frame[subject])[0]

@@ -7,7 +7,9 @@ from bayeslm.data.names import loose_name
 from bayeslm.errors import InputError, listing, spelt
 from bayeslm.type_names.arrays import Ints
 
-_MOST_ROWS, _MOST_VALUES, _MOST_COLUMNS = 50_000, 200, 3
+_MOST_ROWS = 50_000
+_MOST_VALUES = 200
+_MOST_COLUMNS = 3
 
 
 class RepeatedVisit(InputError):
@@ -15,7 +17,7 @@ class RepeatedVisit(InputError):
 
 
 def _codes(column: pd.Series) -> Ints | None:
-    """Of a column that could mark kinds of row."""
+    """A number for each value of a column, or None if it could not mark kinds of row."""
     try:
         codes, values = pd.factorize(column, use_na_sentinel=False)
     except TypeError:  # Lists cannot be compared.
@@ -26,6 +28,7 @@ def _codes(column: pd.Series) -> Ints | None:
 
 
 def _split(groups: Ints, codes: Ints) -> Ints:
+    """The groups, each divided further by the codes."""
     return pd.factorize(groups * _MOST_VALUES + codes)[0]
 
 
@@ -41,31 +44,58 @@ def _separating(rows: pd.DataFrame, groups: Ints) -> list[int]:
         # ADaM has PARAM, PARAMN and PARAMCD, and the last is the one that people use.
         return gain / (candidates[i].max() + 1), loose_name(rows.columns[i]).endswith(("cd", "fl"))
 
-    while (
-        candidates and len(chosen) < _MOST_COLUMNS and merit(best := max(candidates, key=merit))[0]
-    ):
+    while candidates and len(chosen) < _MOST_COLUMNS:
+        best = max(candidates, key=merit)
+        gain_for_each_value, _ = merit(best)
+        if not gain_for_each_value:
+            break
         chosen.append(best)
         groups = _split(groups, candidates.pop(best))
     return chosen
 
 
+def _advice_on_averages(rows: pd.DataFrame, groups: Ints) -> str | None:
+    """What to keep where ADaM has a visit's repeat readings beside their average."""
+    by_name = {loose_name(name): column for name, column in rows.items()}
+    if "dtype" not in by_name:
+        return None
+    is_average = (by_name["dtype"].astype(str).str.strip().str.upper() == "AVERAGE").to_numpy()
+    if not (np.bincount(groups, is_average) == 1).all():
+        return None
+    advice = "Each of those visits has repeat readings and their AVERAGE. Keep the average alone"
+    if "anl01fl" in by_name and (by_name["anl01fl"].isin(["Y"]).to_numpy() == is_average).all():
+        return f"{advice}, with where (--where '{by_name['anl01fl'].name}=Y')."
+    return f"{advice} at those visits."
+
+
 def advice_on_repeats(data: pd.DataFrame, keys: pd.DataFrame, responses: list[str]) -> str:
-    """``keys`` has the subject and the time of each row of ``data``."""
+    """How to get one row for each visit. ``keys`` has the subject and time of each row of ``data``."""
+    plain_advice = "Keep one row for each visit."
     visits = keys.groupby(list(keys), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int)
     repeated = np.flatnonzero(pd.Index(visits).duplicated(keep=False) & (visits >= 0))
+    if not len(repeated):
+        return plain_advice
     repeated = repeated[np.argsort(visits[repeated], kind="stable")][:_MOST_ROWS]
-    rows, groups = data.iloc[repeated], pd.factorize(visits[repeated])[0]
-    if len(rows) and len(rows.astype(str).drop_duplicates()) == groups.max() + 1:
-        return "They are exact copies. Keep one row for each visit."
-    rows = rows.loc[:, [loose_name(c) not in map(loose_name, responses) for c in rows.columns]]
-    described, flags = [], []
-    for column in (rows.iloc[:, i] for i in (_separating(rows, groups) if len(rows) else [])):
-        values = [spelt(v) if pd.notna(v) else "" for v in column.unique()]
+    rows = data.iloc[repeated]
+    groups, distinct_visits = pd.factorize(visits[repeated])
+    if len(rows.astype(str).drop_duplicates()) == len(distinct_visits):
+        return f"They are exact copies. {plain_advice}"
+    if advice := _advice_on_averages(rows, groups):
+        return advice
+
+    rows = rows.loc[
+        :, [loose_name(name) not in map(loose_name, responses) for name in rows.columns]
+    ]
+    described = []
+    flags = []
+    for position in _separating(rows, groups):
+        column = rows.iloc[:, position]
+        values = [spelt(value) if pd.notna(value) else "" for value in column.unique()]
         described.append(f"{column.name} ({listing([value or 'empty' for value in values], 5)})")
         usual = "" if loose_name(column.name) == "dtype" else "Y"  # ADaM's observed or flagged rows
         flags.append(f"--where '{column.name}={usual if usual in values else values[0]}'")
     if not described:
-        return "Keep one row for each visit."
+        return plain_advice
     return (
         f"The rows differ in {' and '.join(described)}. Keep one row for each visit, with where "
         f"(such as {' '.join(flags)})."

@@ -10,7 +10,7 @@ from bayeslm.data.layout.times import date_readings, numbered_labels, rank_times
 from bayeslm.data.names import loose_name
 from bayeslm.data.numerals import other_order
 from bayeslm.data.units import DURATIONS, across_a_century
-from bayeslm.errors import InputError, listing
+from bayeslm.errors import Caution, InputError, listing
 from bayeslm.type_names.arrays import Ints
 
 LIST_THEM = "list every time in order in occasions (--occasions A,B,C)"
@@ -35,11 +35,12 @@ def text_ranks(labels: Sequence[str]) -> Ints | None:
         return None
 
 
-def _differ(first: pd.Index, second: pd.Index) -> bool:
+def _orders_differ(first: pd.Index, second: pd.Index) -> bool:
     return bool((first.argsort() != second.argsort()).any())
 
 
 def _doubt_of_numbers(labels: list[str], numbers: list[str]) -> str | None:
+    """Why labels such as Day 1 and Day 7 may not run in the order of their numbers, if they may not."""
     first = loose_name(labels[0])
     words = set(re.findall(r"[^\W\d_]+", first))
     values = [float(number.replace(",", ".")) for number in numbers]
@@ -59,20 +60,23 @@ def _doubt_of_numbers(labels: list[str], numbers: list[str]) -> str | None:
 
 
 def _could_be_year_first(labels: list[str], dates: pd.DatetimeIndex) -> bool:
-    """Days taken for years scatter a schedule over decades, which rules that reading out."""
+    """Whether dates such as 10/03/12 have a likely reading with the year first, in another order.
+
+    Days that are taken for years scatter a schedule over decades, which rules that reading out.
+    """
     matches = [re.fullmatch(r"(\d\d)[./-](\d\d?)[./-](\d\d)( .*)?", label) for label in labels]
     if not all(matches):
         return False
     turned = [with_century(m.expand(r"\3/\2/\1\4")) for m in matches if m]
     iso = [re.sub(r"^(\d+)/(\d+)/(\d+)", r"\3-\2-\1", text) for text in turned]
     other = pd.to_datetime(iso, format="ISO8601", errors="coerce")
-    if other.hasnans or not _differ(dates, other):
+    if other.hasnans or not _orders_differ(dates, other):
         return False
     return bool((other.max() - other.min()).days <= 4 * (dates.max() - dates.min()).days)
 
 
 def _could_be_days(labels: list[str], dates: pd.DatetimeIndex) -> bool:
-    """Dec-17 is a month of 2017, or a day of a year that may turn during the study."""
+    """Whether labels such as Dec-17 may be days, not months of 2017, and then in another order."""
     days = pd.to_datetime([f"{text}-2000" for text in labels], format="%b-%d-%Y", errors="coerce")
     if days.hasnans:
         return False
@@ -81,7 +85,7 @@ def _could_be_days(labels: list[str], dates: pd.DatetimeIndex) -> bool:
         return False  # A likely schedule of months.
     known = np.sort(days.day_of_year)
     start = known[np.diff(known, prepend=known[-1] - 366).argmax()]
-    return _differ(dates, (days.day_of_year - start) % 366)
+    return _orders_differ(dates, (days.day_of_year - start) % 366)
 
 
 def doubt_of_order(labels: Sequence[str]) -> str | None:
@@ -103,16 +107,24 @@ def doubt_of_order(labels: Sequence[str]) -> str | None:
 
 
 def _dash_as_hyphen(name: object, labels: list[str]) -> list[str]:
-    """Day-1, Day-2, with the rows in that order."""
-    dashed = len(labels) > 1 and re.search(r"([^\W\d_]+)[-–]\d", loose_name(labels[0]))
-    return [
+    """A warning for labels such as Day-1 and Day-2, whose rows are in that order."""
+    if len(labels) < 2 or not numbered_labels(labels):
+        return []
+    dashed = re.search(r"([^\W\d_]+)[-–]\d", loose_name(labels[0]))
+    if not dashed or dashed[1] not in _COUNTDOWNS:
+        return []
+    sentence = (
         f"In column '{name}' ({listing(labels, 4)}), the dash was taken as a hyphen and not as a "
         f"minus. To settle that, {LIST_THEM}."
-    ] * bool(dashed and dashed[1] in _COUNTDOWNS and numbered_labels(labels))
+    )
+    return [Caution("order_of_times", sentence)]
 
 
 def settle_text(column: pd.Series) -> tuple[pd.Series, list[str]]:
-    """Refuse labels with two orders, and give their order to those whose digits would mislead."""
+    """Text times, as an ordered factor where their digits would mislead, and warnings about that.
+
+    Labels that have two likely orders are refused.
+    """
     labels = [str(label) for label in column.dropna().unique()]
     if why := doubt_of_order(labels):
         raise InputError(
@@ -125,15 +137,18 @@ def settle_text(column: pd.Series) -> tuple[pd.Series, list[str]]:
     levels = [labels[i] for i in np.unique(ranks, return_index=True)[1]]
     codes = np.append(ranks, -1)[pd.factorize(column)[0]]
     ordered = pd.Categorical.from_codes(codes, levels, ordered=True)
-    warnings = []
+    warnings: list[str] = []
     grouped = [label for label in labels if _GROUPED.fullmatch(label) and label not in plain]
     # Beside Day 750, Day 1,000 is plain. Beside Hour 2, Hour 1,250 is not.
     if grouped and not any(re.search(r"(?<![.,\d])\d{3}", label) for label in labels):
         as_decimals = text_ranks([label.replace(",", ".") for label in labels])
         if as_decimals is not None and (as_decimals != ranks).any():
             warnings.append(
-                f"In column '{column.name}', the comma in {grouped[0]!r} was taken to group "
-                "thousands, which decides the order of the occasions. To settle that, write the "
-                "times with no comma, or with a decimal point."
+                Caution(
+                    "order_of_times",
+                    f"In column '{column.name}', the comma in {grouped[0]!r} was taken to group "
+                    "thousands, which decides the order of the occasions. To settle that, write the "
+                    "times with no comma, or with a decimal point.",
+                )
             )
     return pd.Series(ordered, column.index, name=column.name), warnings

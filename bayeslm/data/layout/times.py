@@ -35,7 +35,7 @@ def rank_times(column: pd.Series) -> tuple[Ints, pd.Index]:
     return ranks[codes], labels[first]
 
 
-def _parts(labels: Sequence[str]) -> tuple[list[str], list[tuple[str, str] | None]]:
+def _numbers_and_words(labels: Sequence[str]) -> tuple[list[str], list[tuple[str, str] | None]]:
     """Each label's number, and the words before and after it."""
     matches = [_LABELLED_NUMBER.fullmatch(loose_name(label)) for label in labels]
     shapes = [(m[1].strip(), m[3].strip().rstrip("s")) if m else None for m in matches]
@@ -44,7 +44,7 @@ def _parts(labels: Sequence[str]) -> tuple[list[str], list[tuple[str, str] | Non
 
 def numbered_labels(labels: Sequence[str]) -> list[str] | None:
     """The number in each label, if they all have the same words round it."""
-    numbers, shapes = _parts(labels)
+    numbers, shapes = _numbers_and_words(labels)
     return numbers if all(shapes) and len(set(shapes)) == 1 else None
 
 
@@ -53,17 +53,21 @@ def _durations(labels: Sequence[str]) -> list[float] | None:
     later = [label for label in labels if loose_name(label) != "baseline"]
     times = [
         (float(number.replace(",", ".")), "".join(shape))
-        for number, shape in zip(*_parts(later), strict=True)
+        for number, shape in zip(*_numbers_and_words(later), strict=True)
         if shape and "".join(shape) in DURATIONS
     ]
     if len(times) < len(later) or (len(later) < len(labels) and any(n <= 0 for n, _ in times)):
         return None
     scaled = in_one_unit(times)
-    by_label = dict(zip(later, scaled[0], strict=True)) if scaled else {}
-    return [by_label.get(label, 0.0) for label in labels] if scaled else None
+    if scaled is None:
+        return None
+    numbers, _unit = scaled
+    by_label = dict(zip(later, numbers, strict=True))
+    return [by_label.get(label, 0.0) for label in labels]  # The baseline is time 0.
 
 
 def _sort_keys(labels: pd.Index, column: pd.Series) -> ArrayLike:
+    """A number or a date for each label, which gives its place in time."""
     texts = [label.strip() for label in labels]
     if numbers := numbered_labels(texts):
         return [float(number.replace(",", ".")) for number in numbers]
@@ -74,7 +78,7 @@ def _sort_keys(labels: pd.Index, column: pd.Series) -> ArrayLike:
         return dates.to_numpy("datetime64[us]")
     if len(texts) == 1:
         return [0]
-    shapes = _parts(texts)[1]
+    shapes = _numbers_and_words(texts)[1]
     usual = max(set(shapes), key=shapes.count)
     odd = [
         label for label, shape in zip(labels, shapes, strict=True) if shape != usual or not usual
@@ -105,6 +109,7 @@ def date_readings(texts: list[str]) -> list[pd.DatetimeIndex]:
 
 
 def _as_dates(texts: list[str], name: str) -> pd.DatetimeIndex | None:
+    """The texts as dates, or None if they are none. Dates with two orders are refused."""
     readings = date_readings(texts)
     # Only the order matters, so two readings that agree on it are no ambiguity.
     if len(readings) == 2 and (readings[0].argsort() != readings[1].argsort()).any():
@@ -117,7 +122,7 @@ def _as_dates(texts: list[str], name: str) -> pd.DatetimeIndex | None:
 
 
 def with_century(text: str) -> str:
-    """Two-digit years by the POSIX rule: 69 to 99 are in the 1900s."""
+    """A date with its two-digit year written in full, by the POSIX rule: 69 to 99 are in the 1900s."""
     return re.sub(
         r"^(\d+[./-]\d+[./-])(\d\d)(?!\d)",
         lambda match: f"{match[1]}{19 if int(match[2]) >= 69 else 20}{match[2]}",
@@ -136,7 +141,8 @@ def place_times(column: pd.Series, occasions: Sequence[Label]) -> tuple[Ints, pd
         elif column.dtype.kind in "iuf":
             grid = pd.Index(pd.to_numeric(grid))
         else:
-            column, grid = column.astype(str), grid.astype(str)
+            column = column.astype(str)
+            grid = grid.astype(str)
     except (ValueError, TypeError) as error:
         raise InputError(
             f"occasions ({listing(grid)}) are not times like those in column '{column.name}'."

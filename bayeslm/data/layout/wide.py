@@ -18,7 +18,7 @@ from bayeslm.data.layout.waves import (
 )
 from bayeslm.data.names import loose_name, without_wave
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, listing, spelt, unknown
+from bayeslm.errors import Caution, InputError, listing, spelt, unknown
 from bayeslm.type_names.aliases import Label
 
 Layout = dict[str, dict[Label, str]]  # for each variable, its column at each time, in time order
@@ -26,6 +26,8 @@ _STACKED = "The data are wide: {} were stacked, with {} as {}."
 
 
 class Long(NamedTuple):
+    """A frame in the long layout, and how it was made from a wide one, if it was."""
+
     frame: pd.DataFrame
     stacked: dict[str, list[str]]  # each variable's wide columns
     notes: Sequence[str] = ()
@@ -34,7 +36,10 @@ class Long(NamedTuple):
 
 
 def _is_listed(frame: pd.DataFrame, spec: Specification, responses: Sequence[str]) -> bool:
-    """A saved result and new subjects may be long, although the fitted data were wide."""
+    """Whether the frame is to be stacked by the columns that ``wide`` lists.
+
+    A saved result and new subjects may be long, although the fitted data were wide.
+    """
     is_long = has_column(frame, spec.time) and (
         all(has_column(frame, name) for name in responses)
         or not any(has_column(frame, name) for name in spec.wide)
@@ -43,6 +48,7 @@ def _is_listed(frame: pd.DataFrame, spec: Specification, responses: Sequence[str
 
 
 def _no_response(frame: pd.DataFrame, name: str, time: str) -> InputError:
+    """The error for data that have neither the response nor the time, and so may be wide."""
     timed, others = other_waves(frame.columns, name)
     if like := [w.label for w in numbered_waves(frame.columns, name)] + timed + others:
         return InputError(
@@ -96,11 +102,12 @@ def _plain_numbers(times: Sequence[float]) -> list[float]:
     return [int(time) for time in times] if all(time % 1 == 0 for time in times) else list(times)
 
 
-def _doubts(
+def _wave_warnings(
     frame: pd.DataFrame, responses: Sequence[str], used: Sequence[str], stacked: list[str]
 ) -> list[str]:
-    """About columns that may be waves and are not stacked, or are stacked and may not be."""
-    names, warnings = set(map(loose_name, used)), []
+    """Warnings of columns that may be waves and are not stacked, or are stacked and may not be."""
+    names = {loose_name(name) for name in used}
+    warnings: list[str] = []
     unused = [c for c in frame.columns if c not in stacked and loose_name(c) not in names]
     for name in responses:
         timed, others = other_waves(unused, name)
@@ -111,13 +118,19 @@ def _doubts(
             )
         if others:
             warnings.append(
-                f"The data are wide, and {listing(others)} did not count among the waves of "
-                f"'{name}'. To say which do, list them in time order in wide (--wide A,B,C)."
+                Caution(
+                    "wide_columns_left_out",
+                    f"The data are wide, and {listing(others)} did not count among the waves of "
+                    f"'{name}'. To say which do, list them in time order in wide (--wide A,B,C).",
+                )
             )
         if both := [w.label for w in numbered_waves(stacked, name) if loose_name(w.label) in names]:
             warnings.append(
-                f"{listing(both)} is both a covariate and a wave of '{name}'. To keep it out of the "
-                "waves, list the others in wide (--wide A,B,C)."
+                Caution(
+                    "wave_is_covariate",
+                    f"{listing(both)} is both a covariate and a wave of '{name}'. To keep it out of the "
+                    "waves, list the others in wide (--wide A,B,C).",
+                )
             )
     return warnings
 
@@ -125,11 +138,13 @@ def _doubts(
 def _by_number(
     frame: pd.DataFrame, spec: Specification, variables: Sequence[str]
 ) -> tuple[Layout, list[str]]:
+    """The layout that the numbers in the columns' names give, and a warning if it assumed anything."""
     waves = {name: numbered_waves(frame.columns, name) for name in variables}
     if spec.edition == 1:
         waves = {name: in_first_edition(own, name) or own for name, own in waves.items()}
     waves = {name: own for name, own in waves.items() if own}
-    times, assumed = {w.label: w.number for own in waves.values() for w in own}, ""
+    times = {wave.label: wave.number for own in waves.values() for wave in own}
+    assumed = ""
     if spec.edition > 1:
         times, assumed = wave_times(list(waves.values()))
     times = dict(zip(times, _plain_numbers(list(times.values())), strict=True))
@@ -155,7 +170,8 @@ def _listed_times(spec: Specification, name: str, labels: list[str]) -> tuple[li
     try:
         by_label, assumed = wave_times([waves])
     except InputError:
-        by_label, assumed = {}, ""
+        by_label = {}
+        assumed = ""
     times = list(by_label.values())
     if len(times) == len(labels) and (np.diff(times) > 0).all() and not assumed:
         return _plain_numbers(times), "their numbers"
@@ -166,7 +182,8 @@ def _matching_waves(
     frame: pd.DataFrame, name: str, response: str, own: dict[Label, str]
 ) -> dict[Label, str]:
     """Another variable's columns, by the names of the response's: x_pre beside y_pre."""
-    stem, found = re.escape(loose_name(response)), {}
+    stem = re.escape(loose_name(response))
+    found = {}
     for at, label in own.items():
         for form in (f"^{stem}", f"{stem}$"):
             other = re.sub(form, lambda _: loose_name(name), loose_name(label))
@@ -178,6 +195,7 @@ def _matching_waves(
 def _as_listed(
     frame: pd.DataFrame, spec: Specification, variables: Sequence[str]
 ) -> tuple[Layout, str]:
+    """The layout of the columns that ``wide`` lists, and where their times come from."""
     response = variables[0]
     for label in spec.wide:
         find_column(frame, label)
@@ -192,6 +210,7 @@ def _as_listed(
 def _stack(
     frame: pd.DataFrame, time: str, times: list[Label], layout: Layout, others: Sequence[str]
 ) -> pd.DataFrame:
+    """One wave under another. The columns in ``others`` are repeated in each."""
     constant = {name: find_column(frame, name) for name in others}
     constant |= {"S": frame["S"]} if "S" in frame else {}
     waves = [
@@ -218,20 +237,28 @@ def lengthen(
     variables = [*responses, *(name for name in others if not has_column(frame, name))]
     if spec.wide:
         layout, source = _as_listed(frame, spec, variables)
-        times, warnings = list(layout[responses[0]]), list[str]()
+        times = list(layout[responses[0]])
+        warnings: list[str] = []
     elif any(has_column(frame, n) or len(numbered_waves(frame.columns, n)) < 2 for n in responses):
         return Long(frame, {})
     else:
-        (layout, warnings), source = _by_number(frame, spec, variables), "their numbers"
+        layout, warnings = _by_number(frame, spec, variables)
+        source = "their numbers"
         times = sorted({at for name in responses for at in layout[name]})
     stacked = [own[at] for own in layout.values() for at in own if at in times]
     if not spec.wide and spec.edition > 1:
-        warnings += _doubts(frame, responses, others, stacked)
+        warnings += _wave_warnings(frame, responses, others, stacked)
     layout = {name: own for name, own in layout.items() if set(own) & set(times)}
     long = _stack(frame, time, times, layout, [name for name in others if name not in layout])
     note = _STACKED.format(listing(stacked), source, time)
     columns = {name: list(own.values()) for name, own in layout.items()}
-    return Long(long, columns, [note], warnings, source == "their positions")
+    return Long(
+        frame=long,
+        stacked=columns,
+        notes=[note],
+        warnings=warnings,
+        by_position=source == "their positions",
+    )
 
 
 def misread_waves(notes: Sequence[str], response: str) -> list[str]:

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayeslm.data.panel.panel import Panel
-from bayeslm.errors import counted, listing
+from bayeslm.errors import Caution, counted, listing
 from bayeslm.type_names.arrays import Ints
 
 # Each with the characters that it needs, since looking for those is much faster than replacing.
@@ -27,19 +27,19 @@ def _alike(ids: pd.Index) -> Ints:
 
 
 def split_subjects(panel: Panel) -> list[str]:
-    """Like ids with a response at the same time are two subjects. Others are probably one."""
+    """A warning of ids that are spelt alike, unless they have responses at the same time."""
     if panel.subjects.dtype.kind not in "OU":
         return []
     groups = _alike(panel.subjects)
     has_twin = np.bincount(groups) > 1
     if not has_twin.any():
         return []
-    of_rows = groups[panel.cells.subject]
-    rows = np.flatnonzero(has_twin[of_rows] & panel.observed)
+    group_of_row = groups[panel.cells.subject]
+    rows = np.flatnonzero(has_twin[group_of_row] & panel.observed)
     times = pd.factorize(panel.rows[panel.time].iloc[rows])[0]
-    repeated = pd.Index(of_rows[rows] * np.int64(len(rows)) + times).duplicated()
+    repeated = pd.MultiIndex.from_arrays([group_of_row[rows], times]).duplicated()
     is_split = has_twin.copy()
-    is_split[of_rows[rows][repeated]] = False
+    is_split[group_of_row[rows][repeated]] = False
     # Where most like ids are different people, spelling is how these ids differ.
     if 2 * is_split.sum() < has_twin.sum():
         return []
@@ -48,8 +48,11 @@ def split_subjects(panel: Panel) -> list[str]:
         for group in np.flatnonzero(is_split)[:3]
     ]
     return [
-        f"Column '{panel.subject}' has {counted(int(is_split.sum()), 'id')} in more than one "
-        f"spelling, such as {listing(examples)}, and the spellings never have a response at the "
-        "same time. Each was fitted as a subject, which changes S. If they are one subject, use one "
-        "spelling; if not, give them ids that differ more."
+        Caution(
+            "split_ids",
+            f"Column '{panel.subject}' has {counted(int(is_split.sum()), 'id')} in more than one "
+            f"spelling, such as {listing(examples)}, and the spellings never have a response at the "
+            "same time. Each was fitted as a subject, which changes S. If they are one subject, use one "
+            "spelling; if not, give them ids that differ more.",
+        )
     ]

@@ -20,7 +20,7 @@ from bayeslm.data.remarks import Remarks
 from bayeslm.data.screening.schedule import flag_list, holes
 from bayeslm.data.spec import Specification
 from bayeslm.data.units import across_a_century
-from bayeslm.errors import listing, spelt
+from bayeslm.errors import Caution, listing, spelt
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Floats, Ints
 
@@ -32,19 +32,22 @@ Settled = tuple[pd.Series, list[str]]  # the column, and warnings
 
 
 def _shortest_decimal(low: float, high: float) -> float:
-    slack, middle = high - low, (low + high) / 2
+    """The number with the fewest decimals in or just beside an interval."""
+    slack = high - low
+    middle = (low + high) / 2
     rounded = (round(middle, digits) for digits in range(17))
     return next((x + 0.0 for x in rounded if low - slack <= x <= high + slack), middle)
 
 
 def _shortest_step(times: Floats, subjects: Ints, span: float) -> float:
+    """The shortest time between two visits of one subject, apart from rounding error."""
     order = np.lexsort((times, subjects))
     steps = np.diff(times[order])[np.diff(subjects[order]) == 0]
     return float(steps[steps > 1e-12 * span].min(initial=span))
 
 
 def _merged(column: pd.Series, subjects: pd.Series) -> Settled:
-    """Ages at visits less ages at entry differ in their last digits."""
+    """The times, with those that differ only by rounding error made equal, as ages less ages do."""
     times = column.to_numpy(float, na_value=np.nan)
     values = np.sort(pd.unique(times))
     values = values[np.isfinite(values)]
@@ -59,9 +62,13 @@ def _merged(column: pd.Series, subjects: pd.Series) -> Settled:
     targets = [_shortest_decimal(float(g[0]), float(g[-1])) for g in groups]
     moved = pd.Series(np.repeat(targets, list(map(len, groups))), np.concatenate(groups))
     merged = moved.reindex(times).to_numpy()
-    return pd.Series(np.where(np.isnan(merged), times, merged), column.index, name=column.name), [
-        f"Times in column '{column.name}' that differ only by rounding error count as one occasion "
-        f"(at {listing(list(map(spelt, targets)))}). To confirm that, {LIST_THEM}."
+    settled = pd.Series(np.where(np.isnan(merged), times, merged), column.index, name=column.name)
+    return settled, [
+        Caution(
+            "rounded_times",
+            f"Times in column '{column.name}' that differ only by rounding error count as one occasion "
+            f"(at {listing(list(map(spelt, targets)))}). To confirm that, {LIST_THEM}.",
+        )
     ]
 
 
@@ -77,7 +84,7 @@ def _snapped(column: pd.Series, occasions: Sequence[Label]) -> pd.Series:
 
 
 def _periods(column: pd.Series) -> pd.Series:
-    """As ordered labels, with a level for any period that an even schedule skips."""
+    """Periods as ordered labels, with a level for any period that an even schedule skips."""
     seen = pd.PeriodIndex(column.dropna().unique()).sort_values()
     ordinals = np.union1d(seen.asi8, holes(seen.asi8.astype(float))).astype(np.int64)
     levels = pd.PeriodIndex.from_ordinals(ordinals, freq=seen.freq)
@@ -86,24 +93,31 @@ def _periods(column: pd.Series) -> pd.Series:
 
 
 def _in_text_order(levels: list[str]) -> list[str]:
-    """Nothing if the text gives no order."""
+    """The levels in the order that their text gives, or nothing if it gives none."""
     ranks = text_ranks(levels)
     return [] if ranks is None else [levels[i] for i in np.argsort(ranks, kind="stable")]
 
 
-def _against(name: object, by_levels: bool, used: list[str], other: list[str]) -> str:
-    sources = ("its levels", "their numbers")[:: 1 if by_levels else -1]
-    return (
-        f"The times in column '{name}' were put in the order of {sources[0]} ({listing(used)}), "
-        f"although {sources[1]} suggest {listing(other)}. To settle that, {LIST_THEM}."
+def _rival_order(name: object, levels: list[str], by_text: list[str], *, levels_won: bool) -> str:
+    """The warning for a factor whose levels are in one order, and whose numbers in another."""
+    of_levels = f"its levels ({listing(levels)}), although their numbers suggest {listing(by_text)}"
+    of_numbers = (
+        f"their numbers ({listing(by_text)}), although its levels suggest {listing(levels)}"
     )
+    used = of_levels if levels_won else of_numbers
+    sentence = f"The times in column '{name}' were put in the order of {used}. To settle that, {LIST_THEM}."
+    return Caution("order_of_times", sentence)
 
 
 def _alphabetical(column: pd.Series, levels: list[str]) -> Settled:
-    """The declared order holds, but R's ordered() and pandas sort as text unless they are told another."""
-    by_text, why = _in_text_order(levels), doubt_of_order(levels)
+    """An ordered factor whose levels are alphabetical, with a warning if that looks unintended.
+
+    The declared order holds, but R's ordered() and pandas sort as text unless they are told another.
+    """
+    by_text = _in_text_order(levels)
+    why = doubt_of_order(levels)
     if by_text and by_text != levels:
-        return column, [_against(column.name, True, levels, by_text)]
+        return column, [_rival_order(column.name, levels, by_text, levels_won=True)]
     if not by_text:
         early = [bool(_AT_THE_START.match(loose_name(level))) for level in levels]
         if levels != sorted(levels, key=natural_key) or early != sorted(early, reverse=True):
@@ -111,13 +125,16 @@ def _alphabetical(column: pd.Series, levels: list[str]) -> Settled:
     if why is None:
         return column, []
     return column, [
-        f"The times in column '{column.name}' were put in the order of its levels "
-        f"({listing(levels)}), but that is alphabetical, and {why}. To settle that, {LIST_THEM}."
+        Caution(
+            "order_of_times",
+            f"The times in column '{column.name}' were put in the order of its levels "
+            f"({listing(levels)}), but that is alphabetical, and {why}. To settle that, {LIST_THEM}.",
+        )
     ]
 
 
 def _factor(column: pd.Series, subjects: pd.Series) -> Settled:
-    """A factor's own order holds, unless a library chose it: alphabetical, or as first met."""
+    """A factor in its own order, unless a library chose that: alphabetical, or as first met."""
     known = column.dropna()
     levels = [str(level) for level in known.cat.remove_unused_categories().cat.categories]
     if levels in (sorted(levels), sorted(levels, key=str.casefold)):
@@ -126,31 +143,41 @@ def _factor(column: pd.Series, subjects: pd.Series) -> Settled:
         return column, []
     by_text = _in_text_order(levels)
     if by_text == levels:
-        return column if respelt(levels) == levels else column.cat.as_ordered(), []
+        if respelt(levels) != levels:
+            column = column.cat.as_ordered()
+        return column, []
     codes = pd.Series(column.cat.codes.to_numpy())[column.notna().to_numpy()]
     steps = codes.groupby(pd.factorize(subjects)[0][codes.index]).diff()
-    by_chance = [str(level) for level in known.unique()] == levels and (steps < 0).any()
-    if by_chance:
-        column, warnings = settle_text(column)
-        return column, [_against(column.name, False, by_text, levels)] * bool(by_text) + warnings
-    return column.cat.as_ordered(), [_against(column.name, True, levels, by_text)] * bool(by_text)
+    is_as_first_met = [str(level) for level in known.unique()] == levels
+    levels_won = not (is_as_first_met and (steps < 0).any())
+    warnings = []
+    if by_text:
+        warnings.append(_rival_order(column.name, levels, by_text, levels_won=levels_won))
+    if levels_won:
+        return column.cat.as_ordered(), warnings
+    column, about_text = settle_text(column)
+    return column, warnings + about_text
 
 
 def _two_digit_years(column: pd.Series) -> list[str]:
+    """A warning if the numbers may be years on both sides of 2000, such as 98, 99 and 1."""
     values = column.dropna().unique()[:101].tolist()
     years = across_a_century(values)
     named_so = re.search("year|yr", loose_name(column.name))
     if years is None or not (named_so or (years == sorted(years) and len(years) > 2)):
         return []
     return [
-        f"The times in column '{column.name}' were ordered as numbers "
-        f"({listing(list(map(spelt, sorted(values))))}). If they are years on both sides of 2000, "
-        f"write them with four digits; if not, {LIST_THEM}."
+        Caution(
+            "order_of_times",
+            f"The times in column '{column.name}' were ordered as numbers "
+            f"({listing(list(map(spelt, sorted(values))))}). If they are years on both sides of 2000, "
+            f"write them with four digits; if not, {LIST_THEM}.",
+        )
     ]
 
 
 def _against_labels(column: pd.Series, labels: dict[float, str]) -> list[str]:
-    """A visit that was added late has the next code, wherever it falls in time."""
+    """A warning if the codes' labels run in another order, as when a visit was added late."""
     codes = sorted(set(labels) & set(column.dropna().unique())) if labels else []
     numbered = [code for code in codes if re.search(r"\d", labels[code])]
     timed = [code for code in codes if code in numbered or loose_name(labels[code]) == "baseline"]
@@ -163,20 +190,25 @@ def _against_labels(column: pd.Series, labels: dict[float, str]) -> list[str]:
         order = pd.Index(some)[np.argsort(ranks, kind="stable")]
         flag = flag_list(order) if len(order) == column.nunique() else "A,B,C"
         return [
-            f"The times in column '{column.name}' were put in the order of their codes, although "
-            f"their labels suggest {listing([f'{spelt(c)} ({labels[c]})' for c in order])}. To "
-            f"settle that, list every code in order in occasions (--occasions {flag})."
+            Caution(
+                "order_of_times",
+                f"The times in column '{column.name}' were put in the order of their codes, although "
+                f"their labels suggest {listing([f'{spelt(c)} ({labels[c]})' for c in order])}. To "
+                f"settle that, list every code in order in occasions (--occasions {flag}).",
+            )
         ]
     return []
 
 
 def _disguised(column: pd.Series, remarks: Remarks) -> list[str]:
-    """The reader saw the zeros of 2019.10 and 012020. A frame has only the values."""
+    """A warning if the numbers may be dates or counters, such as 2019.10 and 012020."""
+    # The reader saw their zeros. A frame has only the values.
     if seen := remarks.about("time", [str(column.name)]):
         return seen
     values = column.dropna().unique()[: MOST_NUMERALS + 1].tolist()
-    spellings = (list(map(spelt, values)), [f"{value:.4f}" for value in values])
-    order = other_order(spellings[0]) or other_order(spellings[1])
+    as_typed = [spelt(value) for value in values]
+    as_month_and_year = [f"{value:.4f}" for value in values]  # 1.202 was 1.2020.
+    order = other_order(as_typed) or other_order(as_month_and_year)
     return [doubt_about_order(column.name, order)] if order else []
 
 
@@ -201,7 +233,8 @@ def settle_times(
 
     For new subjects, the occasions are those of a fit, and their order is beyond doubt.
     """
-    column, subjects = frame[spec.time], frame[spec.subject]
+    column = frame[spec.time]
+    subjects = frame[spec.subject]
     labels = dict(remarks.labels.get(loose_name(spec.time), []))
     if isinstance(column.dtype, pd.PeriodDtype):
         return _periods(column), []
@@ -210,10 +243,13 @@ def settle_times(
             codes = _as_codes(column, spec.occasions)
             if codes is not None and (is_new or labels or _disguised(column, remarks)):
                 return codes, []
-        return _snapped(column, spec.occasions) if column.dtype.kind == "f" else column, []
+        if column.dtype.kind == "f":
+            column = _snapped(column, spec.occasions)
+        return column, []
     if column.dtype.kind in "iuf":
-        merges = column.dtype.kind == "f" and spec.occasions is None
-        column, warnings = _merged(column, subjects) if merges else (column, [])
+        warnings: list[str] = []
+        if column.dtype.kind == "f" and spec.occasions is None:
+            column, warnings = _merged(column, subjects)
         warnings += _two_digit_years(column) + _against_labels(column, labels)
         return column, warnings + _disguised(column, remarks)
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
