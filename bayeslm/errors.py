@@ -120,12 +120,12 @@ def warn_all(sentences: Iterable[str]) -> None:
 
 
 def printable(text: object) -> str:
-    """Control characters spelled out, so that a column name cannot drive the terminal."""
+    """The text with its control characters spelled out, so that they cannot drive the terminal."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def listing(items: Collection[object], most: int = 8) -> str:
-    """'a, b, c and 12 more'."""
+    """Items as text, with no more than ``most`` shown: 'a, b, c and 12 more'."""
     shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
@@ -136,6 +136,7 @@ def spelt(value: object) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """A count with its noun: '1 row', or '1,200 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -147,6 +148,7 @@ def name_rows(index: "pd.Index") -> str:
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a name that is not among the valid ones, with the nearest of them."""
     names = [str(item) for item in valid]
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean '{close[0]}'?" if close else ""
@@ -154,6 +156,7 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
 
 
 def check_choice(kind: str, name: object, valid: Collection[object]) -> None:
+    """Refuse a name that is not among the valid ones."""
     if name not in list(valid):
         raise unknown(kind, name, valid)
 
@@ -179,23 +182,25 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def check_level(level: float) -> None:
+    """Refuse a coverage that is not between 0 and 1."""
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def check_kind(name: str, value: object, kind: type | UnionType, expected: str) -> None:
+    """Refuse an argument of the wrong type. ``expected`` says in words what it should be."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {expected}, not {type(value).__name__}.")
 
 
 def as_list(value: object) -> list[Label]:
-    """One value, or several."""
+    """One value or several, as a list. Text is one value."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 @contextmanager
 def warnings_held() -> Iterator[None]:
-    """For a caller that reports the warnings itself, from the result that keeps them."""
+    """Give no ``FitWarning`` in this block, as its caller gives them from the result afterwards."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         yield

@@ -17,6 +17,7 @@ LIMITS = {
 
 
 def check_limit(kind: str, size: int, what: str, advice: str = "") -> None:
+    """Refuse a size above its limit. ``what`` has that size, and begins the message."""
     if size > LIMITS[kind]:
         raise InputError(
             f"{what} has {size:,} {kind}; the limit is {LIMITS[kind]:,}. {advice}".strip()

@@ -34,6 +34,7 @@ COMMANDS = (
 
 
 def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
+    """Print a warning as one line on standard error, without its place in the source."""
     if isinstance(message, FitWarning):
         message = with_code_shown(message.args[0])
     elif "BLAS" in str(message):  # PyTensor's advice is beside the point for matrices this small.
@@ -62,6 +63,7 @@ def _with_silence_flag(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _run(tokens: list[str]) -> int:
+    """Parse the command line, and run its command."""
     import cyclopts
 
     app = cyclopts.App(
@@ -73,8 +75,9 @@ def _run(tokens: list[str]) -> int:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
+    chosen = tokens[0] if tokens and tokens[0] in COMMANDS else None
     for position, name in enumerate(COMMANDS):
-        if tokens[:1] == [name] or not set(tokens[:1]) & set(COMMANDS):
+        if chosen is None or name == chosen:  # Only the list of commands needs them all.
             command = getattr(import_module(f"bayeslm.cli.{name}"), name)
             app.command(_with_silence_flag(command), sort_key=position)
     try:
@@ -86,6 +89,7 @@ def _run(tokens: list[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. Bad input prints one line, and no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -1,3 +1,5 @@
+"""The command ``bayeslm check``."""
+
 from typing import Literal
 
 from bayeslm.cli.common import flags

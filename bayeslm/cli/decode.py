@@ -1,10 +1,12 @@
+"""The command ``bayeslm decode``."""
+
 from typing import Literal
 
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import input_files, result_from, seed_for
 from bayeslm.cli.common.output import check_outputs, deliver
 from bayeslm.cli.common.parsing import split_list
-from bayeslm.errors import InputError, warn_all
+from bayeslm.errors import Caution, InputError, warn_all
 
 
 def decode(
@@ -31,11 +33,10 @@ def decode(
         raise InputError("--times is not supported with --paths.")
     check_outputs(out, inputs=input_files(source, given))
     result = result_from(source, given)
-    seed = seed_for(result, given)
-    warn_all(["--decoder has no effect with --paths."] * (paths is not None and decoder != "local"))
-    deliver(
-        result.decode(decoder, times=split_list(times))
-        if paths is None
-        else result.sample_states(paths, seed),
-        out,
-    )
+    if paths is None:
+        table = result.decode(decoder, times=split_list(times))
+    else:
+        if decoder != "local":
+            warn_all([Caution("flag_has_no_effect", "--decoder has no effect with --paths.")])
+        table = result.sample_states(paths, seed_for(result, given))
+    deliver(table, out)

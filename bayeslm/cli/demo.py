@@ -1,3 +1,5 @@
+"""The command ``bayeslm demo``."""
+
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.output import show
 from bayeslm.errors import InputError, printable
@@ -39,8 +41,8 @@ def demo(*, seed: int = 1, download: flags.Download = False) -> None:
         last.groupby(["S", "state"]).size().unstack(fill_value=0).add_prefix("state ").reset_index()
     )
     tables = [
-        Table("The first rows", decoded.head(10), 3),
+        Table("The first rows", decoded.head(10), digits=3),
         Table("Subjects by state at their last visit", at_exit),
     ]
     print()
-    show(Summary("Decoded states", [], tables, []))
+    show(Summary("Decoded states", lines=[], tables=tables, warnings=[]))

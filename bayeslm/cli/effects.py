@@ -1,3 +1,5 @@
+"""The command ``bayeslm effects``."""
+
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.effect_flags import Adjust
 from bayeslm.cli.common.job import input_files, result_from
@@ -29,12 +31,15 @@ def effects(
 
     from bayeslm.analysis.effects.marginal import contrasts, marginal_means
 
-    options = {"times": split_list(times), "at": covariate_values(at, result), **vars(outcome)}
-    options["adjust"] = adjust or ()
-    table = (
-        contrasts(result, by, contrast, reference=reference, **options)
-        if by and contrast
-        else marginal_means(result, by, **options)
-    )
+    options = {
+        "times": split_list(times),
+        "at": covariate_values(at, result),
+        "adjust": adjust or (),
+        **vars(outcome),
+    }
+    if by and contrast:
+        table = contrasts(result, by, contrast, reference=reference, **options)
+    else:
+        table = marginal_means(result, by, **options)
     deliver(table, out)
     save_plot("trajectories", table, plot)

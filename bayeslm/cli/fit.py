@@ -1,3 +1,5 @@
+"""The command ``bayeslm fit``."""
+
 from pathlib import Path
 
 from bayeslm.cli.common import flags

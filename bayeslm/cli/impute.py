@@ -1,3 +1,5 @@
+"""The command ``bayeslm impute``."""
+
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.effect_flags import AfterDropout, Limits, parse_bounds, parse_strategy
 from bayeslm.cli.common.job import input_files, result_from, seed_for
@@ -8,13 +10,16 @@ from bayeslm.type_names.aliases import Options
 
 
 def _deltas(entries: list[str]) -> float | Options:
+    """``--delta`` as ``impute`` takes it: one number, or dicts that are nested at each @."""
     if len(entries) == 1 and "=" not in entries[0]:
         return numbers("delta", entries)[0]
     shifts: Options = {}
     for name, text in assignments("delta", entries).items():
-        (*outer, last), own = name.split("@"), shifts
+        *outer, last = name.split("@")
+        own = shifts
         for key in outer:
-            own = own.setdefault(key, {}) if isinstance(own, dict) else own
+            if isinstance(own, dict):
+                own = own.setdefault(key, {})
         if not isinstance(own, dict) or last in own:
             raise InputError(f"--delta gives {name} both one shift and shifts by arm or visit.")
         own[last] = numbers("delta", [text])[0]
@@ -50,15 +55,24 @@ def impute(
         The response to shift, if there are several.
     """
     check_outputs(out, inputs=input_files(source, given))
-    shift, limits = _deltas(delta or ["0"]), parse_bounds(bounds)
+    shift = _deltas(delta or ["0"])
+    limits = parse_bounds(bounds)
     result = result_from(source, given, also=("workers",))
 
     from bayeslm.analysis.imputation.completed_data import impute as complete
 
     seed = seed_for(result, given)
     completed = complete(
-        result, imputations, delta=shift, by=by, response=response,
-        after_dropout=parse_strategy(after_dropout), times=split_list(times),
-        reference=reference, bounds=limits, seed=seed, workers=given.run.workers,
-    )  # fmt: skip
+        result,
+        imputations,
+        delta=shift,
+        by=by,
+        response=response,
+        after_dropout=parse_strategy(after_dropout),
+        times=split_list(times),
+        reference=reference,
+        bounds=limits,
+        seed=seed,
+        workers=given.run.workers,
+    )
     deliver(completed.to_frame(), out)

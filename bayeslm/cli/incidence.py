@@ -1,3 +1,5 @@
+"""The command ``bayeslm incidence``."""
+
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.effect_flags import Adjust
 from bayeslm.cli.common.job import input_files, result_from
@@ -13,7 +15,7 @@ def incidence(
     adjust: Adjust = None,
     times: flags.Times = None,
     at: flags.At = None,
-    level: float = 0.95,
+    level: flags.Level = 0.95,
     out: flags.CsvOut = None,
     plot: flags.Plot = None,
     given: flags.FitOptions = flags.NO_FIT,

@@ -1,3 +1,5 @@
+"""The command ``bayeslm moves``."""
+
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import input_files, result_from
 from bayeslm.cli.common.output import check_outputs, deliver
@@ -10,7 +12,7 @@ def moves(
     *,
     interval: float | None = None,
     at: flags.At = None,
-    level: float = 0.95,
+    level: flags.Level = 0.95,
     out: flags.CsvOut = None,
     given: flags.FitOptions = flags.NO_FIT,
 ) -> None:
@@ -23,9 +25,5 @@ def moves(
     """
     check_outputs(out, inputs=input_files(source, given))
     result = result_from(source, given)
-    deliver(
-        result.probabilities(
-            "transition", level, at=covariate_values(at, result), interval=interval
-        ),
-        out,
-    )
+    covariates = covariate_values(at, result)
+    deliver(result.probabilities("transition", level, at=covariates, interval=interval), out)

@@ -1,3 +1,5 @@
+"""The command ``bayeslm predict``."""
+
 from pathlib import Path
 
 from bayeslm.cli.common import flags
@@ -42,15 +44,13 @@ def predict(
         if name != "data" and value is not None
     }
     data = None if new is None else read_data(new, subject=result.structure.spec.subject, **reading)
-    deliver(
-        expected(
-            result,
-            data,
-            times=split_list(times),
-            at=covariate_values(at, result),
-            interval=interval,
-            seed=given.run.seed,
-            **vars(outcome),
-        ),
-        out,
+    table = expected(
+        result,
+        data,
+        times=split_list(times),
+        at=covariate_values(at, result),
+        interval=interval,
+        seed=given.run.seed,
+        **vars(outcome),
     )
+    deliver(table, out)

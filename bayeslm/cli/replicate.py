@@ -1,3 +1,5 @@
+"""The command ``bayeslm replicate``."""
+
 from pathlib import Path
 from typing import Literal
 
@@ -31,7 +33,7 @@ def replicate(
     replicates
         For each cell of the study. Default: 200, or 3 with --quick.
     seed
-        Default: 0.
+        Makes the result repeatable. Default: 0.
     workers
         The number of local cores to use. Default: all.
     scheduler
@@ -48,7 +50,12 @@ def replicate(
 
     from bayeslm.paper import replication
 
-    count = 0 if part == "skin" else replicates or (replication.QUICK_REPLICATES if quick else 200)
+    if part == "skin":
+        replicates = 0
+    elif replicates is None:
+        replicates = replication.QUICK_REPLICATES if quick else 200
     with connect(workers, scheduler) as pool:
-        replication.replicate(out, data, count, quick, seed, pool, print)
+        replication.replicate(
+            out, data, replicates, quick=quick, seed=seed, workers=pool, say=print
+        )
     note(f"Wrote the tables, the figures and replication.md to {out}.")

@@ -1,3 +1,5 @@
+"""The command ``bayeslm report``."""
+
 from pathlib import Path
 
 from bayeslm.cli.common.output import check_outputs, note, use_files_for_plots
@@ -15,7 +17,8 @@ def report(file: Path, /, *, out: Path | None = None) -> None:
     """
     from bayeslm.results.loading.opening import load
 
-    result, page = load(file), out or file.with_suffix(".html")
+    result = load(file)
+    page = out or file.with_suffix(".html")
     check_outputs(page, inputs=(file,))
     use_files_for_plots()
 

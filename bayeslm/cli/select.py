@@ -1,3 +1,5 @@
+"""The command ``bayeslm select``."""
+
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import Job
 from bayeslm.cli.common.output import check_outputs, show_table
@@ -7,6 +9,7 @@ from bayeslm.limits import check_limit
 
 
 def _state_counts(text: str) -> list[int]:
+    """The numbers of states in text such as 2-4 or 2,3,5."""
     counts: list[int] = []
     for part in text.replace("..", "-").split(","):
         ends = whole_numbers("states", part)

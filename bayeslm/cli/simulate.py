@@ -1,3 +1,5 @@
+"""The command ``bayeslm simulate``."""
+
 import json
 from pathlib import Path
 
@@ -9,6 +11,7 @@ from bayeslm.type_names.aliases import Params
 
 
 def _read_parameters(path: Path) -> Params:
+    """Parameters from a TOML or JSON file, which may be the output of fit --json."""
     if path.suffix.lower() == ".toml":
         return read_toml(path)
     try:
@@ -44,9 +47,8 @@ def simulate(
         from bayeslm.model import LatentMarkov
 
         saved = result_from(source, given).structure
-        frame = LatentMarkov.from_prepared(saved.spec.to_mapping(), saved.prepared).simulate(
-            _read_parameters(params), given.run.seed
-        )
+        model = LatentMarkov.from_prepared(saved.spec.to_mapping(), saved.prepared)
+        frame = model.simulate(_read_parameters(params), given.run.seed)
     else:
         job = Job.of(source, given)
         frame = job.model().simulate(_read_parameters(params), job.run.get("seed"))

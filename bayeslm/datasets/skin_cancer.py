@@ -44,10 +44,12 @@ def _fetch() -> Path:
 
 
 def _locate(download: bool) -> Path:
+    """The data file: in the folder BAYESLM_DATA, or fetched, or in the cache from an earlier fetch."""
     folder = os.environ.get("BAYESLM_DATA")
-    for name in ("skin_cancer.csv", "skin.dta") if folder else ():
-        if (path := Path(folder or "") / name).is_file():
-            return path
+    if folder:
+        for path in (Path(folder) / "skin_cancer.csv", Path(folder) / "skin.dta"):
+            if path.is_file():
+                return path
     if download:
         return _fetch()
     if (path := _cache() / "skin.dta").is_file():
@@ -64,7 +66,25 @@ def _locate(download: bool) -> Path:
 def load_skin_cancer(download: bool = False) -> pd.DataFrame:
     """The Skin Cancer Prevention Study (Greenberg et al. 1990), from ``BAYESLM_DATA`` or the cache.
 
-    Only ``download=True`` uses the network. ``cancer`` is whether ``count`` is above 0.
+    Parameters
+    ----------
+    download : bool, default False
+        Whether to fetch the published file if it is not at hand. Nothing else uses the network.
+
+    Returns
+    -------
+    DataFrame
+        A row for each yearly visit: ``id``, ``year``, the ``count`` of new cancers, ``cancer``
+        (whether that is above 0), ``center``, ``age``, ``skin`` (1 if it burns), ``gender``,
+        ``exposure`` (the number of earlier cancers) and ``treatment`` (1 for beta-carotene).
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> try:
+    ...     skin = blm.datasets.load_skin_cancer()
+    ... except blm.InputError:  # The data are not at hand.
+    ...     skin = blm.paper.simulated_trial()
     """
     path = _locate(download)
     frame = read_data(path, subject="id")

@@ -14,15 +14,16 @@ VERDICTS = ("equal", "close", "differs")
 def verdicts(ours: ArrayLike, paper: ArrayLike, decimals: int, close: ArrayLike) -> Array:
     """'equal' to the printed decimals, 'close' within ``close``, or 'differs'. Empty if not printed."""
     gap = np.abs(np.asarray(ours, float) - np.asarray(paper, float))
+    within_rounding = gap <= 0.5001 * 10.0**-decimals
     return np.select(
-        [np.isnan(gap), gap <= 0.5001 * 10.0**-decimals, gap <= close],
-        ["", *VERDICTS[:2]],
-        VERDICTS[2],
+        [np.isnan(gap), within_rounding, gap <= close], ["", "equal", "close"], "differs"
     )
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """One table of the replication, with the ``reason`` that explains its verdict."""
+
     name: str  # of its CSV file
     title: str
     table: pd.DataFrame  # with a column ``verdict``
@@ -38,10 +39,12 @@ class Comparison:
 
 
 def side_by_side(table: pd.DataFrame, rows: list[str], column: str, decimals: int) -> pd.DataFrame:
-    """A cell is our value, with the printed one in brackets where they are not equal."""
-    cells = [
-        f"{row.ours:.{decimals}f}" + f" [{row.paper:.{decimals}f}]" * (row.verdict != "equal")
-        for row in table.itertuples()
-    ]
+    """The table made wide. A cell is our value, with the printed one in brackets if it is another."""
+    cells = []
+    for row in table.itertuples():
+        cell = f"{row.ours:.{decimals}f}"
+        if row.verdict != "equal":
+            cell += f" [{row.paper:.{decimals}f}]"
+        cells.append(cell)
     wide = table.assign(cell=cells).pivot_table("cell", rows, column, aggfunc="first", sort=False)
     return wide.reset_index()

@@ -1,5 +1,7 @@
 """Tables 3 and 4: the skin trial, described."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -8,22 +10,21 @@ from bayeslm.paper.comparison import Comparison, side_by_side, verdicts
 
 
 def table_3(data: pd.DataFrame) -> Comparison:
-    by_year, rows = data.groupby("year"), []
+    """The mean and spread of each variable by year, and the number of subjects."""
+    by_year = data.groupby("year")
+    rows = []
+
+    def add(variable: str, statistic: str, ours: pd.Series, papers: Sequence[float]) -> None:
+        for year, paper in enumerate(papers, start=1):
+            rows.append((variable, statistic, f"year {year}", ours[year], paper))
+
     for name, (means, spreads) in printed.DESCRIPTIVES.items():
-        spread = "variance" if name == "cancer" else "sd"
-        for statistic, function, figures in (
-            ("mean", "mean", means),
-            (spread, {"sd": "std", "variance": "var"}[spread], spreads),
-        ):
-            ours = by_year[name].agg(function)
-            rows += [
-                (name, statistic, f"year {year}", ours[year], paper)
-                for year, paper in enumerate(figures, start=1)
-            ]
-    rows += [
-        ("subjects", "count", f"year {year}", by_year.size()[year], paper)
-        for year, paper in enumerate(printed.SUBJECTS_BY_OCCASION, start=1)
-    ]
+        add(name, "mean", by_year[name].mean(), means)
+        if name == "cancer":
+            add(name, "variance", by_year[name].var(), spreads)
+        else:
+            add(name, "sd", by_year[name].std(), spreads)
+    add("subjects", "count", by_year.size(), printed.SUBJECTS_BY_OCCASION)
     table = pd.DataFrame(rows, columns=["variable", "statistic", "occasion", "ours", "paper"])
     table["verdict"] = verdicts(table["ours"], table["paper"], 3, 0.005)
     reason = (
@@ -37,6 +38,7 @@ def table_3(data: pd.DataFrame) -> Comparison:
 
 
 def table_4(data: pd.DataFrame) -> Comparison:
+    """The mean of each variable among dropouts and completers, by their last response."""
     by_subject = data.sort_values("year").groupby("id")
     data = data.assign(
         left=by_subject["year"].transform("max") < 5, last=by_subject["cancer"].transform("last")

@@ -1,5 +1,7 @@
 """The paper's four figures. Its source has their captions but not their images."""
 
+from typing import NamedTuple
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -10,16 +12,24 @@ from bayeslm.report import style
 ARMS = {0: "placebo", 1: "beta-carotene"}
 
 
-def _lines(table: pd.DataFrame, y: str, title: str, legend: str = "") -> Figure:
-    """A line for each column, against the year."""
-    figure, (axes,) = style.panels()
-    x = style.positions(axes, table.index)
-    handles = [style.curve(axes, x, table[name], index) for index, name in enumerate(table)]
-    axes.set_ylim(0, 1.15 * table.to_numpy().max())
-    style.label(axes, "year", y, title)
-    if legend:
-        style.legend(figure, handles, list(table), legend)
-    return figure
+class _Plot(NamedTuple):
+    """A line for each column of a table, against the year."""
+
+    table: pd.DataFrame
+    y: str
+    title: str
+    legend: str = ""
+
+    def draw(self) -> Figure:
+        table = self.table
+        figure, (axes,) = style.panels()
+        x = style.positions(axes, table.index)
+        handles = [style.curve(axes, x, table[name], index) for index, name in enumerate(table)]
+        axes.set_ylim(0, 1.15 * table.to_numpy().max())
+        style.label(axes, "year", self.y, self.title)
+        if self.legend:
+            style.legend(figure, handles, list(table), self.legend)
+        return figure
 
 
 def figures(fits: SkinFits) -> dict[str, tuple[str, Figure]]:
@@ -35,13 +45,26 @@ def figures(fits: SkinFits) -> dict[str, tuple[str, Figure]]:
         .mean()
         .set_axis(names, axis=1)
     )
-    contents = [
-        (gone, "subjects who have dropped out", "Dropout over time", ""),
-        (cancers, "proportion with a new cancer", "New skin cancers by treatment", "arm"),
-        (1 - seen / seen.iloc[0], "proportion missing", "Missing observations by treatment", "arm"),
-        (states, "average probability", "Hidden states (appendix chain, paper's mode)", "state"),
+    missing = 1 - seen / seen.iloc[0]
+    plots = [
+        _Plot(gone, y="subjects who have dropped out", title="Dropout over time"),
+        _Plot(
+            cancers,
+            y="proportion with a new cancer",
+            title="New skin cancers by treatment",
+            legend="arm",
+        ),
+        _Plot(
+            missing, y="proportion missing", title="Missing observations by treatment", legend="arm"
+        ),
+        _Plot(
+            states,
+            y="average probability",
+            title="Hidden states (appendix chain, paper's mode)",
+            legend="state",
+        ),
     ]
     return {
-        f"figure_{number}": (f"Figure {number}: {content[2]}", _lines(*content))
-        for number, content in enumerate(contents, start=1)
+        f"figure_{number}": (f"Figure {number}: {plot.title}", plot.draw())
+        for number, plot in enumerate(plots, start=1)
     }

@@ -14,28 +14,28 @@ from bayeslm.paper.skin_fits import (
     complete_data_errors,
     linear_summary,
 )
-from bayeslm.paper.stopped_em import COLUMNS, PAPER_ORDER, intercept_and_locations, printed_loglik
+from bayeslm.paper.stopped_em import (
+    COLUMNS,
+    PAPER_ORDER,
+    intercept_and_locations,
+    printed_loglik,
+    printed_model,
+)
 from bayeslm.results.base import Result
 from bayeslm.results.derived.criteria import CRITERIA
 from bayeslm.results.intervals import Interval
 
 MODE = "appendix chain, paper's mode"
 
-
-_HALF_ERRORS = (
-    np.array([*printed.STANDARD_ERRORS["M1"], *printed.STANDARD_ERRORS["M1"][-1:] * 3]) / 2
-)
-
-
-def _printed_model(chain: str) -> str:
-    return "M2" if chain == "M2" else "M1"
+# What counts as close in Table 7. The three locations have no printed error, and take the intercept's.
+_INTERCEPT_ERROR = printed.STANDARD_ERRORS["M1"][-1]
+_HALF_ERRORS = np.append(printed.STANDARD_ERRORS["M1"], np.full(3, _INTERCEPT_ERROR)) / 2
 
 
 def table_5(fits: SkinFits) -> Comparison:
+    """The log-likelihood and the criteria of each chain and number of states."""
     table = fits.selection.table.drop(columns="H")
-    theirs = [
-        printed.SELECTION[_printed_model(row.chain), row.states] for row in table.itertuples()
-    ]
+    theirs = [printed.SELECTION[printed_model(row.chain), row.states] for row in table.itertuples()]
     table[[f"paper_{name}" for name in (*CRITERIA, "loglik", "n_params")]] = pd.DataFrame(theirs)
     table["verdict"] = verdicts(table["loglik"], table["paper_loglik"], 3, 1.0)
     found = fits.best("appendix").optima
@@ -74,12 +74,13 @@ def table_5(fits: SkinFits) -> Comparison:
 
 
 def table_6(fits: SkinFits) -> Comparison:
+    """H, the index of how sharply each fit classifies the states."""
     rows = [
         (
             row.chain,
             row.states,
             row.H,
-            printed.CLASSIFICATION[_printed_model(row.chain)] if row.states == 3 else np.nan,
+            printed.CLASSIFICATION[printed_model(row.chain)] if row.states == 3 else np.nan,
         )
         for row in fits.selection.table.itertuples()
     ]
@@ -99,6 +100,7 @@ def table_6(fits: SkinFits) -> Comparison:
 def _spread(
     runs: pd.DataFrame, names: list[str], theirs: list[float], close: ArrayLike
 ) -> pd.DataFrame:
+    """The lowest, median and highest of some figures over the runs, beside the printed ones."""
     ours = (
         runs[names]
         .agg(["min", "median", "max"])
@@ -108,58 +110,77 @@ def _spread(
     return table.assign(verdict=verdicts(table["median"], table["paper"], 3, close))
 
 
-def stopped_em(fits: SkinFits) -> list[Comparison]:
-    (m1, _), (m2, _) = fits.stopped["appendix"], fits.stopped["M2"]
-    reached, there = m1["loglik"] > printed_loglik("M1") - 0.01, m1["at_papers_mode"]
-    elsewhere = m1["exposure"][reached & ~there]
-    others = f", with `exposure` from {elsewhere.min():.2f} to {elsewhere.max():.2f}" * bool(
-        len(elsewhere)
+def _stopped_em_m1(fits: SkinFits) -> Comparison:
+    runs, _ = fits.stopped["appendix"]
+    reached = runs["loglik"] > printed_loglik("M1") - 0.01
+    at_mode = runs["at_papers_mode"]
+    elsewhere = runs["exposure"][reached & ~at_mode]
+    others = ""
+    if len(elsewhere):
+        others = f", with `exposure` from {elsewhere.min():.2f} to {elsewhere.max():.2f}"
+    reason = (
+        "The paper's EM runs on the appendix's chain from random starts, and is then continued "
+        f"until it reaches the printed log-likelihood, {printed_loglik('M1'):.3f}. That figure is "
+        f"the stopping rule; no printed parameter is a start. Of {len(runs)} seeds, {at_mode.sum()} "
+        "end within half a printed standard error of every coefficient and of the intercept, "
+        f"which we call the paper's mode. {len(elsewhere)} reach that log-likelihood elsewhere"
+        f"{others}, and {(~reached).sum()} stall below it. The table gives the spread of those at "
+        "the paper's mode, and the verdict is on their median."
     )
-    theirs = [*printed.COEFFICIENTS["M1"], *printed.LOCATIONS, printed.CLASSIFICATION["M1"]]
-    shown = m1[there] if there.any() else m1.nsmallest(1, "distance")
     exact = fits.with_exact_steps["distance"]
-    caveat = (
-        " Where a run stops depends on how exactly each M-step is solved: with exact ones, the same "
-        f"seeds end {exact.min():.2f} to {exact.max():.2f} printed standard errors away."
-    ) * bool(len(exact))
-    m2_reached = m2[m2["loglik"] > printed_loglik("M2") - 0.01]
-    m2_theirs = [printed.COEFFICIENTS["M2"][-1], printed.CLASSIFICATION["M2"]]
-    m2_close = [printed.STANDARD_ERRORS["M2"][-1] / 2, 0.025]
-    return [
-        Comparison(
-            "stopped_em_m1",
-            "Table 7's M1 column, by EM from random starts",
-            _spread(shown, [*COLUMNS, "H"], theirs, [*_HALF_ERRORS, 0.025]),
-            "The paper's EM runs on the appendix's chain from random starts, and is then continued "
-            f"until it reaches the printed log-likelihood, {printed_loglik('M1'):.3f}. That figure is "
-            f"the stopping rule; no printed parameter is a start. Of {len(m1)} seeds, {there.sum()} "
-            "end within half a printed standard error of every coefficient and of the intercept, "
-            f"which we call the paper's mode. {len(elsewhere)} reach that log-likelihood elsewhere"
-            f"{others}, and {(~reached).sum()} stall below it. The table gives the spread of those at "
-            f"the paper's mode, and the verdict is on their median.{caveat}",
-        ),
-        Comparison(
-            "stopped_em_m2",
-            "M2's intercept and H, by EM from random starts",
-            _spread(m2_reached if len(m2_reached) else m2, ["intercept", "H"], m2_theirs, m2_close),
-            f"Likewise, stopped at {printed_loglik('M2'):.3f}, which {len(m2_reached)} of {len(m2)} "
-            "seeds reach. These two move along a ridge on which the likelihood hardly changes. Close "
-            "is within half a printed standard error, and 0.025 for H.",
-        ),
-    ]
+    if len(exact):
+        reason += (
+            " Where a run stops depends on how exactly each M-step is solved: with exact ones, the "
+            f"same seeds end {exact.min():.2f} to {exact.max():.2f} printed standard errors away."
+        )
+    table = _spread(
+        runs[at_mode] if at_mode.any() else runs.nsmallest(1, "distance"),
+        names=[*COLUMNS, "H"],
+        theirs=[*printed.COEFFICIENTS["M1"], *printed.LOCATIONS, printed.CLASSIFICATION["M1"]],
+        close=[*_HALF_ERRORS, 0.025],
+    )
+    return Comparison(
+        "stopped_em_m1", "Table 7's M1 column, by EM from random starts", table, reason
+    )
+
+
+def _stopped_em_m2(fits: SkinFits) -> Comparison:
+    runs, _ = fits.stopped["M2"]
+    reached = runs[runs["loglik"] > printed_loglik("M2") - 0.01]
+    table = _spread(
+        reached if len(reached) else runs,
+        names=["intercept", "H"],
+        theirs=[printed.COEFFICIENTS["M2"][-1], printed.CLASSIFICATION["M2"]],
+        close=[printed.STANDARD_ERRORS["M2"][-1] / 2, 0.025],
+    )
+    reason = (
+        f"Likewise, stopped at {printed_loglik('M2'):.3f}, which {len(reached)} of {len(runs)} "
+        "seeds reach. These two move along a ridge on which the likelihood hardly changes. Close "
+        "is within half a printed standard error, and 0.025 for H."
+    )
+    return Comparison(
+        "stopped_em_m2", "M2's intercept and H, by EM from random starts", table, reason
+    )
+
+
+def stopped_em(fits: SkinFits) -> list[Comparison]:
+    """What the paper's EM gives from random starts, if it stops at the printed log-likelihood."""
+    return [_stopped_em_m1(fits), _stopped_em_m2(fits)]
 
 
 def _table_7_column(result: Result) -> Interval:
+    """A result's coefficients, then its intercept and the three locations."""
     located = result.interval(partial(intercept_and_locations, result.structure), costly=True)
     return Interval(
-        np.append(result.coef, located.estimate),
-        np.append(result.se, located.se),
-        located.lower,
-        located.upper,
+        estimate=np.append(result.coef, located.estimate),
+        se=np.append(result.se, located.se),
+        lower=located.lower,
+        upper=located.upper,
     )
 
 
 def tables_7(fits: SkinFits) -> list[Comparison]:
+    """The coefficients, under M2 and under M1."""
     names = COLUMNS
     m2 = _table_7_column(fits.best("M2"))
     left = pd.DataFrame(
@@ -205,21 +226,22 @@ def tables_7(fits: SkinFits) -> list[Comparison]:
 
 
 def uncertainty(fits: SkinFits) -> Comparison:
-    parts, failures = [], []
+    """The printed standard errors, beside four kinds of ours."""
+    parts = []
+    failures = []
     for chain, fit in (("M2", fits.best("M2")), ("M1", fits.paper_maximum)):
         bootstrap = fit.bootstrap(fits.replicates, seed=fits.seed, workers=fits.workers)
         failures.append(f"{bootstrap.n_failed} for {chain}")
-        at = (
-            (fit.structure, fit.values)
-            if chain == "M2"
-            else (fits.m1.structure, fits.printed_values)
-        )
+        if chain == "M2":
+            if_states_were_known = complete_data_errors(fit.structure, fit.values)
+        else:
+            if_states_were_known = complete_data_errors(fits.m1.structure, fits.printed_values)
         part = pd.DataFrame(
             {
                 "model": chain,
                 "parameter": printed.TERMS,
                 "paper": printed.STANDARD_ERRORS[chain][:5],
-                "complete_data": complete_data_errors(*at),
+                "complete_data": if_states_were_known,
             }
         )
         others = {
@@ -246,11 +268,12 @@ def uncertainty(fits: SkinFits) -> Comparison:
         "Table 7's standard errors, four ways",
         table,
         reason,
-        table.round(4).astype(str),
+        shown=table.round(4).astype(str),
     )
 
 
 def table_8(fits: SkinFits) -> Comparison:
+    """The parameters of the chain, as the paper writes them."""
     names = [f"gamma_{d}{j}" for j in (1, 2) for d in (0, 1)] + [
         f"phi_{d}{k}{j}" for k in (1, 2, 3) for j in (1, 2) for d in (0, 1)
     ]
@@ -280,6 +303,7 @@ def table_8(fits: SkinFits) -> Comparison:
 
 
 def _at_attrition(decoded: pd.DataFrame) -> np.ndarray:
+    """The number of subjects by their last state, in the paper's order, and then by S."""
     last = decoded.groupby("id").tail(1)
     counts = pd.crosstab(last["state"], last["S"]).reindex(
         index=PAPER_ORDER + 1, columns=range(1, 6), fill_value=0
@@ -288,6 +312,7 @@ def _at_attrition(decoded: pd.DataFrame) -> np.ndarray:
 
 
 def table_9(fits: SkinFits) -> Comparison:
+    """The subjects in each state at their last visit, by dropout time."""
     table = pd.DataFrame(
         {
             "state": np.repeat([1, 2, 3], 5),

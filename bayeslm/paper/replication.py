@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayeslm.data.writing import write_atomically, write_csv
-from bayeslm.errors import warnings_held
+from bayeslm.errors import code_of, warnings_held
 from bayeslm.paper import descriptives, model_tables
 from bayeslm.paper.comparison import Comparison
 from bayeslm.paper.figures import figures
@@ -16,6 +16,7 @@ from bayeslm.paper.study_tables import study_tables
 from bayeslm.report.style import save_figure
 from bayeslm.results.presentation.summary import Table
 from bayeslm.running.parallel import Workers
+from bayeslm.warning_codes import WARNING_CODES
 
 QUICK_REPLICATES = 3
 
@@ -32,6 +33,9 @@ that is not equal follows ours in brackets. No printed value is the start of any
 fit called "paper's mode" stops at the printed log-likelihood, and is picked among its seeds by its
 nearness to Table 7.
 """
+_QUICK_RUN = (
+    "**This is a quick run: it has too few starts, draws and replicates to support its verdicts.**"
+)
 
 
 def _markdown(frame: pd.DataFrame) -> str:
@@ -41,20 +45,15 @@ def _markdown(frame: pd.DataFrame) -> str:
 
 
 def page(
-    tables: list[Comparison], captions: dict[str, str], doubts: list[str], quick: bool, seed: int
+    tables: list[Comparison], captions: dict[str, str], warnings: list[str], quick: bool, seed: int
 ) -> str:
-    size = (
-        "**This is a quick run: it has too few starts, draws and replicates to support its "
-        "verdicts.**" * quick
-    )
-    parts = [
-        _INTRODUCTION.format(flags=" --quick" * quick, seed=seed, size=size).replace(" \n", "\n")
-    ]
-    parts.append(
-        _markdown(
-            pd.DataFrame([(t.title, t.verdict) for t in tables], columns=["table", "verdict"])
-        )
-    )
+    """The Markdown page: the verdicts, each table, the figures and the fits' warnings."""
+    if quick:
+        introduction = _INTRODUCTION.format(flags=" --quick", seed=seed, size=_QUICK_RUN)
+    else:
+        introduction = _INTRODUCTION.format(flags="", seed=seed, size="").replace(" \n", "\n")
+    overview = pd.DataFrame([(t.title, t.verdict) for t in tables], columns=["table", "verdict"])
+    parts = [introduction, _markdown(overview)]
     for table in tables:
         shown = table.table if table.shown is None else table.shown
         parts += [
@@ -69,35 +68,41 @@ def page(
             "with.",
         ]
         parts += [f"![{caption}](figures/{name}.png)" for name, caption in captions.items()]
-    if doubts:
-        parts += ["## Warnings of the fits", "\n".join(f"- {doubt}" for doubt in doubts)]
+    if warnings:
+        parts += ["## Warnings of the fits", "\n".join(f"- {warning}" for warning in warnings)]
     return "\n\n".join(part.strip() for part in parts) + "\n"
 
 
-def _doubts(fits: SkinFits) -> list[str]:
+def _warnings_by_kind(fits: SkinFits) -> list[str]:
     """Each kind of warning once, with the fits that gave it."""
     results = {f"{chain} (J = {J})": fit for (chain, J), fit in fits.selection.fits.items()}
-    results |= {"paper's mode": fits.paper_mode} | {
-        f"{chain} posterior": found for chain, found in fits.posteriors.items()
-    }
-    kinds: dict[str, list[str]] = {}
+    results["paper's mode"] = fits.paper_mode
+    for chain, posterior in fits.posteriors.items():
+        results[f"{chain} posterior"] = posterior
+    names_by_code: dict[str, list[str]] = {}
     for name, result in results.items():
-        for warning in result.warnings:
-            kinds.setdefault(warning.split(", so ")[0].split(". ")[0], []).append(name)
-    return [f"{', '.join(names)}: {kind}." for kind, names in kinds.items()]
+        for code in dict.fromkeys(code_of(warning) for warning in result.warnings):
+            names_by_code.setdefault(code, []).append(name)
+    return [f"{', '.join(names)}: {WARNING_CODES[code]}" for code, names in names_by_code.items()]
 
 
 def replicate(
     out: Path,
     data: pd.DataFrame | None,
     replicates: int,
+    *,
     quick: bool,
     seed: int,
     workers: Workers,
     say: Callable[[str], None],
 ) -> list[Comparison]:
-    """With no ``data`` the skin trial is left out, and with no ``replicates`` the simulation study."""
-    tables, captions, doubts = list[Comparison](), dict[str, str](), list[str]()
+    """Recompute the paper into the folder ``out``, and return the tables. ``say`` gets each verdict.
+
+    With no ``data`` the skin trial is left out, and with no ``replicates`` the simulation study.
+    """
+    tables: list[Comparison] = []
+    captions: dict[str, str] = {}
+    warnings: list[str] = []
     (out / "figures").mkdir(parents=True, exist_ok=True)
 
     def keep(*made: Comparison) -> None:
@@ -127,6 +132,6 @@ def replicate(
         for name, (caption, figure) in figures(fits).items():
             captions[name] = caption
             save_figure(figure, out / "figures" / f"{name}.png")
-        doubts = _doubts(fits)
-    write_atomically(out / "replication.md", page(tables, captions, doubts, quick, seed).encode())
+        warnings = _warnings_by_kind(fits)
+    write_atomically(out / "replication.md", page(tables, captions, warnings, quick, seed).encode())
     return tables

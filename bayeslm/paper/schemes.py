@@ -26,6 +26,7 @@ def _states(first: Floats, to_first: Floats, T: int, rng: np.random.Generator) -
 def _panel(
     states: Ints, dropout_time: Ints, complete: bool, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """Covariates and responses for these states, as a long frame."""
     n, T = states.shape
     x = rng.normal(size=n * T)
     y = rng.binomial(1, expit(BETA * x + INTERCEPTS[states.ravel()]))
@@ -39,40 +40,81 @@ def _panel(
         }
     )
     seen = frame["time"] <= dropout_time.repeat(T)
-    return (
-        frame.assign(y=frame["y"].where(seen), y_complete=y)
-        if complete
-        else frame[seen].reset_index(drop=True)
-    )
+    if complete:
+        return frame.assign(y=frame["y"].where(seen), y_complete=y)
+    return frame[seen].reset_index(drop=True)
 
 
 def conditional_scheme(
     n: int, T: int, seed: Seed = None, *, complete: bool = False
 ) -> pd.DataFrame:
-    """S is uniform on 1..T, and the chain depends on it. ``state`` is in the paper's order.
+    """Data from the paper's first design: S is uniform on 1..T, and the chain depends on it.
 
-    ``complete`` keeps the rows after dropout, with an empty ``y`` and the unseen one in
-    ``y_complete``.
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    T : int
+        The number of planned occasions.
+    seed : int or numpy.random.Generator, optional
+        Makes the data repeatable.
+    complete : bool, default False
+        Whether to keep the rows after dropout, with an empty ``y`` and the unseen one in ``y_complete``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each visit, with ``id``, ``time``, the covariate ``x``, the binary response ``y``,
+        and the true ``state`` in the paper's order.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> blm.paper.conditional_scheme(100, 5, seed=1).head()
     """
     check_count("n", n)
     check_count("T", T)
     rng = stream(seed)
     S = rng.integers(1, T + 1, n)
-    states = _states(expit(2 - 0.5 * S), expit(5 - np.outer(S, [1.5, 0.75])), T, rng)
+    starts_in_first = expit(2 - 0.5 * S)
+    moves_to_first = expit(5 - np.outer(S, [1.5, 0.75]))
+    states = _states(starts_in_first, moves_to_first, T, rng)
     return _panel(states, S, complete, rng)
 
 
 def joint_scheme(n: int, T: int, seed: Seed = None, *, complete: bool = False) -> pd.DataFrame:
-    """One chain for all. From occasion 2, the state there decides whether the subject has left.
+    """Data from the paper's second design: from occasion 2, the state decides who has left.
 
-    The columns are those of ``conditional_scheme``.
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    T : int
+        The number of planned occasions.
+    seed : int or numpy.random.Generator, optional
+        Makes the data repeatable.
+    complete : bool, default False
+        Whether to keep the rows after dropout, with an empty ``y`` and the unseen one in ``y_complete``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each visit, with ``id``, ``time``, the covariate ``x``, the binary response ``y``,
+        and the true ``state`` in the paper's order.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> len(blm.paper.joint_scheme(100, 5, seed=1, complete=True))
+    500
     """
     check_count("n", n)
     check_count("T", T)
     rng = stream(seed)
     states = _states(np.full(n, 0.6), np.tile([0.8, 0.2], (n, 1)), T, rng)
     stays = rng.random((n, T - 1)) >= expit(HAZARD_LOGITS[states[:, 1:]])
-    return _panel(states, 1 + stays.cumprod(axis=1).sum(axis=1), complete, rng)
+    dropout_time = 1 + np.logical_and.accumulate(stays, axis=1).sum(axis=1)
+    return _panel(states, dropout_time, complete, rng)
 
 
 SCHEMES = {"conditional": conditional_scheme, "joint": joint_scheme}

@@ -35,6 +35,7 @@ def chain_logits(structure: Structure, values: Floats) -> Floats:
 
 
 def _expectations_at(structure: Structure, values: Floats) -> Surrogate:
+    """EM's expected complete-data log-likelihood, with its E-step at these values."""
     surrogate = Surrogate(FusedLikelihood(structure.problem))
     surrogate.update(values)
     return surrogate
@@ -47,41 +48,34 @@ def complete_data_errors(structure: Structure, values: Floats) -> Floats:
     return np.sqrt(np.diag(np.linalg.pinv(information, hermitian=True)))[: len(printed.TERMS)]
 
 
+def _fitted_logits(logits: Logits, counts: Floats, shape: tuple[int, ...]) -> Floats:
+    """The coefficients of the multinomial regression of expected counts on the logits' design."""
+
+    def cost(flat: Floats) -> tuple[float, Floats]:
+        score = np.zeros(shape)
+        coef = flat.reshape(shape)
+        scratch = np.empty_like(counts)
+        value = add_logit_objective(logits.design, coef, logits.allowed, counts, scratch, score)
+        return -value, -score.ravel()
+
+    return minimize(cost, np.zeros(shape).ravel(), jac=True).x.reshape(shape)
+
+
 def linear_summary(free: Result, linear: Structure) -> Floats:
     """``values`` whose chain, linear in S, best fits the expected counts of a free chain for each S."""
+    chain = linear.problem.chain
     values = np.zeros(linear.problem.layout.size)
-    counts = _expectations_at(free.structure, free.values).counts
-    blocks = zip(
-        linear.problem.chain.parts[1:],
-        linear.problem.layout.split(values)[2:],
-        counts[1:],
-        strict=True,
-    )
-    for logits, coef, count in blocks:
-
-        def cost(
-            flat: Floats,
-            logits: Logits = logits,
-            shape: tuple[int, ...] = coef.shape,
-            count: Floats = count,
-        ) -> tuple[float, Floats]:
-            score = np.zeros(shape)
-            value = add_logit_objective(
-                logits.design,
-                flat.reshape(shape),
-                logits.allowed,
-                count,
-                np.empty_like(count),
-                score,
-            )
-            return -value, -score.ravel()
-
-        coef[...] = minimize(cost, coef.ravel(), jac=True).x.reshape(coef.shape)
+    params = linear.problem.layout.split(values)  # views, through which values is filled in
+    _classes, first_states, moves = _expectations_at(free.structure, free.values).counts
+    params.initial[...] = _fitted_logits(chain.initial, first_states, params.initial.shape)
+    params.transition[...] = _fitted_logits(chain.transition, moves, params.transition.shape)
     return values
 
 
 @dataclass(frozen=True, eq=False)
 class SkinFits:
+    """The fits of the skin trial. Each is made when a table first needs it."""
+
     data: pd.DataFrame
     quick: bool = False
     seed: int = 0
@@ -97,16 +91,17 @@ class SkinFits:
 
     @cached_property
     def selection(self) -> Selection:
-        """Random starts only. No printed value is used."""
+        """Every chain with two to four states, from random starts only. No printed value is used."""
         return select(
             self.m1,
-            (2, 3, 4),
-            ("M2", "M1", "appendix"),
+            states=(2, 3, 4),
+            chains=("M2", "M1", "appendix"),
             starts=10 if self.quick else None,
             **self._run,
         )
 
     def best(self, chain: str) -> Fit:
+        """The best maximum of a chain with three states."""
         fit = self.selection.fits[chain, 3]
         assert isinstance(fit, Fit)
         return fit
@@ -124,13 +119,13 @@ class SkinFits:
     @cached_property
     def with_exact_steps(self) -> pd.DataFrame:
         """The runs that end at the paper's mode again, with M-steps that are exact to rounding."""
-        table, model = self.stopped["appendix"][0], skin_model(self.data, "appendix", 3)
+        table, _ = self.stopped["appendix"]
         seeds = table["seed"][table["at_papers_mode"]].tolist()
-        return (
-            stopped_runs(model, "appendix", seeds, STARTS, self.workers, 1e-9)[0]
-            if seeds
-            else table[:0]
-        )
+        if not seeds:
+            return table[:0]
+        model = skin_model(self.data, "appendix", 3)
+        runs, _ = stopped_runs(model, "appendix", seeds, STARTS, self.workers, tolerance=1e-9)
+        return runs
 
     @cached_property
     def paper_mode(self) -> Fit:

@@ -18,9 +18,11 @@ from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
 from bayeslm.results.fit import Fit
 from bayeslm.running.parallel import Workers, run_all
+from bayeslm.type_names.aliases import Options
 from bayeslm.type_names.arrays import Floats
 
-STARTS, _MOST_ITERATIONS = 20, 2000
+STARTS = 20
+_MOST_ITERATIONS = 2000
 COLUMNS = [*printed.TERMS, "intercept", "location 1", "location 2", "location 3"]
 # The paper's states 1, 2 and 3 are the highest, the lowest and the middle one.
 PAPER_ORDER = np.array([2, 0, 1])
@@ -28,36 +30,43 @@ PAPER_ORDER = np.array([2, 0, 1])
 
 def intercept_and_locations(structure: Structure, values: Floats) -> Floats:
     """The state intercepts' mean under the first occasion's shares, then their offsets from it."""
-    problem, parameters = structure.problem, structure.parameters
-    shares = problem.chain.initial.probs(problem.layout.split(values).initial)[
-        problem.initial_pattern, 0
-    ].mean(axis=0)
+    problem = structure.problem
+    parameters = structure.parameters
+    by_pattern = problem.chain.initial.probs(problem.layout.split(values).initial)
+    shares = by_pattern[problem.initial_pattern, 0].mean(axis=0)
     intercepts = parameters.on_user_scale(values)[parameters.blocks["state_coef"].positions[:, 0]]
     return np.append(shares @ intercepts, intercepts[PAPER_ORDER] - shares @ intercepts)
 
 
+def printed_model(chain: str) -> str:
+    """The paper's name for a chain. It prints one set of figures for all whose states move."""
+    return "M2" if chain == "M2" else "M1"
+
+
 def printed_loglik(chain: str) -> float:
-    return printed.SELECTION["M2" if chain == "M2" else "M1", 3][-2]
+    """The printed log-likelihood of a chain with three states."""
+    *_criteria, loglik, _n_params = printed.SELECTION[printed_model(chain), 3]
+    return loglik
 
 
 def stopped_fit(
     model: LatentMarkov, goal: float, starts: int, tolerance: float, seed: int
 ) -> tuple[Fit, int]:
     """The fit where EM first reaches ``goal``, or gives up, and how many more iterations that took."""
-    structure, run = (
-        model.structure,
-        {"seed": seed, "workers": 1, "progress": False, "finish": False},
-    )
+    structure = model.structure
+    run: Options = {"seed": seed, "workers": 1, "progress": False, "finish": False}
     with warnings_held(), np.errstate(all="ignore"):
-        values = model.fit("em", starts=starts, **run).values  # type: ignore[arg-type]
-        path, iterations = em.iterate(FusedLikelihood(structure.problem), values, tolerance), 0
+        values = model.fit("em", starts=starts, **run).values
+        path = em.iterate(FusedLikelihood(structure.problem), values, tolerance)
+        iterations = 0
         for loglik, point in islice(path, _MOST_ITERATIONS):
             if loglik >= goal:
                 break
-            values, iterations = point, iterations + 1
+            values = point
+            iterations += 1
         # From the last point below the goal, so that the fit's one iteration is the one that reaches it.
         start = structure.parameters.theta(values)
-        return model.fit("em", starts=0, start=start, tolerance=0.5, **run), iterations  # type: ignore[arg-type]
+        return model.fit("em", starts=0, start=start, tolerance=0.5, **run), iterations
 
 
 def stopped_runs(
@@ -75,7 +84,8 @@ def stopped_runs(
     runs = run_all(
         partial(stopped_fit, model, printed_loglik(chain), starts, tolerance), seeds, workers
     )
-    name, rows = "M2" if chain == "M2" else "M1", []
+    name = printed_model(chain)
+    rows = []
     for seed, (fit, iterations) in zip(seeds, runs, strict=True):
         figures = np.append(fit.coef, intercept_and_locations(fit.structure, fit.values))
         gaps = np.abs(figures[:6] - printed.COEFFICIENTS[name]) / printed.STANDARD_ERRORS[name]
@@ -83,6 +93,5 @@ def stopped_runs(
         rows.append(row | dict(zip(COLUMNS, figures, strict=True)) | {"H": fit.H})
     table = pd.DataFrame(rows)
     reached = table["loglik"] > printed_loglik(chain) - 0.01
-    return table.assign(at_papers_mode=reached & (table["distance"] <= 0.5)), [
-        fit for fit, _ in runs
-    ]
+    table["at_papers_mode"] = reached & (table["distance"] <= 0.5)
+    return table, [fit for fit, _ in runs]

@@ -12,6 +12,7 @@ import pandas as pd
 from bayeslm.analysis.dropout_models import CHAINS
 from bayeslm.data.writing import write_atomically
 from bayeslm.errors import InputError, check_choice, check_count, warnings_held
+from bayeslm.help_text import documented
 from bayeslm.inference.log_density import Target
 from bayeslm.inference.maximum.estimation import prior_for
 from bayeslm.inference.maximum.search import Settings, search
@@ -24,12 +25,25 @@ from bayeslm.type_names.aliases import Json
 
 CELLS = tuple((scheme, T, n) for scheme in SCHEMES for T in (5, 10) for n in (100, 250, 500))
 POSTERIOR_CELLS = tuple((scheme, 5, 100) for scheme in SCHEMES)
-# Method, Newton finish, and random starts for M1 and M2. The paper's EM stops at its tolerance.
-ESTIMATORS = {"EM": ("em", False, 12, 12), "ML": ("ml", True, 10, 4), "MAP": ("map", True, 5, 3)}
+
+
+class Estimator(NamedTuple):
+    method: str
+    finish: bool  # with Newton steps. The paper's EM stops at its tolerance.
+    starts: dict[str, int]  # by chain
+
+
+ESTIMATORS = {
+    "EM": Estimator("em", finish=False, starts={"M1": 12, "M2": 12}),
+    "ML": Estimator("ml", finish=True, starts={"M1": 10, "M2": 4}),
+    "MAP": Estimator("map", finish=True, starts={"M1": 5, "M2": 3}),
+}
 KEYS = ["scheme", "T", "n", "model", "estimator"]
 
 
 class Replicate(NamedTuple):
+    """One simulated data set of the study, and whether it is sampled or fitted."""
+
     scheme: str
     T: int
     n: int
@@ -38,18 +52,18 @@ class Replicate(NamedTuple):
     posterior: bool
 
     def file(self, folder: Path) -> Path:
-        cell, kind = f"{self.scheme}-T{self.T}-n{self.n}", "-posterior" * self.posterior
+        cell = f"{self.scheme}-T{self.T}-n{self.n}"
+        kind = "-posterior" if self.posterior else ""
         return folder / f"{cell}-seed{self.seed}-{self.number}{kind}.json"
 
 
 def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) -> Json:
-    """The search alone: standard errors and warnings would take as long again, and go unused."""
-    method, finish, *starts = ESTIMATORS[estimator]
+    """The estimate of beta from the search alone. Standard errors would take as long again."""
+    method, finish, starts = ESTIMATORS[estimator]
     parameters = model.structure.parameters
     target = Target(model.structure.problem, prior_for(method, parameters, {}))
-    best = search(
-        parameters, target, Settings(method, starts[chain == "M2"], seed, finish, workers=1)
-    )[0]
+    settings = Settings(method=method, starts=starts[chain], seed=seed, finish=finish, workers=1)
+    best = search(parameters, target, settings)[0]
     return {
         "estimate": parameters.theta(best.values)[parameters.labels.index("x")],
         "converged": best.converged,
@@ -57,6 +71,7 @@ def _point_estimate(model: LatentMarkov, chain: str, estimator: str, seed: int) 
 
 
 def _posterior_estimate(model: LatentMarkov, seed: int) -> Json:
+    """The posterior mean of beta and its interval, from one short chain."""
     posterior = model.sample(
         500, tune=150, chains=1, seed=seed, starts=5, workers=1, progress=False, diagnose=False
     )
@@ -75,7 +90,8 @@ def run_replicate(task: Replicate) -> list[Json]:
     """A row for each model and estimator. A failure is a row too, with its reason."""
     rng = stream(task.seed, list(SCHEMES).index(task.scheme), task.T, task.n, task.number)
     seed = int(rng.integers(2**31))
-    data, rows = SCHEMES[task.scheme](task.n, task.T, seed), []
+    data = SCHEMES[task.scheme](task.n, task.T, seed)
+    rows = []
     for chain in ("M1", "M2"):
         with warnings_held():
             model = LatentMarkov(
@@ -84,21 +100,19 @@ def run_replicate(task: Replicate) -> list[Json]:
         for estimator in ["posterior"] if task.posterior else ESTIMATORS:
             try:
                 model.structure.check_estimable()
-                found = (
-                    _posterior_estimate(model, seed)
-                    if task.posterior
-                    else _point_estimate(model, chain, estimator, seed)
-                )
+                if task.posterior:
+                    found = _posterior_estimate(model, seed)
+                else:
+                    found = _point_estimate(model, chain, estimator, seed)
             except (InputError, RuntimeError, np.linalg.LinAlgError) as error:
                 found = {"estimate": None, "converged": False, "error": str(error)}
-            rows.append(
-                dict(zip(KEYS, (*task[:3], chain, estimator), strict=True))
-                | {"replicate": task.number}
-                | found
-            )
+            cell = {"scheme": task.scheme, "T": task.T, "n": task.n}
+            fitted = {"model": chain, "estimator": estimator, "replicate": task.number}
+            rows.append(cell | fitted | found)
     return rows
 
 
+@documented()
 def simulation_study(
     replicates: int = 200,
     cells: Sequence[tuple[str, int, int]] = CELLS,
@@ -109,13 +123,44 @@ def simulation_study(
     workers: Workers = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Every estimate of beta, for (scheme, T, n) cells. A ``folder`` keeps them, and is resumed from."""
+    """The paper's simulation study: every estimate of beta, whose true value is 0.5.
+
+    Parameters
+    ----------
+    replicates : int, default 200
+        The number of data sets in each cell.
+    cells : list of (scheme, T, n)
+        The cells to fit by EM, ML and MAP: ``"conditional"`` or ``"joint"``, the number of occasions,
+        and the number of subjects. The default is the paper's twelve.
+    posterior_cells : list of (scheme, T, n)
+        The cells whose posterior is sampled.
+    folder : str or Path, optional
+        Where to keep each replicate's results, so that an interrupted study resumes.
+    seed : int, default 0
+        Makes the study repeatable. More replicates leave the earlier ones as they were.
+    {workers}
+    {progress}
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, with ``scheme``, ``T``, ``n``, ``model`` (M1 or M2), ``estimator``,
+        ``replicate``, ``estimate``, a posterior's ``lower`` and ``upper``, ``converged``, and the
+        ``error`` of a fit that failed.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> estimates = blm.paper.simulation_study(
+    ...     2, [("joint", 5, 100)], posterior_cells=[], workers=1
+    ... )
+    """
     check_count("replicates", replicates)
     for scheme, _, _ in (*cells, *posterior_cells):
         check_choice("scheme", scheme, SCHEMES)
     kinds = [(cell, False) for cell in cells] + [(cell, True) for cell in posterior_cells]
     tasks = [
-        Replicate(*cell, number, seed, posterior)
+        Replicate(*cell, number=number, seed=seed, posterior=posterior)
         for number in range(replicates)
         for cell, posterior in kinds
     ]
@@ -140,8 +185,10 @@ def simulation_study(
 
 
 def _cell_summary(rows: pd.DataFrame) -> pd.Series:
+    """The figures of ``summarise_study`` for one estimator in one cell."""
     error = rows["estimate"].dropna() - BETA
-    root, spread = np.sqrt(len(error)), error.quantile(0.75) - error.quantile(0.25)
+    root = np.sqrt(len(error))
+    spread = error.quantile(0.75) - error.quantile(0.25)  # which is 1.349 sds of a normal
     covered = ((rows["lower"] <= BETA) & (rows["upper"] >= BETA))[rows["lower"].notna()].mean()
     return pd.Series(
         {
@@ -164,7 +211,30 @@ def _cell_summary(rows: pd.DataFrame) -> pd.Series:
 
 
 def summarise_study(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Bias, sd and MSE with their Monte Carlo errors. Runs that did not converge are kept, and counted."""
+    """The bias, sd and mean squared error in each cell of a study, with Monte Carlo errors.
+
+    Parameters
+    ----------
+    estimates : DataFrame
+        What ``simulation_study`` returned. Fits that did not converge are kept, and counted.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``scheme``, ``T``, ``n``, ``model`` and ``estimator``. It counts the
+        ``replicates``, ``failed`` and ``not_converged``. It has ``bias``, ``sd``, ``mse`` and
+        ``coverage``, each with its error in a column that ends in ``_mcse``; and ``median_bias``,
+        ``robust_sd`` and ``heavy_tailed``.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> estimates = blm.paper.simulation_study(
+    ...     2, [("joint", 5, 100)], posterior_cells=[], workers=1
+    ... )
+    >>> len(blm.paper.summarise_study(estimates))
+    6
+    """
     table = estimates.groupby(KEYS)[["estimate", "lower", "upper", "converged"]].apply(
         _cell_summary
     )

@@ -21,60 +21,67 @@ _REASON = (
 
 
 def _cell(row: pd.Series) -> str:
+    """One estimator's figures in one cell, as the page shows them."""
     text = f"{row['bias']:.3f} ({row['bias_mcse']:.3f}) / {row['sd']:.3f}"
-    text += f"* [{row['median_bias']:.3f}]" * row["heavy_tailed"]
-    return text + ("" if np.isnan(row["coverage"]) else f"; covers {row['coverage']:.1%}")
+    if row["heavy_tailed"]:
+        text += f"* [{row['median_bias']:.3f}]"
+    if not np.isnan(row["coverage"]):
+        text += f"; covers {row['coverage']:.1%}"
+    return text
+
+
+def _beside_the_paper(scheme: str, summary: pd.DataFrame) -> pd.DataFrame:
+    """One scheme's summary, with the printed figures and a verdict on each row of EM."""
+    table = summary.drop(columns="scheme").reset_index(drop=True)
+    table[["paper_bias", "paper_sd", "paper_mse"]] = [
+        printed.SIMULATIONS[scheme, row["model"], row["T"], row["n"]] for _, row in table.iterrows()
+    ]
+    error_of_difference = np.hypot(table["bias_mcse"], table["paper_sd"] / np.sqrt(200))
+    same_bias = (table["bias"] - table["paper_bias"]).abs() <= 3 * error_of_difference
+    same_sd = (table["sd"] / table["paper_sd"] - 1).abs() <= 0.25
+    is_judged = table["estimator"] == "EM"
+    table["verdict"] = np.select([~is_judged, same_bias & same_sd], ["", "close"], "differs")
+    table["bias_agrees"] = same_bias
+    return table
+
+
+def _for_the_page(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with a column for each estimator, between the paper's figures and the verdict."""
+    keys = ["T", "n", "model"]
+    cells = table.assign(cell=table.apply(_cell, axis=1))
+    shown = cells.pivot_table("cell", keys, "estimator", aggfunc="first").fillna("")
+    em = table[table["estimator"] == "EM"].set_index(keys)
+    shown["paper"] = em.apply(
+        lambda row: f"{row['paper_bias']:.3f} / {row['paper_sd']:.3f}", axis=1
+    )
+    only_sd_differs = (em["verdict"] == "differs") & em["bias_agrees"]
+    shown["verdict"] = em["verdict"].mask(only_sd_differs, "differs in sd")
+    columns = [name for name in ("paper", *ESTIMATORS, "posterior", "verdict") if name in shown]
+    return shown[columns].reset_index()
 
 
 def study_tables(estimates: pd.DataFrame) -> list[Comparison]:
-    summary, tables, keys = summarise_study(estimates), [], ["T", "n", "model"]
-    for number, (scheme, rows) in enumerate(summary.groupby("scheme"), start=1):
-        table = rows.drop(columns="scheme").reset_index(drop=True)
-        theirs = [
-            printed.SIMULATIONS[scheme, row["model"], row["T"], row["n"]]
-            for _, row in table.iterrows()
-        ]
-        table[["paper_bias", "paper_sd", "paper_mse"]] = theirs
-        same_bias = (table["bias"] - table["paper_bias"]).abs() <= 3 * np.hypot(
-            table["bias_mcse"], table["paper_sd"] / np.sqrt(200)
-        )
-        close = same_bias & ((table["sd"] / table["paper_sd"] - 1).abs() <= 0.25)
-        table["verdict"] = np.where(
-            table["estimator"] != "EM", "", np.where(close, "close", "differs")
-        )
-        table["bias_agrees"] = same_bias
-
-        shown = (
-            table.assign(cell=table.apply(_cell, axis=1))
-            .pivot_table("cell", keys, "estimator", aggfunc="first")
-            .fillna("")
-        )
-        em = table[table["estimator"] == "EM"].set_index(keys)
-        shown.insert(
-            0,
-            "paper",
-            em.apply(lambda row: f"{row['paper_bias']:.3f} / {row['paper_sd']:.3f}", axis=1),
-        )
-        shown["verdict"] = em["verdict"] + np.where(
-            (em["verdict"] == "differs") & em["bias_agrees"], " in sd", ""
-        )
+    """A table for each scheme, from what ``simulation_study`` returned."""
+    starts = "; ".join(
+        f"{name} {estimator.starts['M1']} and {estimator.starts['M2']}"
+        for name, estimator in ESTIMATORS.items()
+    )
+    tables = []
+    for number, (scheme, rows) in enumerate(summarise_study(estimates).groupby("scheme"), start=1):
+        table = _beside_the_paper(scheme, rows)
         reason = _REASON.format(
             replicates=table["replicates"].max(),
             runs=table["replicates"].sum(),
             failed=table["failed"].sum(),
             unconverged=table["not_converged"].sum(),
-            starts="; ".join(
-                f"{name} {m1} and {m2}" for name, (_, _, m1, m2) in ESTIMATORS.items()
-            ),
+            starts=starts,
         )
-        columns = [name for name in ("paper", *ESTIMATORS, "posterior", "verdict") if name in shown]
-        tables.append(
-            Comparison(
-                f"table_{number}",
-                f"Table {number}: the {scheme} scheme",
-                table,
-                reason,
-                shown[columns].reset_index(),
-            )
+        comparison = Comparison(
+            name=f"table_{number}",
+            title=f"Table {number}: the {scheme} scheme",
+            table=table,
+            reason=reason,
+            shown=_for_the_page(table),
         )
+        tables.append(comparison)
     return tables

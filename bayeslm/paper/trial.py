@@ -13,17 +13,41 @@ FORMULA = "cancer ~ " + " + ".join(printed.TERMS)
 
 
 def skin_model(data: pd.DataFrame, chain: str, states: int) -> LatentMarkov:
+    """The paper's model of the trial, with the chain of that name."""
     return LatentMarkov(FORMULA, data, subject="id", time="year", states=states, **CHAINS[chain])
 
 
 def simulated_trial(seed: int = 0) -> pd.DataFrame:
-    """A trial with the paper's size, dropout and covariate moments, drawn from its printed M1."""
-    rng, remaining = stream(seed), np.array(printed.SUBJECTS_BY_OCCASION)
+    """A stand-in for the skin cancer trial, drawn from the paper's printed M1.
+
+    It has the trial's size, its dropout, and the means and spreads of its covariates.
+
+    Parameters
+    ----------
+    seed : int, default 0
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        A row for each yearly visit, with ``id``, ``year``, ``age``, ``gender``, ``skin``,
+        ``exposure``, ``treatment`` and the response ``cancer``.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> blm.paper.simulated_trial()["id"].nunique()
+    1683
+    """
+    rng = stream(seed)
+    remaining = np.array(printed.SUBJECTS_BY_OCCASION)
     n = remaining[0]
     lengths = rng.permutation(np.repeat(np.arange(1, 6), -np.diff(remaining, append=0)))
-    mean, sd = ({name: rows[k][0] for name, rows in printed.DESCRIPTIVES.items()} for k in (0, 1))
+    mean = {name: means[0] for name, (means, _) in printed.DESCRIPTIVES.items()}  # in year 1
+    sd = {name: sds[0] for name, (_, sds) in printed.DESCRIPTIVES.items()}
     # Everyone entered with at least one earlier cancer.
-    more, variance = mean["exposure"] - 1, sd["exposure"] ** 2
+    more = mean["exposure"] - 1
+    variance = sd["exposure"] ** 2
     covariates = pd.DataFrame(
         {
             "age": rng.normal(mean["age"], sd["age"], n).round().astype(int),

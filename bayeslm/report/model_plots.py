@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -11,6 +12,7 @@ from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.panel import Cells
 from bayeslm.errors import InputError, check_count
+from bayeslm.help_text import documented
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.model import LatentMarkov
 from bayeslm.report import style
@@ -27,37 +29,81 @@ def outcomes_of(structure: Structure) -> list[Outcome]:
     ]
 
 
+@documented()
 def dropout(model_or_result: LatentMarkov | Result) -> Figure:
-    """How many subjects are left at each occasion, and the mean response by dropout time."""
-    structure: Structure = model_or_result.structure
-    panel, outcome = structure.panel, outcomes_of(structure)[0]
-    figure, (left, right) = style.panels(2, width=4.8)
-    x, T = style.positions(left, panel.occasions), len(panel.occasions)
-    style.curve(
-        left, x, np.bincount(panel.lengths - 1, structure.weights, T)[::-1].cumsum()[::-1], 7
-    )
-    left.set_ylim(bottom=0)
-    style.label(left, panel.occasion_name, "subjects", "Still in the study")
+    """How many subjects are left at each occasion, and the mean response by dropout time.
 
-    response = structure.problem.responses[outcome.index]
-    cells = Cells.up_to(structure.problem.lengths).take(response.cells)
-    y = outcome.of_responses(response.y, response.trials)
-    (groups, labels), weights = dropout_groups(panel), structure.weights[cells.subject]
-    sums = (
-        pd.DataFrame({"y": y * weights, "n": weights})
-        .groupby([groups[cells.subject], cells.occasion])
-        .sum()
-    )
-    means, x, handles = sums["y"] / sums["n"], style.positions(right, panel.occasions), []
-    for index in means.index.unique(0):
-        handles.append(style.curve(right, x[means[index].index], means[index], index, len(labels)))
-    style.label(right, panel.occasion_name, outcome.label, "Observed, by dropout time")
-    style.legend(figure, handles, [f"{labels[index]:g}" for index in means.index.unique(0)], "S")
+    Parameters
+    ----------
+    model_or_result : LatentMarkov, Fit or Posterior
+        Only its data are used.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    {example model}
+    >>> figure = blm.plots.dropout(model)
+    """
+    structure: Structure = model_or_result.structure
+    figure, (left, right) = style.panels(2, width=4.8)
+    _draw_subjects_remaining(left, structure)
+    _draw_means_by_dropout_time(figure, right, structure)
     return figure
 
 
+def _draw_subjects_remaining(axes: Axes, structure: Structure) -> None:
+    panel = structure.panel
+    last_seen = np.bincount(panel.lengths - 1, structure.weights, len(panel.occasions))
+    remaining = last_seen[::-1].cumsum()[::-1]
+    black = len(style.COLOURS) - 1
+    style.curve(axes, style.positions(axes, panel.occasions), remaining, index=black)
+    axes.set_ylim(bottom=0)
+    style.label(axes, panel.occasion_name, "subjects", "Still in the study")
+
+
+def _draw_means_by_dropout_time(figure: Figure, axes: Axes, structure: Structure) -> None:
+    """A line of the first response's observed means for each dropout time."""
+    panel = structure.panel
+    outcome = outcomes_of(structure)[0]
+    response = structure.problem.responses[outcome.index]
+    cells = Cells.up_to(structure.problem.lengths).take(response.cells)
+    y = outcome.of_responses(response.y, response.trials)
+    groups, labels = dropout_groups(panel)
+    weights = structure.weights[cells.subject]
+    rows = pd.DataFrame({"y": y * weights, "n": weights})
+    sums = rows.groupby([groups[cells.subject], cells.occasion]).sum()
+    means = sums["y"] / sums["n"]
+
+    x = style.positions(axes, panel.occasions)
+    handles = []
+    names = []
+    for group in means.index.unique(0):
+        handles.append(style.curve(axes, x[means[group].index], means[group], group, len(labels)))
+        names.append(f"{labels[group]:g}")
+    style.label(axes, panel.occasion_name, outcome.label, "Observed, by dropout time")
+    style.legend(figure, handles, names, "S")
+
+
+@documented()
 def coefficients(result: Result) -> Figure:
-    """The shared coefficients with 95% intervals."""
+    """The shared coefficients, with 95% intervals.
+
+    Parameters
+    ----------
+    {result}
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    {example fit}
+    >>> figure = blm.plots.coefficients(fit)
+    """
     check_result(result)
     if not len(result.coef):
         raise InputError("The model has no shared coefficients to plot.")
@@ -67,8 +113,23 @@ def coefficients(result: Result) -> Figure:
     return figure
 
 
+@documented()
 def state_profiles(result: Result) -> Figure:
-    """Each state's response probabilities, or mean, at mean covariates, with 95% intervals."""
+    """Each state's response probabilities, or mean, at mean covariates, with 95% intervals.
+
+    Parameters
+    ----------
+    {result}
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    {example fit}
+    >>> figure = blm.plots.state_profiles(fit)
+    """
     check_result(result)
     table = result.probabilities("response")
     titles = StateProfiles(result.structure).wide(table["estimate"].to_numpy())
@@ -81,7 +142,9 @@ def state_profiles(result: Result) -> Figure:
 
 
 def _moves_over_time(result: Result) -> Figure:
-    panel, at = result.structure.panel, {}
+    """A panel for each state: where those in it are as time passes."""
+    panel = result.structure.panel
+    at = {}
     if "S" in result.structure.formulas.covariates:
         at["S"] = float(np.median(panel.dropout_time))
     times = np.linspace(0, np.ptp(panel.times), 32)
@@ -93,20 +156,32 @@ def _moves_over_time(result: Result) -> Figure:
     for axes, (origin, rows) in zip(grid, groups, strict=True):
         handles, states = style.curves(axes, rows, "time", "to_state")
         axes.set_ylim(-0.03, 1.03)
-        style.label(
-            axes,
-            f"{panel.time} later",
-            "probability",
-            f"From state {origin}" + ", at the median S" * bool(at),
-        )
+        title = f"From state {origin}"
+        if at:
+            title += ", at the median S"
+        style.label(axes, f"{panel.time} later", "probability", title)
     style.legend(figure, handles, states, "state")
     return figure
 
 
+@documented()
 def transitions(result: Result) -> Figure:
-    """The first state, and the moves out of each state, against the dropout time, with 95% intervals.
+    """The first state, and the moves out of each state, against the dropout time.
 
-    In continuous time, the moves against the time that has passed.
+    In continuous time, the moves are shown against the time that has passed. Bands are 95% intervals.
+
+    Parameters
+    ----------
+    {result}
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    {example fit}
+    >>> figure = blm.plots.transitions(fit)
     """
     check_result(result)
     available = result.by_dropout.coords
@@ -129,26 +204,62 @@ def transitions(result: Result) -> Figure:
     return figure
 
 
+@documented()
 def occupancy(result: Result, draws: int = 200) -> Figure:
-    """The share of the remaining subjects in each state, by occasion, with 95% intervals."""
+    """The share of the remaining subjects in each state, by occasion, with 95% intervals.
+
+    Parameters
+    ----------
+    {result}
+    draws : int, default 200
+        The number of paths that are sampled for each subject.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    {example fit}
+    >>> figure = blm.plots.occupancy(fit, draws=20)
+    """
     check_result(result)
     table = result.occupancy(draws)
     figure, (axes,) = style.panels()
-    style.legend(figure, *style.curves(axes, table, table.columns[0], "state", "share"), "state")
+    handles, states = style.curves(axes, table, x=table.columns[0], by="state", y="share")
+    style.legend(figure, handles, states, "state")
     axes.set_ylim(0, 1)
     style.label(axes, result.structure.panel.occasion_name, "share of subjects still in the study")
     return figure
 
 
+@documented()
 def paths(result: Result, subjects: int = 500) -> Figure:
-    """Viterbi paths, a row for each subject, sorted by dropout time. Large panels show an even sample."""
+    """Each subject's likeliest path of states, as a row of colours, sorted by dropout time.
+
+    Parameters
+    ----------
+    {result}
+    subjects : int, default 500
+        The most subjects to show. A larger panel gives an even sample.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    {example fit}
+    >>> figure = blm.plots.paths(fit)
+    """
     check_result(result)
     check_count("subjects", subjects)
-    panel, J = result.structure.panel, result.structure.spec.states
-    chosen = np.argsort(panel.lengths, kind="stable")[
-        np.unique(np.linspace(0, result.n_subjects - 1, subjects).astype(int))
-    ]
-    part, cells = result.structure.problem.take(chosen), Cells.up_to(panel.lengths[chosen])
+    panel = result.structure.panel
+    J = result.structure.spec.states
+    evenly_spaced = np.unique(np.linspace(0, result.n_subjects - 1, subjects).astype(int))
+    chosen = np.argsort(panel.lengths, kind="stable")[evenly_spaced]
+    part = result.structure.problem.take(chosen)
+    cells = Cells.up_to(panel.lengths[chosen])
     path = part.space.state_of[recursions.viterbi(logspace.trellis(part, result.values))]
     image = np.full((len(chosen), len(panel.occasions)), -1)
     image[cells] = path[part.starts[cells.subject] + cells.occasion]

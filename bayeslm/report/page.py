@@ -37,9 +37,11 @@ def _data_section(result: Result) -> Section:
     panel = result.structure.panel
     groups, labels = dropout_groups(panel)
     gaps = np.bincount(panel.cells.subject, panel.observed) < panel.lengths
-    counts, with_gaps = (np.bincount(groups, panel.weights * own) for own in (1, gaps))
+    counts = np.bincount(groups, panel.weights)
+    with_gaps = np.bincount(groups, np.where(gaps, panel.weights, 0))
     if (panel.weights % 1 == 0).all():
-        counts, with_gaps = counts.astype(int), with_gaps.astype(int)
+        counts = counts.astype(int)
+        with_gaps = with_gaps.astype(int)
     table = pd.DataFrame(
         {
             "S": labels,
@@ -62,15 +64,13 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
     last_states = _in_own_words(result, result.state_at_attrition(draws))
     at_exit = Table("State at the last visit", last_states, 3)
     given = "" if isinstance(result, Posterior) else ", at the estimate"
+    moves = "Transitions by dropout time" if _uses_s(result) else "Transitions"
     return [
         Section("State profiles", tables=result.response_tables()).plot(
             model_plots.state_profiles(result),
             "The expected response in each state, with 95% intervals.",
         ),
-        Section(
-            "Transitions by dropout time" if _uses_s(result) else "Transitions",
-            tables=result.chain_tables(),
-        ).plot(
+        Section(moves, tables=result.chain_tables()).plot(
             model_plots.transitions(result),
             "Bands are 95% intervals. A probability on the boundary has none.",
         ),
@@ -129,10 +129,9 @@ def _diagnostics(result: Result, draws: int) -> Section:
     return section
 
 
-def render(result: Result) -> str:
-    structure, provenance = result.structure, result.provenance
-    draws = int(np.clip(_CELLS_TO_REPLICATE // structure.problem.n_cells, 20, 200))
-    model = Section("The model", model_in_words(structure))
+def _model_section(result: Result) -> Section:
+    provenance = result.provenance
+    model = Section("The model", model_in_words(result.structure))
     if provenance.priors:
         model.tables.append(
             Table(
@@ -140,17 +139,26 @@ def render(result: Result) -> str:
                 pd.DataFrame(provenance.priors, columns=["block", "term", "prior"]),
             )
         )
+    return model
+
+
+def _estimates_section(result: Result) -> Section:
     estimates = Section("Estimates", tables=result.estimate_tables())
     if len(result.coef):
         estimates.plot(
             model_plots.coefficients(result),
             "Effects on the linear predictor within a state, for each unit of the covariate.",
         )
+    return estimates
+
+
+def _provenance_section(result: Result) -> Section:
+    provenance = result.provenance
     settings = ", ".join(
         f"{name} {value}" for name, value in provenance.settings.items() if value != []
     )
     versions = ", ".join(f"{name} {number}" for name, number in provenance.versions.items())
-    record = Section(
+    return Section(
         "Versions and seed",
         [
             f"Method {provenance.method}, seed {provenance.seed}, {settings}.",
@@ -158,13 +166,22 @@ def render(result: Result) -> str:
         ],
     )
 
-    doubts = Section("Warnings", ["None."] * (not result.warnings), warnings=result.warnings)
-    sections = [doubts, _data_section(result), model, estimates, *_state_sections(result, draws)]
-    return html_page(
-        model_title(structure),
-        model_lines(structure),
-        [*sections, *_exit_sections(result), _diagnostics(result, draws), record],
-    )
+
+def render(result: Result) -> str:
+    """The page about a fit or a posterior, with its warnings first."""
+    structure = result.structure
+    draws = int(np.clip(_CELLS_TO_REPLICATE // structure.problem.n_cells, 20, 200))
+    sections = [
+        Section("Warnings", [] if result.warnings else ["None."], warnings=result.warnings),
+        _data_section(result),
+        _model_section(result),
+        _estimates_section(result),
+        *_state_sections(result, draws),
+        *_exit_sections(result),
+        _diagnostics(result, draws),
+        _provenance_section(result),
+    ]
+    return html_page(model_title(structure), model_lines(structure), sections)
 
 
 def write_report(result: Result | TrialAnalysis, path: str | os.PathLike[str]) -> None:

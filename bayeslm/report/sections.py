@@ -13,6 +13,8 @@ from bayeslm.results.presentation.summary import Table
 
 @dataclass
 class Section:
+    """A heading of the page, and what stands under it."""
+
     title: str
     lines: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
@@ -20,6 +22,7 @@ class Section:
     warnings: list[str] = field(default_factory=list)
 
     def plot(self, figure: Figure, caption: str) -> "Section":
+        """Add a figure, and return the section."""
         width = round(figure.get_figwidth() * 96)
         self.images.append(
             {
@@ -32,6 +35,7 @@ class Section:
 
 
 def html_page(title: str, lines: list[str], sections: list[Section]) -> str:
+    """The whole page, with its images inside it."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayeslm.report", "."),
         autoescape=True,

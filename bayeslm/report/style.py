@@ -21,26 +21,29 @@ from bayeslm.type_names.arrays import Array, Floats
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+BLUE = COLOURS[0]
+SKY_BLUE = COLOURS[4]
+VERMILION = COLOURS[5]
 MARKERS = "osD^vP*X"
 GREY = "#666666"
 
 
 def text(value: object) -> str:
-    """Matplotlib would typeset whatever stands between two dollar signs."""
+    """A value as literal text. Matplotlib would typeset what stands between two dollar signs."""
     return printable(value).replace("$", r"\$")
 
 
 def colour(index: int, count: int = 0) -> Any:
-    return (
-        COLOURS[index % len(COLOURS)]
-        if count <= len(COLOURS)
-        else plt.get_cmap("viridis")(index / (count - 1))
-    )
+    """The colour of one of ``count`` series: from the palette, or from a scale if they are more."""
+    if count <= len(COLOURS):
+        return COLOURS[index % len(COLOURS)]
+    return plt.get_cmap("viridis")(index / (count - 1))
 
 
 def panels(
     count: int = 1, width: float = 6.0, height: float = 3.6, columns: int = 3, **options: Any
 ) -> tuple[Figure, list[Axes]]:
+    """A figure and its ``count`` panels, each of that width and height in inches."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure, grid = plt.subplots(
@@ -59,6 +62,7 @@ def panels(
 
 
 def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> None:
+    """Name a panel's axes, and give it a title."""
     axes.set(xlabel=text(x), ylabel=text(y))
     axes.set_title(text(title), fontsize="medium", loc="left", wrap=True)
 
@@ -66,6 +70,7 @@ def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> Non
 def legend(
     figure: Figure, handles: Sequence[Artist], labels: Sequence[object], title: object = ""
 ) -> None:
+    """Put a legend to the right of the panels."""
     # Given explicitly, since Matplotlib hides a label that begins with an underscore.
     names = [f" {text(name)}" for name in labels]
     figure.legend(handles, names, title=text(title), loc="outside right center", frameon=False)
@@ -95,6 +100,7 @@ def curve(
     count: int = 0,
     band: tuple[Floats, Floats] | None = None,
 ) -> Artist:
+    """Draw series ``index`` of ``count``, and return its line for a legend."""
     marker = MARKERS[index % len(MARKERS)] if len(x) <= 30 else None
     if band is not None:
         axes.fill_between(x, *band, color=colour(index, count), alpha=0.18, linewidth=0)
@@ -116,8 +122,8 @@ def curves(
 def whiskers(axes: Axes, names: Sequence[object], table: pd.DataFrame, null: float | None) -> None:
     """Estimates and intervals, one to a row from the top."""
     rows = np.arange(len(table))
-    axes.hlines(rows, table["lower"], table["upper"], color=COLOURS[0], linewidth=2)
-    axes.plot(table["estimate"], rows, "o", color=COLOURS[0])
+    axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=2)
+    axes.plot(table["estimate"], rows, "o", color=BLUE)
     if null is not None:
         axes.axvline(null, color=GREY, linewidth=1, linestyle="--")
     axes.set_yticks(rows, [text(name) for name in names])
@@ -125,7 +131,7 @@ def whiskers(axes: Axes, names: Sequence[object], table: pd.DataFrame, null: flo
 
 
 def image_bytes(figure: Figure, kind: str = "png") -> bytes:
-    """Renders the figure and closes it."""
+    """The figure as the bytes of an image file. It is then closed."""
     image = io.BytesIO()
     figure.savefig(image, format=kind, dpi=144)
     plt.close(figure)
@@ -133,4 +139,5 @@ def image_bytes(figure: Figure, kind: str = "png") -> bytes:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
+    """Write the figure in the format that the path's ending names."""
     write_atomically(path, image_bytes(figure, path.suffix[1:].lower()))

@@ -12,12 +12,15 @@ Quantity = Callable[[Floats], Floats]  # of ``values``
 
 
 class Interval(NamedTuple):
+    """Some quantities, each with its standard error and the ends of its interval."""
+
     estimate: Floats
     se: Floats
     lower: Floats
     upper: Floats
 
     def without(self, unknown: Bools) -> "Interval":
+        """The same, with NaN for the quantities that are ``unknown``."""
         return Interval(*(np.where(unknown, np.nan, part) for part in self))
 
 

@@ -9,6 +9,8 @@ from bayeslm.type_names.aliases import Options
 
 @dataclass(frozen=True)
 class Provenance:
+    """The method, seed, settings, priors and software that would make a result again."""
+
     method: str
     seed: int
     settings: Options
@@ -18,5 +20,6 @@ class Provenance:
 
 @cache
 def installed_versions() -> dict[str, str]:
+    """The version of each package that the numbers depend on."""
     packages = "bayeslm numpy scipy numba pandas formulaic pymc nutpie arviz"
     return {name: version(name) for name in packages.split()}

@@ -27,6 +27,7 @@ At = Annotated[
     list[str] | None,
     Parameter(help="COLUMN=VALUE sets a covariate for everybody. May be repeated."),
 ]
+Level = Annotated[float, Parameter(help="The coverage of intervals. Default: 0.95.")]
 Download = Annotated[bool, Parameter(help="Fetch the skin cancer data if they are not at hand.")]
 
 
@@ -186,4 +187,7 @@ class FitOptions(SourceOptions):
     states: States = None
 
 
-NO_SOURCE, NO_FIT, NO_OUTCOME = SourceOptions(), FitOptions(), OutcomeOptions()
+# The defaults of commands: no flag of the group was given.
+NO_SOURCE = SourceOptions()
+NO_FIT = FitOptions()
+NO_OUTCOME = OutcomeOptions()

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayeslm.cli.common.flags import FileOptions, FitOptions, RunOptions
 from bayeslm.cli.common.parsing import numbers, split_list, whole_numbers
-from bayeslm.data.spec import BY_ROW, Specification
+from bayeslm.data.spec import BY_ROW, REQUIRED, Specification
 from bayeslm.errors import InputError, check_choice, warnings_held
 from bayeslm.type_names.aliases import Options
 
@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from bayeslm.results.base import Result
 
 _NUTS_ONLY = ("draws", "tune", "chains", "target_accept", "sampler")
+_NOT_FOR_NUTS = ("finish", "tolerance", "se")
+
+
+def _is_model_file(source: Path) -> bool:
+    return source.suffix.lower() == ".toml"
 
 
 def read_toml(path: Path) -> Options:
@@ -32,10 +37,12 @@ def read_toml(path: Path) -> Options:
 
 
 def _by_name(options: FitOptions) -> Options:
+    """Every flag's value, which is None if it was not given."""
     return {"states": options.states} | vars(options.model) | vars(options.run) | vars(options.file)
 
 
 def _flag_value(name: str, value: Any) -> Any:
+    """A flag's text as the argument of the same name takes it."""
     if name == "occasions" and value not in BY_ROW:
         return split_list(value)
     if name in ("wide", "constant"):
@@ -56,6 +63,7 @@ def _flag_value(name: str, value: Any) -> Any:
 
 
 def _find_data(name: object, model_file: Path) -> Path:
+    """The data file that a model file names: beside it, or in the folder BAYESLM_DATA."""
     if not isinstance(name, str):
         raise InputError(f'{model_file} names no data file. Add data = "FILE", or pass --data.')
     folders = [str(model_file.parent), os.environ.get("BAYESLM_DATA") or str(model_file.parent)]
@@ -88,56 +96,65 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
+def _merged_settings(source: Path, options: FitOptions) -> Options:
+    """The settings of a model file, or of a bare data file, with the flags on top."""
+    flags = _by_name(options)
+    merged = read_toml(source) if _is_model_file(source) else {"data": source}
+    # A model file is data: it does not get to name a server to connect to.
+    allowed = [name for name in flags if name != "scheduler"]
+    for name in merged:
+        check_choice(f"setting in {source}:", name, allowed)
+    for name, value in flags.items():
+        if value is not None:
+            merged[name] = _flag_value(name, value)
+    if not isinstance(merged.get("data"), Path):
+        merged["data"] = _find_data(merged.get("data"), source)
+    return merged
+
+
+def _take_out(settings: Options, names: Iterable[str]) -> Options:
+    """Remove those of the names that ``settings`` has, and return them with their values."""
+    return {name: settings.pop(name) for name in names if name in settings}
+
+
 @dataclass(frozen=True)
 class Job:
-    settings: Options
-    run: Options
-    reading: Options
+    """What a command was asked to fit, sorted by the function that takes each setting."""
+
+    settings: Options  # for LatentMarkov
+    run: Options  # for fit or sample
+    reading: Options  # for read_data, with the path under "data"
     sampling: Options  # for NUTS beside another method
 
     @classmethod
     def of(cls, source: Path, options: FitOptions, samples_too: bool = False) -> "Job":
+        """The job for a data or model file. With ``samples_too``, any method takes NUTS's flags."""
         if is_saved_result(source):
             raise InputError(
                 f"{source} is a finished result. This command takes a data or model file."
             )
-        given = _by_name(options)
-        merged = read_toml(source) if source.suffix.lower() == ".toml" else {"data": source}
-        for name in merged:
-            # A model file is data: it does not get to name a server to connect to.
-            check_choice(
-                f"setting in {source}:", name, [key for key in given if key != "scheduler"]
-            )
-        merged |= {
-            name: _flag_value(name, value) for name, value in given.items() if value is not None
-        }
-        if not isinstance(merged.get("data"), Path):
-            merged["data"] = _find_data(merged.get("data"), source)
-        run_settings, reading = (
-            {field.name: merged.pop(field.name) for field in fields(group) if field.name in merged}
-            for group in (RunOptions, FileOptions)
-        )
-        check_choice("method", run_settings.get("method", "ml"), ("ml", "map", "em", "nuts"))
-        nuts = run_settings.get("method") == "nuts"
-        sampling = {
-            name: run_settings.pop(name)
-            for name in _NUTS_ONLY
-            if name in run_settings and samples_too and not nuts
-        }
-        for name in ("finish", "tolerance", "se") if nuts else _NUTS_ONLY:
-            if name in run_settings:
-                raise InputError(
-                    f"{name} is not supported with method {run_settings.get('method', 'ml')}."
-                )
-        return cls(merged, run_settings, reading, sampling)
+        settings = _merged_settings(source, options)
+        run = _take_out(settings, (field.name for field in fields(RunOptions)))
+        reading = _take_out(settings, (field.name for field in fields(FileOptions)))
+        method = run.get("method", "ml")
+        check_choice("method", method, ("ml", "map", "em", "nuts"))
+        sampling = {}
+        if samples_too and method != "nuts":
+            sampling = _take_out(run, _NUTS_ONLY)
+        unsupported = _NOT_FOR_NUTS if method == "nuts" else _NUTS_ONLY
+        for name in unsupported:
+            if name in run:
+                raise InputError(f"{name} is not supported with method {method}.")
+        return cls(settings=settings, run=run, reading=reading, sampling=sampling)
 
     def model(self, **changes: Any) -> "LatentMarkov":
+        """The model, on its data. Slow imports come as late as they can, so mistakes show early."""
         settings = self.settings | changes
-        if absent := [
-            f"--{name}" for name in ("formula", "subject", "time", "states") if name not in settings
-        ]:
+        absent = [f"--{name}" for name in REQUIRED if name not in settings]
+        if absent:
             raise InputError(f"The model needs {', '.join(absent)}.")
-        spec, reading = Specification(**settings), dict(self.reading)
+        spec = Specification(**settings)
+        reading = dict(self.reading)
         path = reading.pop("data")
 
         from bayeslm.cli.common.preflight import check_names
@@ -151,9 +168,8 @@ class Job:
 
         from bayeslm.data.preparation import prepare
 
-        prepared = prepare(
-            spec, data
-        )  # Most other mistakes show here, before Numba and SciPy load.
+        # Most other mistakes show here, before Numba and SciPy load.
+        prepared = prepare(spec, data)
 
         from bayeslm.model import LatentMarkov
 
@@ -167,6 +183,7 @@ class Job:
             yield run | {"workers": workers}
 
     def result(self) -> "Result":
+        """The fit or the posterior."""
         model = self.model()
 
         from bayeslm.analysis.estimating import estimate_with
@@ -177,19 +194,21 @@ class Job:
 
 def input_files(source: Path, options: FitOptions) -> tuple[Path | None, ...]:
     """What a command reads, and so must not write."""
-    if options.file.data is None and source.suffix.lower() == ".toml":
+    if options.file.data is None and _is_model_file(source):
         return source, _find_data(read_toml(source).get("data"), source)
     return source, options.file.data
 
 
 def setting(source: Path, options: FitOptions, name: str) -> Any:
-    """From its flag, or else from the model file."""
+    """One setting, from its flag or else from the model file."""
     value = _by_name(options)[name]
-    in_file = value is None and source.suffix.lower() == ".toml"
-    return read_toml(source).get(name) if in_file else value
+    if value is None and _is_model_file(source):
+        return read_toml(source).get(name)
+    return value
 
 
 def seed_for(result: "Result", options: FitOptions) -> int:
+    """The seed of a command's own draws: the flag's, or else the result's."""
     return result.seed if options.run.seed is None else options.run.seed
 
 
@@ -200,19 +219,22 @@ def is_saved_result(source: Path) -> bool:
 def result_from(
     source: Path, options: FitOptions, reads_data: bool = False, also: Sequence[str] = ()
 ) -> "Result":
-    """Open a saved result, or else fit the model. ``also`` names flags that the caller uses."""
+    """A saved result, or else the fit of the model.
+
+    With a saved result, the flags that would change it are refused. ``also`` names those that the
+    caller has its own use for, and with ``reads_data`` it uses those about a data file.
+    """
     if not is_saved_result(source):
         return Job.of(source, options).result()
-    given = _by_name(options)
+    still_useful = {"seed", *also}
     if reads_data:
-        given = {
-            name: given[name] for name in given if name == "data" or name not in vars(options.file)
-        }
-    if unused := [
+        still_useful |= set(vars(options.file)) - {"data"}
+    unused = [
         f"--{name}"
-        for name, value in given.items()
-        if value is not None and name not in ("seed", *also)
-    ]:
+        for name, value in _by_name(options).items()
+        if value is not None and name not in still_useful
+    ]
+    if unused:
         raise InputError(f"{source} is a finished result, so {', '.join(unused)} cannot change it.")
 
     from bayeslm.errors import warn_all

@@ -17,6 +17,7 @@ from bayeslm.type_names.aliases import Json
 def check_outputs(
     *paths: Path | None, plot: Path | None = None, inputs: tuple[Path | None, ...] = ()
 ) -> None:
+    """Refuse, before any work, a file that cannot be written or that is one of the ``inputs``."""
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot takes a file ending in .png, .pdf or .svg, not {plot}.")
     for path in filter(None, (*paths, plot)):
@@ -30,6 +31,7 @@ def check_outputs(
 
 
 def show(summary: Any) -> None:
+    """Print a summary."""
     from rich.console import Console
 
     # Its warnings went to standard error as they arose.
@@ -37,6 +39,7 @@ def show(summary: Any) -> None:
 
 
 def _finite(value: Any) -> Any:
+    """The value with None in place of each NaN and infinity, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -45,16 +48,19 @@ def _finite(value: Any) -> Any:
 
 
 def show_json(content: Json) -> None:
+    """Print one JSON object. Its warnings get their codes beside them."""
     if "warnings" in content:
         content = content | {"warning_codes": codes_of(content["warnings"])}
     print(json.dumps(_finite(content), indent=2, default=str))
 
 
 def note(text: str) -> None:
+    """Print a line on standard error."""
     print(printable(text), file=sys.stderr)
 
 
 def deliver(frame: Any, out: Path | None) -> None:
+    """Write a table as CSV to ``out``, or else to standard output."""
     if out is None:
         text = csv_text(frame)
         if sys.stdout.isatty():
@@ -69,7 +75,7 @@ def deliver(frame: Any, out: Path | None) -> None:
 
 
 def show_table(analysis: Any, as_json: bool, out: Path | None, **extra: Any) -> None:
-    """For anything with a ``table`` and a ``summary``."""
+    """Print anything that has a ``table`` and a ``summary``, and write the table to ``out``."""
     summary = analysis.summary()
     if as_json:
         show_json(
@@ -87,12 +93,14 @@ def show_table(analysis: Any, as_json: bool, out: Path | None, **extra: Any) -> 
 
 
 def use_files_for_plots() -> None:
+    """Keep Matplotlib from opening a window."""
     import matplotlib
 
     matplotlib.use("Agg")
 
 
 def save_plot(name: str, content: Any, path: Path | None) -> None:
+    """Write the plot of that name in ``bayeslm.plots``, if the user gave a path."""
     if path is not None:
         use_files_for_plots()
         from bayeslm import plots

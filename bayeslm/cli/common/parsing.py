@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 
 def whole_numbers(flag: str, text: str) -> list[int]:
+    """The numbers in text such as 2,3 or 1->2."""
     if not re.fullmatch(r"\s*\d{1,9}(\s*(,|-|->|>|:)\s*\d{1,9})*\s*", text):
         raise InputError(
             f"--{flag} takes whole numbers with commas or dashes between them, not '{text}'."
@@ -19,6 +20,7 @@ def whole_numbers(flag: str, text: str) -> list[int]:
 
 
 def split_list(text: str | None) -> list[str]:
+    """The entries of a flag that has commas between them."""
     return [part.strip() for part in text.split(",")] if text else []
 
 
@@ -30,6 +32,7 @@ def numbers(flag: str, texts: list[str]) -> list[float]:
 
 
 def assignments(flag: str, entries: list[str] | None) -> dict[str, str]:
+    """The entries of a flag of the form NAME=VALUE, by name."""
     if not all("=" in entry for entry in entries or ()):
         raise InputError(f"--{flag} takes NAME=VALUE.")
     return {

@@ -41,11 +41,13 @@ def _bare_names(formula: str) -> list[str]:
     """Names that a formula surely needs: those before any bracket, if it takes no term away."""
     if "-" in formula:
         return []
-    *closed, _cut_short = re.split(r"[~+*:]", re.split(r"""[(\[{`'"]""", formula + "+")[0])
+    before_brackets = re.split(r"""[(\[{`'"]""", formula + "+")[0]
+    *closed, _cut_short = re.split(r"[~+*:]", before_brackets)
     return [name for name in map(str.strip, closed) if name.isidentifier() and name != "S"]
 
 
 def check_names(spec: Specification, path: Path, encoding: str | None) -> None:
+    """Refuse an unknown family, and a column that the header of a text file lacks."""
     for response in spec.responses:
         check_choice("family", response.family, [*FAMILIES, "state"])
     header = _header(path, spec.subject, encoding)

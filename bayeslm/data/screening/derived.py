@@ -53,22 +53,19 @@ def _filled_in(records: pd.DataFrame, kinds: pd.Series) -> list[str]:
     return [Caution("derived_records", sentence)]
 
 
-def _summary_visits(records: pd.DataFrame, kinds: pd.Series) -> list[str]:
+def _summary_visits(visits: pd.Series, kinds: pd.Series) -> list[str]:
     """A warning if one visit has only averages, and the others have single readings too."""
-    visits = _words(records, "avisit")
-    if visits is None:
-        visits = _words(records, "avisitn")
-    if visits is None:
-        return []
     is_summary = kinds.str.casefold().isin(_OF_READINGS)
-    only_summaries = is_summary.groupby(visits.to_numpy()).all()
+    only_summaries = is_summary.groupby(visits.array, observed=True).all()
     if only_summaries.all() or not only_summaries.any():
         return []
+    suspect = [spelt(time) for time in only_summaries.index[only_summaries]]
+    others = flag_list(only_summaries.index[~only_summaries])
     sentence = (
-        f"At {visits.name} {listing(only_summaries.index[only_summaries])}, every record is derived "
+        f"At {visits.name} {listing(suspect)}, every record is derived "
         f"from others ({kinds.name} {listing(kinds[is_summary].unique())}). If those are repeat "
         "readings at that visit, all is well. If they are other visits, it is no visit of its own: "
-        f"keep the others, with where (--where {visits.name}=A,B,C)."
+        f"keep the others, with where (--where '{visits.name}={others}')."
     )
     return [Caution("summary_visit", sentence)]
 
@@ -92,18 +89,23 @@ def _unflagged(records: pd.DataFrame) -> list[str]:
     return [Caution("unflagged_records", sentence)]
 
 
-def marked_as_derived(data: pd.DataFrame, responses: pd.DataFrame) -> list[str]:
+def marked_as_derived(
+    data: pd.DataFrame, responses: pd.DataFrame, times: pd.Series | None = None
+) -> list[str]:
     """Warnings of responses that ADaM's DTYPE or ANL01FL marks as not for this analysis.
 
-    ``responses`` has the same rows as ``data``.
+    ``responses`` and ``times`` have the same rows as ``data``.
     """
     wanted = {"dtype", "anl01fl", "ablfl", *_ADAM_COLUMNS}
     is_wanted = [loose_name(label) in wanted for label in data.columns.tolist()]
-    records = data.loc[responses.notna().any(axis=1).to_numpy(), is_wanted]
+    has_response = responses.notna().any(axis=1).to_numpy()
+    records = data.loc[has_response, is_wanted]
     warnings = _unflagged(records)
     kinds = _words(records.select_dtypes(exclude=["number", "bool"]), "dtype")
     if kinds is not None:
-        warnings += _filled_in(records, kinds) + _summary_visits(records, kinds)
+        warnings += _filled_in(records, kinds)
+        if times is not None:
+            warnings += _summary_visits(times[has_response], kinds)
     return warnings
 
 

@@ -18,6 +18,7 @@ NONE = "–"
 
 
 def number(value: object, digits: int = 4) -> str:
+    """A value as a table shows it. A very large or small one gets an exponent."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return NONE
     if isinstance(value, bool | Integral) or not isinstance(value, Real):
@@ -34,7 +35,7 @@ def digits_for(error: float) -> int:
 
 
 class Table(NamedTuple):
-    """The frame's columns are shown, its index is not."""
+    """A titled frame, with the decimals to show. Its columns are shown, and its index is not."""
 
     title: str
     frame: pd.DataFrame
@@ -46,6 +47,7 @@ class Table(NamedTuple):
 
     @property
     def numeric(self) -> list[bool]:
+        """For each column, whether it holds numbers, and so is aligned to the right."""
         return [dtype.kind in "iuf" for dtype in self.frame.dtypes]
 
     @property
@@ -56,12 +58,14 @@ class Table(NamedTuple):
         ]
 
     def html(self) -> str:
+        """The table as HTML, without its title."""
+        sides = ["right" if is_numeric else "left" for is_numeric in self.numeric]
+
         def row(tag: str, cells: list[str]) -> str:
-            pairs = zip(cells, self.numeric, strict=True)
-            styled = (
-                f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>'
-                for cell, right in pairs
-            )
+            styled = [
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            ]
             return f"<tr>{''.join(styled)}</tr>"
 
         body = "".join(row("td", cells) for cells in self.rows)
@@ -70,6 +74,18 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Summary:
+    """What ``summary()`` returns. Print it, or leave it as the last line of a notebook cell.
+
+    Attributes
+    ----------
+    title : str
+    lines : list of str
+        The sentences under the title.
+    tables : list
+        Each has a ``title``, and its figures in ``frame``.
+    warnings : list of str
+    """
+
     title: str
     lines: list[str]
     tables: list[Table]
@@ -88,9 +104,12 @@ class Summary:
                 grid.add_column(Text(name), justify="right" if right else "left", overflow="fold")
             for cells in table.rows:
                 grid.add_row(*map(Text, cells))
-            yield from (Text(), Text(printable(table.title), style="bold"), grid)
+            yield Text()
+            yield Text(printable(table.title), style="bold")
+            yield grid
         for warning in map(with_code_shown, self.warnings):
-            yield from (Text(), Text.assemble(("Warning: ", "bold yellow"), printable(warning)))
+            yield Text()
+            yield Text.assemble(("Warning: ", "bold yellow"), printable(warning))
 
     def __repr__(self) -> str:
         from rich.console import Console

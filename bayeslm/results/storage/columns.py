@@ -11,7 +11,7 @@ from bayeslm.type_names.arrays import Array
 
 
 def encode_value(value: object) -> object:
-    """For ``json.dumps``: dates keep their type, and other objects become text."""
+    """A value that JSON lacks, for ``json.dumps``. Dates keep their type; other objects become text."""
     if isinstance(value, datetime.date | np.datetime64):
         return {"timestamp": pd.Timestamp(value).isoformat()}
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -27,7 +27,7 @@ def encode_value(value: object) -> object:
 
 
 def decode_value(mapping: Json) -> object:
-    """For ``json.loads``."""
+    """A date or a duration that ``encode_value`` wrote, for ``json.loads``. Other dicts stay."""
     if list(mapping) == ["timestamp"] and isinstance(mapping["timestamp"], str):
         return pd.Timestamp(mapping["timestamp"])
     if list(mapping) == ["timedelta"] and isinstance(mapping["timedelta"], str):
@@ -36,27 +36,24 @@ def decode_value(mapping: Json) -> object:
 
 
 def encode_column(column: pd.Series) -> tuple[Json, Array]:
-    """A description for JSON, and an array of numbers."""
+    """A column as a description for JSON, and an array of numbers."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return {"kind": "numbers"}, column.to_numpy()
     if isinstance(dtype, pd.CategoricalDtype):
         values = pd.Categorical(column)
-        return {
-            "kind": "categorical",
-            "levels": values.categories.tolist(),
-            "ordered": bool(values.ordered),
-        }, values.codes
+        levels = values.categories.tolist()
+        description = {"kind": "categorical", "levels": levels, "ordered": bool(values.ordered)}
+        return description, values.codes
     if dtype.kind in "Mm":
-        times = (
-            pd.Index(column.to_numpy()) if isinstance(dtype, pd.ArrowDtype) else pd.Index(column)
-        )
+        times = pd.Index(column.to_numpy() if isinstance(dtype, pd.ArrowDtype) else column)
         zone = getattr(times, "tz", None)
-        return {
+        description = {
             "kind": "times",
             "dtype": f"{dtype.kind}8[{times.unit}]",
-            "zone": zone and str(zone),
-        }, times.asi8
+            "zone": None if zone is None else str(zone),
+        }
+        return description, times.asi8
     if isinstance(dtype, pd.PeriodDtype):
         return {"kind": "periods", "dtype": str(dtype)}, pd.Index(column).asi8
     codes, levels = pd.factorize(column)
@@ -65,6 +62,7 @@ def encode_column(column: pd.Series) -> tuple[Json, Array]:
 
 
 def decode_column(description: Json, array: Array) -> "Array | Column":
+    """The column that ``encode_column`` took apart."""
     match description["kind"]:
         case "numbers":
             return array
