@@ -151,7 +151,7 @@ def _load(
     panel.warnings.extend([*remarks.about("warning", sources), *long.warnings, *assumed])
     if spec.edition > 1:
         panel.warnings.extend(_doubts(spec, formulas, long, panel, remarks))
-        derived = marked_as_derived(long.frame, given[responses], given[spec.time])
+        derived = marked_as_derived(long.frame, given[responses], given[[spec.subject, spec.time]])
         panel.warnings.extend([*derived, *split_subjects(panel)])
         if spec.occasions is None and not spec.wide:
             panel.warnings.extend([] if derived else copied_endpoint(panel, responses))

@@ -33,9 +33,24 @@ def _words(records: pd.DataFrame, name: str) -> pd.Series | None:
     return pd.Series(texts[codes], column.index, name=column.name)
 
 
-def _filled_in(records: pd.DataFrame, kinds: pd.Series) -> list[str]:
-    """A warning of the records whose DTYPE, in ``kinds``, says that they stand for a missed visit."""
-    observed = [kind for kind in kinds.unique() if kind.casefold() in _OF_READINGS]
+def _repeats_other_visits(
+    kind: str, kinds: pd.Series, values: pd.Series, subjects: pd.Series
+) -> bool:
+    """Whether the records of one DTYPE are the mean, or the latest, of the subject's other visits."""
+    is_of_kind = (kinds == kind).to_numpy()
+    if values.dtype.kind not in "iuf" or is_of_kind.sum() < _FEWEST_RETURNS:
+        return False
+    numbers = values.to_numpy(float, na_value=np.nan)
+    underived = pd.Series(np.where(kinds == "", numbers, np.nan)).groupby(pd.factorize(subjects)[0])
+    for summary in ("mean", "last"):
+        copies = np.isclose(numbers, underived.transform(summary), rtol=1e-3)
+        if copies[is_of_kind].mean() > 0.9:
+            return True
+    return False
+
+
+def _filled_in(records: pd.DataFrame, kinds: pd.Series, observed: list[str]) -> list[str]:
+    """A warning of the records whose DTYPE, in ``kinds``, is neither empty nor among ``observed``."""
     filled = kinds[~kinds.isin(["", *observed])]
     # Outside ADaM, a column of that name may be the type of a disease.
     has_adam_names = _ADAM_COLUMNS & {loose_name(label) for label in records.columns}
@@ -53,9 +68,9 @@ def _filled_in(records: pd.DataFrame, kinds: pd.Series) -> list[str]:
     return [Caution("derived_records", sentence)]
 
 
-def _summary_visits(visits: pd.Series, kinds: pd.Series) -> list[str]:
+def _summary_visits(visits: pd.Series, kinds: pd.Series, observed: list[str]) -> list[str]:
     """A warning if one visit has only averages, and the others have single readings too."""
-    is_summary = kinds.str.casefold().isin(_OF_READINGS)
+    is_summary = kinds.isin(observed)
     only_summaries = is_summary.groupby(visits.array, observed=True).all()
     if only_summaries.all() or not only_summaries.any():
         return []
@@ -90,11 +105,11 @@ def _unflagged(records: pd.DataFrame) -> list[str]:
 
 
 def marked_as_derived(
-    data: pd.DataFrame, responses: pd.DataFrame, times: pd.Series | None = None
+    data: pd.DataFrame, responses: pd.DataFrame, visits: pd.DataFrame | None = None
 ) -> list[str]:
     """Warnings of responses that ADaM's DTYPE or ANL01FL marks as not for this analysis.
 
-    ``responses`` and ``times`` have the same rows as ``data``.
+    ``responses`` has the same rows as ``data``. So has ``visits``, with the subject and the time.
     """
     wanted = {"dtype", "anl01fl", "ablfl", *_ADAM_COLUMNS}
     is_wanted = [loose_name(label) in wanted for label in data.columns.tolist()]
@@ -102,11 +117,18 @@ def marked_as_derived(
     records = data.loc[has_response, is_wanted]
     warnings = _unflagged(records)
     kinds = _words(records.select_dtypes(exclude=["number", "bool"]), "dtype")
-    if kinds is not None:
-        warnings += _filled_in(records, kinds)
-        if times is not None:
-            warnings += _summary_visits(times[has_response], kinds)
-    return warnings
+    if kinds is None:
+        return warnings
+    observed = [kind for kind in kinds.unique() if kind.casefold() in _OF_READINGS]
+    if observed and visits is not None:
+        subjects = visits.iloc[has_response, 0]
+        times = visits.iloc[has_response, 1]
+        values = responses.iloc[has_response, 0]
+        observed = [
+            kind for kind in observed if not _repeats_other_visits(kind, kinds, values, subjects)
+        ]
+        warnings += _summary_visits(times, kinds, observed)
+    return warnings + _filled_in(records, kinds, observed)
 
 
 def copied_endpoint(panel: Panel, responses: list[str]) -> list[str]:
