@@ -71,7 +71,7 @@ def _filled_in(records: pd.DataFrame, kinds: pd.Series, observed: list[str]) -> 
 def _summary_visits(visits: pd.Series, kinds: pd.Series, observed: list[str]) -> list[str]:
     """A warning if one visit has only averages, and the others have single readings too."""
     is_summary = kinds.isin(observed)
-    only_summaries = is_summary.groupby(visits.array, observed=True).all()
+    only_summaries = is_summary.groupby(visits.to_numpy(), sort=False).all()
     if only_summaries.all() or not only_summaries.any():
         return []
     suspect = [spelt(time) for time in only_summaries.index[only_summaries]]
