@@ -38,6 +38,7 @@ WARNING_CODES: dict[str, str] = {
     "wave_times_assumed": "The times of wide columns were converted to one unit, or read as years. Set wide and occasions.",
     "flag_has_no_effect": "A flag does nothing beside another that was given. Leave it out.",
     "bootstrap_failures": "Some bootstrap replicates failed, so the standard errors may be too small. Try method='map' or sample().",
+    "profile_found_higher": "A profile found a higher likelihood than the fit has. Fit with more starts.",
     "saved_as_text": "Values of an unusual type were saved as text. Make them numbers, text or dates.",
     "boundary_chain": "Some probabilities of the chain are estimated at 0 or 1, and have no standard error. Use method='map' or sample(), or forbid the move.",
     "separation": "A covariate or a state predicts the response perfectly. Use method='map' or sample(), or fewer terms.",

@@ -9,7 +9,15 @@ from scipy import special
 from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_choice, check_count, check_level, counted, warn_all
+from bayeslm.errors import (
+    Caution,
+    InputError,
+    check_choice,
+    check_count,
+    check_level,
+    warn_all,
+)
+from bayeslm.help_text import documented
 from bayeslm.inference.log_density import make_prior
 from bayeslm.inference.maximum.bootstrap import Refit
 from bayeslm.inference.maximum.em import LONG_TOLERANCE
@@ -24,7 +32,7 @@ from bayeslm.results.intervals import Interval, Quantity
 from bayeslm.results.presentation.summary import Table
 from bayeslm.results.provenance import Provenance
 from bayeslm.running.parallel import Workers, run_all
-from bayeslm.running.seeds import resolve_seed, stream
+from bayeslm.running.seeds import Stream, resolve_seed, stream
 from bayeslm.type_names.aliases import CustomPriors, Json, Label, Scale, Seed
 from bayeslm.type_names.arrays import Array, Floats
 
@@ -36,7 +44,8 @@ _METHODS = {
 
 
 def normal_interval(estimate: Floats, se: Floats, level: float, scale: Scale) -> Interval:
-    reach = special.ndtri((1 + level) / 2) * se * np.array([[-1.0], [1.0]])
+    """Wald intervals that are symmetric on each quantity's ``scale``, by the delta method."""
+    reach = special.ndtri((1 + level) / 2) * se * np.array([[-1.0], [1.0]])  # down, and up
     with np.errstate(all="ignore"):
         in_logs = estimate * np.exp(reach / estimate)
         in_logits = special.expit(special.logit(estimate) + reach / (estimate * (1 - estimate)))
@@ -47,7 +56,7 @@ def normal_interval(estimate: Floats, se: Floats, level: float, scale: Scale) ->
         [in_logs, in_logits, in_atanh],
         estimate + reach,
     )
-    return Interval(estimate, se, lower, upper)
+    return Interval(estimate=estimate, se=se, lower=lower, upper=upper)
 
 
 def coefficient_table(
@@ -62,8 +71,21 @@ def coefficient_table(
     return pd.DataFrame(side_by_side(first, columns))
 
 
+@documented()
 class Fit(Result):
-    """What ``LatentMarkov.fit`` returns."""
+    """A point estimate with its standard errors, as ``LatentMarkov.fit`` returns it.
+
+    Start with ``summary()``. ``estimates()`` has every parameter, and ``decode()`` the states.
+
+    Attributes
+    ----------
+    theta : ndarray
+        The estimate, as ``log_likelihood_function`` takes it.
+    converged : bool
+        Whether the search ended at a maximum.
+    warnings : list of str
+        What needs a look before the fit is reported. Each has a ``code``.
+    """
 
     def __init__(
         self,
@@ -95,6 +117,7 @@ class Fit(Result):
 
     @property
     def _priors_are_lost(self) -> bool:
+        """Whether the fit had custom priors, which the file that it came from could not hold."""
         return self._custom is None and bool(self.provenance.settings.get("custom_priors"))
 
     @property
@@ -107,13 +130,16 @@ class Fit(Result):
 
     @cached_property
     def reweighting(self) -> Reweighting:
+        """The approximation to the posterior from which imputations draw their parameters."""
         custom = self._custom if self.method == "map" and self._custom else {}
         prior = make_prior(self.structure.parameters, custom)
         return Reweighting.near(self.structure, prior, *self._sound_optima)
 
     def plausible_values(self, draws: int, seed: int, workers: Workers = None) -> Floats:
         if self._priors_are_lost:  # They kept the estimate inside, where its curvature will do.
-            theta = self._estimate.information.draw(self.theta, draws, stream(seed, 12))
+            theta = self._estimate.information.draw(
+                self.theta, draws, stream(seed, Stream.PARAMETER_DRAWS)
+            )
             return self.structure.parameters.values(theta)
         return self.reweighting.draws(draws, seed, workers)
 
@@ -122,7 +148,11 @@ class Fit(Result):
 
     @property
     def optima(self) -> pd.DataFrame:
-        """The distinct local maxima, best first, with how many starts reached each."""
+        """The distinct local maxima, best first.
+
+        The columns are ``loglik``, the number of ``starts`` that reached each, a ``note`` on why it
+        cannot be the estimate, and its response parameters. Under MAP, ``log_posterior`` is first.
+        """
         columns = dict(self._estimate.optima)
         objective = columns.pop("objective")
         if self.method == "map":
@@ -130,9 +160,28 @@ class Fit(Result):
         return coefficient_table(self.structure, self._estimate.optima_theta, columns)
 
     def profile(self, name: str, level: float = 0.95) -> pd.Series:
-        """A parameter's profile-likelihood interval. An end is infinite if the data set no limit."""
+        """A parameter's profile-likelihood interval, which stays valid near a boundary.
+
+        Parameters
+        ----------
+        name : str
+            The parameter, as ``estimates()`` names it.
+        {level}
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``. An end is infinite if the data set no limit.
+
+        Examples
+        --------
+        {example fit}
+        >>> fit.profile("base").index.tolist()
+        ['estimate', 'lower', 'upper']
+        """
         check_level(level)
-        parameters, settings = self.structure.parameters, self.provenance.settings
+        parameters = self.structure.parameters
+        settings = self.provenance.settings
         index = parameters.held_at(name, 1.0)[0]
         if self.method == "map" or settings.get("se") == "robust" or index in parameters.fixed:
             raise InputError(
@@ -142,9 +191,10 @@ class Fit(Result):
         se = self._estimate.information.standard_errors(lambda theta: theta[[index]], self.theta)[0]
         ends, gain = profile_interval(self.structure, index, self._sound_optima[0], se, level)
         if gain > 0.01:
-            warn_all(
-                [f"The profile found a log-likelihood {gain:.2f} higher. Fit with more starts."]
+            sentence = (
+                f"The profile found a log-likelihood {gain:.2f} higher. Fit with more starts."
             )
+            warn_all([Caution("profile_found_higher", sentence)])
         figures = np.array([self.theta[index], *ends])
         figures = parameters.reported_as(index, figures)
         return pd.Series(figures, ["estimate", "lower", "upper"], name=name)
@@ -162,7 +212,23 @@ class Fit(Result):
         return pd.Series(self._estimate.trace, dtype=float, name="loglik").rename_axis("iteration")
 
     def optimum(self, index: int) -> pd.Series:
-        """All parameters of one row of ``optima``, as ``start`` and ``simulate`` take them."""
+        """All the parameters of one local maximum.
+
+        Parameters
+        ----------
+        index : int
+            Its row in ``optima``. The best is 0.
+
+        Returns
+        -------
+        Series
+            The reported values by name, as ``start`` and ``simulate`` take them.
+
+        Examples
+        --------
+        {example fit}
+        >>> again = model.fit(start=fit.optimum(0), starts=0)
+        """
         parameters = self.structure.parameters
         check_choice("row of optima", index, range(len(self._estimate.optima_theta)))
         values = parameters.values(self._estimate.optima_theta[index])
@@ -177,7 +243,29 @@ class Fit(Result):
         workers: Workers = None,
         progress: bool = True,
     ) -> Bootstrap:
-        """Refit data simulated from the estimate, from the estimate and from ``starts`` random points."""
+        """A parametric bootstrap: data are simulated from the estimate, and fitted again.
+
+        Parameters
+        ----------
+        replicates : int, default 200
+            The number of data sets.
+        starts : int, default 0
+            The number of random starts of each refit, which also starts from the estimate.
+        {seed}
+        {workers}
+        {progress}
+
+        Returns
+        -------
+        Bootstrap
+            It has ``se``, ``estimates()`` and the ``replicates`` themselves.
+
+        Examples
+        --------
+        {example fit}
+        >>> fit.bootstrap(5, seed=1, workers=1).replicates.shape[0]
+        5
+        """
         check_count("replicates", replicates, least=2)
         check_count("starts", starts, least=0)
         if self.structure.spec.sampling_weights:
@@ -188,12 +276,13 @@ class Fit(Result):
             raise InputError(
                 "A file does not hold custom priors. Fit the model again to bootstrap it."
             )
-        parameters, seed = self.structure.parameters, resolve_seed(seed)
+        seed = resolve_seed(seed)
+        parameters = self.structure.parameters
         settings = Settings(
-            self.method,
-            starts,
-            seed,
-            self.provenance.settings["finish"],
+            method=self.method,
+            starts=starts,
+            seed=seed,
+            finish=self.provenance.settings["finish"],
             workers=1,
             tolerance=self.provenance.settings.get("tolerance", LONG_TOLERANCE),
         )
@@ -206,40 +295,38 @@ class Fit(Result):
             settings,
             places_nodes=self.structure.node_plan is not None,
         )
-        workers = 1 if workers is None and not prior.is_cheap_to_copy else workers
+        if workers is None and not prior.is_cheap_to_copy:
+            workers = 1
         outcomes = run_all(refit, range(replicates), workers, "Bootstrap" if progress else None)
-        reported = parameters.reported(np.array([values for values, _ in outcomes]))[
-            :, parameters.free
-        ]
+
+        refitted = np.array([values for values, _ in outcomes])
+        reported = parameters.reported(refitted)[:, parameters.free]
         draws = pd.DataFrame(reported, columns=parameters.labels).rename_axis("replicate")
         failures = {number: reason for number, (_, reason) in enumerate(outcomes) if reason}
-        result = Bootstrap(self._estimates, draws, failures, seed)
+        result = Bootstrap(self._estimates, replicates=draws, failures=failures, seed=seed)
         warn_all(result.warnings)
         return result
 
     def _method_line(self) -> str:
         starts = self._estimate.optima["starts"]
-        search = (
-            f"best of {sum(starts)} runs, reached by {starts[0]}"
-            if sum(starts) > 1
-            else counted(1, "run")
-        )
-        return (
-            f"{_METHODS[self.method]}: {search}; {'' if self.converged else 'NOT '}converged; "
-            f"{'sandwich errors by subject; ' * (self._estimate.information.scores is not None)}"
-            f"seed {self.seed}"
-        )
+        search = "1 run"
+        if sum(starts) > 1:
+            search = f"best of {sum(starts)} runs, reached by {starts[0]}"
+        parts = [search, "converged" if self.converged else "NOT converged"]
+        if self._estimate.information.scores is not None:
+            parts.append("sandwich errors by subject")
+        parts.append(f"seed {self.seed}")
+        return f"{_METHODS[self.method]}: {'; '.join(parts)}"
 
     def search_tables(self) -> list[Table]:
+        """The best five maxima with their first five coefficients, if there is more than one."""
         optima = self.optima
         if len(optima) == 1:
             return []
-        shown = (
-            optima.head(5)
-            .drop(columns="note")
-            .iloc[:, : 2 + (self.method == "map") + min(len(self.coef), 5)]
-        )
-        return [Table(f"Local maxima (best {len(shown)} of {len(optima)})", shown, 3)]
+        n_about_search = optima.columns.get_loc("note")
+        n_coefficients = min(len(self.coef), 5)
+        shown = optima.head(5).drop(columns="note").iloc[:, : n_about_search + n_coefficients]
+        return [Table(f"Local maxima (best {len(shown)} of {len(optima)})", shown, digits=3)]
 
     def stored(self) -> tuple[Json, dict[str, Array]]:
         estimate = self._estimate
@@ -251,13 +338,14 @@ class Fit(Result):
         }
         if estimate.information.scores is not None:
             arrays["information_scores"] = estimate.information.scores
-        return {
+        plain = {
             "kind": "fit",
             "converged": self.converged,
             "warnings": self.warnings,
             "optima": estimate.optima,
             "trace": list(estimate.trace),
-        }, arrays
+        }
+        return plain, arrays
 
     @classmethod
     def restore(
@@ -267,16 +355,17 @@ class Fit(Result):
         plain: Json,
         arrays: dict[str, Array],
     ) -> "Fit":
+        """The fit that ``stored`` took apart."""
         information = Information(
             arrays["information"], arrays["information_basis"], arrays.get("information_scores")
         )
         estimate = Estimate(
-            arrays["theta"],
-            information,
-            plain["converged"],
-            plain["warnings"],
-            arrays["optima_theta"],
-            plain["optima"],
-            plain.get("trace", ()),
+            theta=arrays["theta"],
+            information=information,
+            converged=plain["converged"],
+            warnings=plain["warnings"],
+            optima_theta=arrays["optima_theta"],
+            optima=plain["optima"],
+            trace=plain.get("trace", ()),
         )
         return cls(structure, provenance, estimate)

@@ -28,11 +28,14 @@ from bayeslm.type_names.arrays import Array
 if TYPE_CHECKING:
     import h5netcdf
 
-FORMAT, VERSION = "bayeslm-result", 3
+FORMAT = "bayeslm-result"
+VERSION = 3
 _RENAMED = {"log_prior": "log_prior_draws"}  # From version 2, one of ArviZ's groups has that name.
 
 
 class Contents(NamedTuple):
+    """A saved result, taken apart."""
+
     header: Json
     data: pd.DataFrame
     arrays: dict[str, Array]
@@ -47,7 +50,7 @@ def _checksum(arrays: dict[str, Array]) -> str:
 
 
 def _write_group(target: "h5netcdf.Group", group: Dataset) -> None:
-    """A copy for ArviZ. Loading never reads it."""
+    """Write a copy for ArviZ. Loading never reads it."""
     from xarray.backends import H5NetCDFStore
 
     packed = {
@@ -66,7 +69,9 @@ def write_result(
     arrays: dict[str, Array],
     groups: Mapping[str, Dataset] | None = None,
 ) -> None:
-    arrays, columns = {_RENAMED.get(name, name): array for name, array in arrays.items()}, []
+    """Write a result with its model and data. ``plain`` and ``arrays`` come from its ``stored``."""
+    arrays = {_RENAMED.get(name, name): array for name, array in arrays.items()}
+    columns = []
     for position, (name, column) in enumerate(structure.data.items()):
         description, arrays[f"column_{position}"] = encode_column(column)
         columns.append({"name": name, **description})
@@ -115,6 +120,7 @@ def write_file(
 
 
 def _read_arrays(path: Path) -> dict[str, Array]:
+    """Every array of a file, after checking its format, its size and its checksum."""
     import h5py
 
     # By path, HDF5 refuses a file that this process has open already with other settings.
@@ -173,6 +179,7 @@ def read_file(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
 
 
 def read_result(path: str | os.PathLike[str]) -> Contents:
+    """What ``write_result`` wrote, whichever version of the format it has."""
     header, arrays = read_file(path)
     with reporting_damage(path):
         if "analysis" in header:
