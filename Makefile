@@ -5,13 +5,21 @@ export BAYESLM_DATA
 
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-notebooks lint bench studies replication notebooks
+.PHONY: demo test test-oldest test-notebooks lint bench studies replication notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/bayeslm demo
 
 test: $(VENV)/.developer
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebooks" $(TESTS)
+
+# The tests under the oldest release that pyproject.toml allows of each dependency. The pins are
+# exact, so a bound that cannot be installed fails too.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest -q -n 2 --dist worksteal -m "not notebooks" $(TESTS)
 
 test-notebooks: $(VENV)/.developer
 	$(BIN)/pytest -q -n 2 -m notebooks tests/test_package.py

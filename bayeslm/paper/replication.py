@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayeslm.data.writing import write_atomically, write_csv
-from bayeslm.errors import code_of, warnings_held
+from bayeslm.errors import warnings_held
 from bayeslm.paper import descriptives, model_tables
 from bayeslm.paper.comparison import Comparison
 from bayeslm.paper.figures import figures
@@ -16,7 +16,6 @@ from bayeslm.paper.study_tables import study_tables
 from bayeslm.report.style import save_figure
 from bayeslm.results.presentation.summary import Table
 from bayeslm.running.parallel import Workers
-from bayeslm.warning_codes import WARNING_CODES
 
 QUICK_REPLICATES = 3
 
@@ -73,17 +72,18 @@ def page(
     return "\n\n".join(part.strip() for part in parts) + "\n"
 
 
-def _warnings_by_kind(fits: SkinFits) -> list[str]:
-    """Each kind of warning once, with the fits that gave it."""
+def _distinct_warnings(fits: SkinFits) -> list[str]:
+    """Each distinct warning once, with the fits that gave it."""
     results = {f"{chain} (J = {J})": fit for (chain, J), fit in fits.selection.fits.items()}
     results["paper's mode"] = fits.paper_mode
     for chain, posterior in fits.posteriors.items():
         results[f"{chain} posterior"] = posterior
-    names_by_code: dict[str, list[str]] = {}
+    names_by_finding: dict[str, list[str]] = {}
     for name, result in results.items():
-        for code in dict.fromkeys(code_of(warning) for warning in result.warnings):
-            names_by_code.setdefault(code, []).append(name)
-    return [f"{', '.join(names)}: {WARNING_CODES[code]}" for code, names in names_by_code.items()]
+        for warning in result.warnings:
+            finding = warning.split(", so ")[0].split(". ")[0]  # The page leaves out the advice.
+            names_by_finding.setdefault(finding, []).append(name)
+    return [f"{', '.join(names)}: {finding}." for finding, names in names_by_finding.items()]
 
 
 def replicate(
@@ -132,6 +132,6 @@ def replicate(
         for name, (caption, figure) in figures(fits).items():
             captions[name] = caption
             save_figure(figure, out / "figures" / f"{name}.png")
-        warnings = _warnings_by_kind(fits)
+        warnings = _distinct_warnings(fits)
     write_atomically(out / "replication.md", page(tables, captions, warnings, quick, seed).encode())
     return tables
