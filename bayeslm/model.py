@@ -10,13 +10,14 @@ import pandas as pd
 
 from bayeslm import compat
 from bayeslm.assembly.packing import pack
-from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.priors import Priors
 from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.preparation import Prepared, prepare
 from bayeslm.data.spec import INTERNAL, ON_DROPOUT_TIME, SETTINGS, Specification
 from bayeslm.errors import Caution, InputError, check_choice, check_count, check_kind, warn_all
+from bayeslm.forecast.first_states import first_state_warnings
+from bayeslm.forecast.simulated_frame import simulate_frame
 from bayeslm.help_text import HidesInternals, documented
 from bayeslm.inference.log_density import ENGINES, make_prior
 from bayeslm.inference.maximum.em import LONG_TOLERANCE, check_tolerance
@@ -128,7 +129,13 @@ class LatentMarkov(HidesInternals):
     exit_reason : str, optional
         A column that says why each subject left, and is empty for censoring.
     exit_time : str, optional
-        In continuous time, a column with the time of the exit or of the censoring.
+        A column with the time of the exit or of the censoring. On a grid, only the second is used.
+    breaks : list of float, optional
+        In continuous time, the times at which terms in time change, in place of those that are found.
+    origin : float or "entry", optional
+        In continuous time, when everybody's chain starts. Survival until a later entry is then
+        conditioned on. By default each chain starts at its subject's entry, unless a random effect
+        meets terminal exits: then all start at the earliest entry.
     terminal : list
         The reasons after which no response exists, such as ``["death"]``. With ``family="state"``
         and no ``exit_reason``, they are values of the response, and their rows are the exits.
@@ -196,6 +203,8 @@ class LatentMarkov(HidesInternals):
         terminal: Sequence[Label] = (),
         random: str | bool | None = None,
         nodes: int | None = None,
+        breaks: Sequence[float] | None = None,
+        origin: float | str | None = None,
         misclassified: Sequence[tuple[int, int]] = (),
         known: str | None = None,
         ambiguous: Mapping[Label, Sequence[int]] | None = None,
@@ -585,6 +594,7 @@ class LatentMarkov(HidesInternals):
         )
 
         warnings = self._structure.warnings + found.warnings
+        warnings += first_state_warnings(structure, structure.parameters.values(found.theta))
         if self._priors.custom and method != "map":
             sentence = f"method='{method}' ignores the priors. Try method='map' or sample()."
             warnings.append(Caution("priors_ignored", sentence))

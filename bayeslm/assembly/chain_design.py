@@ -11,7 +11,8 @@ from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.terms import Terms, parse_terms
-from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.data.panel.cells import Cells
+from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
 from bayeslm.errors import Caution, InputError, listing
 from bayeslm.likelihood.chain import Chain, Logits
@@ -247,7 +248,7 @@ def _least_dropout_time(spec: Specification, terms: Terms, panel: Panel) -> int 
 def _typical_time(panel: Panel, span: Ints, later: Cells) -> float:
     if not panel.continuous or not len(later.subject):
         return 1.0
-    total = panel.weights[later.subject] @ panel.gaps(later)
+    total = panel.weights[later.subject] @ panel.real_time.gaps(later)
     n_gaps = panel.weights @ (span - 1)
     n_followed = panel.weights @ np.minimum(span - 1, 1)
     return float(total / np.sqrt(n_gaps * n_followed))

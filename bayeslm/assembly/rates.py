@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.assembly.by_dropout import dropout_groups
-from bayeslm.assembly.hazard_rows import hazard_rows
+from bayeslm.assembly.hazard_rows import NO_RESPONSE_YET, hazard_frame
 from bayeslm.assembly.structure import Structure
 from bayeslm.likelihood.course import over_time
 from bayeslm.likelihood.problem import Hazard
@@ -30,13 +30,17 @@ def _mean_move_design(structure: Structure, at: Mapping[str, Label]) -> Floats:
 def _mean_hazard(structure: Structure, at: Mapping[str, Label]) -> Hazard | None:
     """One row of the hazard, at its mean covariates, if it has reasons."""
     panel = structure.panel
-    if structure.formulas.hazard is None or panel.exits is None:
+    if structure.hazard is None or panel.timeline.reasons is None:
         return None
-    frame, cells = hazard_rows(structure.formulas.hazard, panel)
+    at_risk = panel.timeline.at_risk(panel.visits)
+    cells = at_risk.cells
+    frame = hazard_frame(structure.hazard.formula, structure.formulas, panel, at_risk)
+    if NO_RESPONSE_YET in frame:  # The figures are for the steps between visits.
+        frame[NO_RESPONSE_YET] = 0.0
     frame = frame.assign(**{name: value for name, value in at.items() if name in frame})
     shares = (panel.weights / np.maximum(structure.problem.lengths - 1, 1))[cells.subject]
-    rows = structure.designs[-1].arrays(frame, cells.occasion).average(shares)
-    return Hazard(**vars(rows), terminal=panel.exits.terminal)
+    rows = structure.hazard.arrays(frame, cells.occasion).average(shares)
+    return Hazard(**vars(rows), terminal=panel.timeline.terminal)
 
 
 class Rates:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.data.panel.cells import Cells
+from bayeslm.data.panel.panel import Panel
 from bayeslm.errors import InputError, name_rows, spelt
 from bayeslm.families.state import NEVER, State
 from bayeslm.likelihood.problem import Problem, Response

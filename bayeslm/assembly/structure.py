@@ -8,18 +8,23 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.assembly.chain_design import ChainDesign, design_chain
+from bayeslm.assembly import lag_gaps
+from bayeslm.assembly.chain_design import design_chain
 from bayeslm.assembly.coordinates import Counts
-from bayeslm.assembly.hazard_rows import hazard_levels, hazard_rows
+from bayeslm.assembly.hazard_rows import as_hazard, hazard_formula, hazard_frame, hazard_levels
 from bayeslm.assembly.integration import check_slopes_vary, unfitted_nodes
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.recorded_states import check_recorded_moves, recorded_first_states
+from bayeslm.assembly.remarks import feedback_warnings, follow_up_notes
 from bayeslm.assembly.response_design import ResponseDesign, design_response
+from bayeslm.assembly.response_rows import Part, ResponseRows, part_at
 from bayeslm.data.formulas.model_formulas import ResponseFormula
+from bayeslm.data.panel.cells import Cells
 from bayeslm.data.panel.distinct import merged, subject_keys
-from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.panel.timeline import AtRisk
 from bayeslm.data.preparation import Prepared
-from bayeslm.errors import InputError, counted, listing, name_rows
+from bayeslm.errors import InputError, counted, listing
 from bayeslm.likelihood.placement import NodePlan, resolving_count
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.responses import Hazard, Response
@@ -29,85 +34,158 @@ from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 MOST_MERGED_ROWS = 200_000
 
 
-def cell_numbers(cells: Cells, lengths: Ints) -> Ints:
-    return (np.cumsum(lengths) - lengths).astype(np.int32)[cells.subject] + cells.occasion
-
-
 class Structure:
     """All that the fitted data taught: levels, centres, knots, and which columns are constant.
 
-    ``problem_on`` applies it to any other panel.
+    ``problem`` has the arrays of every subject. ``distinct`` is what is maximised or sampled: the
+    same likelihood, with identical subjects merged. ``problem_on`` gives those of any other panel.
     """
 
     def __init__(self, prepared: Prepared) -> None:
-        self.prepared, self.data, self.formulas = prepared, prepared.used, prepared.formulas
-        self.spec = spec = prepared.spec
-        self.panel = panel = prepared.panel
-        self.warnings = list(panel.warnings)
+        self.prepared = prepared
+        self.data = prepared.used
+        self.formulas = prepared.formulas
+        self.spec = prepared.spec
+        self.panel = prepared.panel
+        self.weights = self.panel.weights
+        self.warnings = list(self.panel.warnings)
         self.notes: list[str] = []
-        self._check_feedback()
-        self.weights, origin = panel.weights, None
-        copies = self.weights if (self.weights % 1 == 0).all() else np.ones(len(self.weights))
-        if spec.edition == 1:
-            copies = np.ones(len(copies))
-        elif len(panel.rows) <= MOST_MERGED_ROWS:
-            panel, origin = merged(panel, self._subject_keys)
-            copies = np.bincount(origin, copies).astype(float)
-        span = self.span(panel)
+        self.outcomes: list[ResponseDesign] = []
+        self.hazard: ResponseDesign | None = None
 
+        contributing = self.panel.without(~self.contributes)
+        panel, copies, origin = self._merged(contributing)
         try:
-            built, (self.chain, lost, notes) = self._learn(panel, copies)
+            outcomes, hazard = self._learn(panel, copies)
         except InputError:
             if origin is not None:  # For a message that counts every bad row.
-                self._learn(self.panel, np.ones(len(origin)))
+                self._learn(contributing, np.ones(len(origin)))
             raise
-        self.designs = [design for design, _ in built]
-        nodes = unfitted_nodes(spec, self.designs)
+        nodes = unfitted_nodes(self.spec, self.designs)
         self.chain = replace(self.chain, space=replace(self.chain.space, nodes=nodes))
-        self.warnings += lost
-        self.notes += notes + panel.notes
-        self.notes += [
-            f"Coding of {d.name}: {d.family.coding}." for d in self.designs if d.family.coding
-        ]
-        self.parameters = Parameterisation(self.designs, self.chain, dict(spec.fixed), spec.equal)
-        if spec.states > 1 and not any(d.differs_by_state for d in self.designs):
-            raise InputError(
-                "Nothing differs between the states: varying has no term that the data identify."
-            )
-        self.notes += [f"{name} is fixed at {value:g}." for name, value in spec.fixed]
-        # What is maximised or sampled: the same likelihood, with identical subjects merged.
-        self.distinct = self.problem = self._problem(panel, span, [arrays for _, arrays in built])
-        if origin is not None:
-            self.problem = replace(self.distinct.take(origin), weights=self.weights)
-        self._origin = origin
         self.node_plan: NodePlan | None = None
+        self.parameters = Parameterisation(
+            self.designs, self.chain, dict(self.spec.fixed), self.spec.equal
+        )
+        self._check_that_states_differ()
+        self.distinct = self._likelihood(panel, self.span(panel), outcomes, hazard)
+        if not self.contributes.all():
+            self.problem = self.problem_on(self.panel)
+        elif origin is not None:
+            self.problem = replace(self.distinct.take(origin), weights=self.weights)
+        else:
+            self.problem = self.distinct
+        self._origin = origin
         check_slopes_vary(self.distinct, self.designs[0].random_names)
 
-    def _learn(
-        self, panel: Panel, copies: Floats
-    ) -> tuple[list[tuple[ResponseDesign, Response]], tuple[ChainDesign, list[str], list[str]]]:
-        built = [self._design(formula, panel, copies) for formula in self.formulas.parts]
-        span = self.span(panel)
-        first = recorded_first_states([arrays for _, arrays in built], span)
-        return built, design_chain(self.spec, self.formulas.chain, panel, span, copies, first)
+        self.warnings += feedback_warnings(self)
+        self.notes = [*follow_up_notes(self), *self.notes, *self.panel.notes]
+        for design in self.designs:
+            if design.family.coding:
+                self.notes.append(f"Coding of {design.name}: {design.family.coding}.")
+        self.notes += [f"{name} is fixed at {value:g}." for name, value in self.spec.fixed]
 
     @property
-    def _subject_keys(self) -> Array:
-        panel, formulas = self.panel, self.formulas
+    def designs(self) -> list[ResponseDesign]:
+        """The outcomes and then the hazard, as the parameters are laid out."""
+        return self.outcomes if self.hazard is None else [*self.outcomes, self.hazard]
+
+    @cached_property
+    def contributes(self) -> Bools:
+        """The subjects who add to the likelihood: by a response, or by their time at risk."""
+        timeline = self.panel.timeline
+        if self.spec.hazard is None:
+            return timeline.visited > 0
+        at_risk = timeline.dropped_out | (timeline.observed_span > timeline.first_at_risk)
+        return (timeline.visited > 0) | at_risk
+
+    def _merged(self, panel: Panel) -> tuple[Panel, Floats, Ints | None]:
+        """The distinct subjects, how many copies each stands for, and which each subject is."""
+        copies = np.ones(len(panel.weights))
+        if self.spec.edition == 1:
+            return panel, copies, None
+        if (panel.weights % 1 == 0).all():
+            copies = panel.weights
+        if len(panel.rows) > MOST_MERGED_ROWS:
+            return panel, copies, None
+        distinct, origin = merged(panel, self._subject_keys(panel))
+        return distinct, np.bincount(origin, copies).astype(float), origin
+
+    def _subject_keys(self, panel: Panel) -> Array:
+        formulas = self.formulas
         columns = [name for name in (*formulas.response_names, *formulas.covariates) if name != "S"]
         columns += [name for part in formulas.responses for name in part.spec.marks]
-        in_chain = {name for terms in formulas.chain.values() for name in terms.columns} - {"S"}
-        # The chain reads rows with no response, unless the others give the same values.
+        # These are read in rows with no response too, unless the other rows give the same values.
+        read_in_gaps = set(formulas.covariates) if formulas.lags else formulas.needed_at_entry
         in_gaps = any(
             panel.constant_within(name) is None or panel.rows[name][panel.observed].isna().any()
-            for name in in_chain
+            for name in formulas.without_responses(list(read_in_gaps - {"S"}))
         )
         return subject_keys(panel, columns, in_gaps)
 
     @cached_property
     def subject_order(self) -> Ints | None:
         """For a panel too large to merge: an order of ``distinct`` that its ids do not decide."""
-        return np.argsort(self._subject_keys) if self.distinct is self.problem else None
+        if self._origin is not None:
+            return None
+        return np.argsort(self._subject_keys(self.panel.without(~self.contributes)))
+
+    def _learn(self, panel: Panel, copies: Floats) -> tuple[list[Response], Hazard | None]:
+        """Learn the designs and the chain from this panel. Returns its arrays."""
+        span = self.span(panel)
+        self.outcomes = []
+        outcomes = []
+        for formula in self.formulas.responses:
+            design, arrays = self._design(formula, panel, copies, [*self._seen(formula, panel)])
+            self.outcomes.append(design)
+            outcomes.append(arrays)
+        hazard = None
+        leaving = hazard_formula(self.formulas, panel)
+        if leaving is not None:
+            if not panel.timeline.dropped_out.any():
+                raise InputError(
+                    "Nobody drops out, so there is no hazard to estimate. Leave hazard out."
+                )
+            at_risk = panel.timeline.at_risk(panel.visits)
+            rows = [at_risk.cells, hazard_frame(leaving, self.formulas, panel, at_risk)]
+            self.hazard, arrays = self._design(leaving, panel, copies, rows)
+            hazard = as_hazard(arrays, panel, at_risk)
+        self.chain, lost, self.notes = design_chain(
+            self.spec,
+            self.formulas.chain,
+            panel,
+            span,
+            copies,
+            recorded_first_states(outcomes, span),
+        )
+        self.warnings += lost
+        return outcomes, hazard
+
+    def _design(
+        self, formula: ResponseFormula, panel: Panel, copies: Floats, rows: list
+    ) -> tuple[ResponseDesign, Response]:
+        """``rows`` has the cells and the frame. It gives the frame up, so that it can be freed."""
+        cells = rows[0]
+        if not len(cells.subject):
+            needed = listing(self.formulas.sources_of(formula))
+            raise InputError(f"'{formula.name}' is never seen together with {needed}.")
+        counts = Counts(
+            weights=panel.weights[cells.subject],
+            copies=copies[cells.subject] if (copies > 1).any() else None,
+            edition=self.spec.edition,
+        )
+        levels = hazard_levels(panel) if formula.is_hazard else ()
+        numbers = cells.numbers(self.span(panel))
+        design, arrays, lost = design_response(formula, rows.pop(), numbers, counts, levels)
+        self.warnings += lost
+        return design, arrays
+
+    def _check_that_states_differ(self) -> None:
+        differs = any(design.differs_by_state for design in self.designs)
+        if self.spec.states > 1 and not differs:
+            raise InputError(
+                "Nothing differs between the states: varying has no term that the data identify."
+            )
 
     def with_nodes(self, plan: NodePlan, distinct: Problem | None = None) -> "Structure":
         """The same model, with its subjects' nodes placed. ``distinct`` may have them already.
@@ -119,7 +197,9 @@ class Structure:
         space = replace(self.chain.space, nodes=plan.nodes.covering())
         other.chain = replace(self.chain, space=space)
         other.distinct = other.problem = distinct or plan.place(self.distinct)
-        if self._origin is not None:
+        if not self.contributes.all():
+            other.problem = plan.place(self.problem)
+        elif self._origin is not None:
             other.problem = replace(other.distinct.take(self._origin), weights=self.weights)
         return other
 
@@ -131,154 +211,129 @@ class Structure:
         """On nodes that cover the prior as closely as the fit's lie, for filtering through time."""
         if self.node_plan is None:
             return problem
-        return problem.covering(
-            max(resolving_count(self.distinct), problem.space.nodes.prior_count)
-        )
+        count = max(resolving_count(self.distinct), problem.space.nodes.prior_count)
+        return problem.covering(count)
 
     def span(self, panel: Panel) -> Ints:
-        """How many occasions the chain runs for.
+        """How many occasions the chain runs for in the likelihood, which is at least one.
 
         The hazard depends on the state at the occasion that is missed, or at the exit, so under it
         a chain can run past the last visit.
         """
         if self.spec.hazard is None:
-            return panel.lengths
-        return panel.follow_up if panel.continuous else panel.lengths + panel.dropped_out
+            return np.maximum(panel.lengths, 1)
+        return np.maximum(panel.timeline.observed_span, 1)
+
+    @property
+    def stops_at_gaps(self) -> bool:
+        """Whether a response after a gap under a lag is left out, rather than conditioned on."""
+        has_memory = self.spec.states > 1 or self.spec.random is not None
+        return self.spec.edition > 2 and has_memory and bool(self.formulas.lags)
+
+    def _responses_seen(self, panel: Panel) -> Bools:
+        return np.array([panel.rows[name].notna() for name in self.formulas.response_names])
 
     def modelled(self, formula: ResponseFormula, panel: Panel) -> Bools:
-        """The rows in the likelihood: the response is there, and so are any that it depends on."""
-        needed = [formula.name, *(name for name in formula.covariates if name in self.formulas.fed)]
-        return np.all([panel.rows[name].notna() for name in needed], axis=0)
+        """The rows of the panel that are rows of this response in its problem."""
+        seen = self._responses_seen(panel)
+        found = lag_gaps.modelled(self.formulas, panel.cells, seen, self.stops_at_gaps)
+        return found[self.formulas.response_names.index(formula.name)]
 
-    def _observed_rows(self, formula: ResponseFormula, panel: Panel) -> tuple[pd.DataFrame, Cells]:
-        if formula.is_hazard:
-            return hazard_rows(formula, panel)
+    def _seen(self, formula: ResponseFormula, panel: Panel) -> tuple[Cells, pd.DataFrame]:
         which = self.modelled(formula, panel)
-        return panel.frame_of_rows(
-            [formula.name, *formula.covariates, *formula.spec.marks], which
-        ), panel.cells.take(which)
+        marks = [name for name in formula.spec.marks if name in panel.rows]
+        frame = panel.frame_of_rows([formula.name, *formula.covariates, *marks], which)
+        return panel.cells.take(which), frame
 
-    def _design(
-        self, formula: ResponseFormula, panel: Panel, copies: Floats
-    ) -> tuple[ResponseDesign, Response]:
-        if formula.is_hazard and not panel.dropped_out.any():
-            raise InputError(
-                "Nobody drops out, so there is no hazard to estimate. Leave hazard out."
-            )
-        *frames, cells = self._observed_rows(formula, panel)
-        counts = Counts(
-            panel.weights[cells.subject],
-            copies[cells.subject] if (copies > 1).any() else None,
-            self.spec.edition,
-        )
-        numbers, levels = (
-            cell_numbers(cells, self.span(panel)),
-            hazard_levels(panel) * formula.is_hazard,
-        )
-        # Popped, so that it can be freed on the way.
-        design, arrays, lost = design_response(formula, frames.pop(), numbers, counts, levels)
-        self.warnings += lost
-        return design, arrays
-
-    def _problem(self, panel: Panel, lengths: Ints, responses: Sequence[Response]) -> Problem:
+    def _problem(
+        self, panel: Panel, lengths: Ints, outcomes: Sequence[Response], hazard: Hazard | None
+    ) -> Problem:
         size = int(lengths.sum()) * self.chain.space.n_combined
         check_limit("array cells", size, "The table of occasions and states")
-        chain, first, later = self.chain.arrays(panel, lengths)
-        gaps = panel.gaps(Cells.up_to(lengths)) if panel.continuous else None
-        count = len(self.outcomes)
-        hazard = None
-        if len(responses) > count:
-            terminal = np.zeros(1, bool) if panel.exits is None else panel.exits.terminal
-            hazard = Hazard(**vars(responses[count]), terminal=terminal)
-        problem = Problem(
+        chain, initial_pattern, transition_pattern = self.chain.arrays(panel, lengths)
+        return Problem(
             layout=self.parameters.layout,
             lengths=lengths,
             weights=panel.weights,
-            outcomes=tuple(responses[:count]),
+            outcomes=tuple(outcomes),
             hazard=hazard,
             chain=chain,
-            initial_pattern=first,
-            transition_pattern=later,
-            gaps=gaps,
+            initial_pattern=initial_pattern,
+            transition_pattern=transition_pattern,
+            gaps=panel.timeline.gaps(Cells.up_to(lengths)),
         )
-        check_recorded_moves(problem, panel)
-        return problem
-
-    def rows_at(self, formula: ResponseFormula, panel: Panel, cells: Cells) -> pd.DataFrame:
-        """A response and its covariates at any cells. An unseen response among the covariates gets
-        a stand-in, which ``Feedback`` replaces.
-        """
-        fed = [name for name in formula.covariates if name in self.formulas.fed]
-        known, rows = cells, panel.row_of(cells)
-        if self.formulas.has_lag(formula) and cells.occasion.any():
-            # The first occasion is not modelled, and may have levels that the design has not.
-            known = cells.take(
-                np.where(cells.occasion > 0, np.arange(len(rows)), cells.occasion.argmax())
-            )
-        frame = panel.frame_at([name for name in formula.covariates if name not in fed], known)
-        if formula.spec.trials and known is not cells:
-            frame[formula.spec.trials] = (
-                panel.frame_at([formula.spec.trials], cells).iloc[:, 0].array
-            )
-        for name in (formula.name, *fed, *(n for n in formula.spec.marks if n in panel.rows)):
-            frame[name] = panel.rows[name].array.take(rows, allow_fill=True)
-        if fed:
-            example = self.panel.rows[fed].iloc[self.modelled(formula, self.panel).argmax()]
-            frame = frame.assign(
-                **{
-                    n: frame[n].astype(object).where(frame[n].notna(), example[n]).infer_objects()
-                    for n in fed
-                }
-            )
-        return frame
-
-    def problem_on(
-        self,
-        panel: Panel,
-        span: Ints | None = None,
-        at: Cells | None = None,
-        at_risk: Cells | None = None,
-    ) -> Problem:
-        """The fitted designs on any panel, with the chain running for ``span`` occasions.
-
-        The responses have rows where they were seen, or else ``at`` those cells, with a ``y`` of NaN
-        where nothing was seen. ``at_risk`` does the same for the hazard.
-        """
-        responses, span = [], self.span(panel) if span is None else span
-        for design in self.designs:
-            formula = design.formula
-            if formula.is_hazard:
-                frame, cells = hazard_rows(formula, panel, at_risk)
-            elif at is None:
-                frame, cells = self._observed_rows(formula, panel)
-            else:
-                frame, cells = self.rows_at(formula, panel, at), at
-            responses.append(design.arrays(frame, cell_numbers(cells, span)))
-        return self._problem(panel, span, responses)
-
-    def _check_feedback(self) -> None:
-        """Say which responses are given rather than modelled."""
-        panel, fed = self.panel, self.formulas.fed
-        for formula in self.formulas.responses:
-            if not (needed := [name for name in formula.covariates if name in fed]):
-                continue
-            modelled, name = self.modelled(formula, panel), formula.name
-            if not modelled.any():
-                raise InputError(f"'{name}' is never seen together with {listing(needed)}.")
-            given = panel.rows[name].notna().to_numpy() & ~modelled
-            if self.formulas.has_lag(formula):
-                given &= panel.cells.occasion > 0
-                self.notes.append(f"The likelihood is conditional on {name} at the first occasion.")
-            self.warnings += [
-                f"{counted(int(given.sum()), 'response')} of '{name}' lack {' or '.join(needed)} "
-                f"({name_rows(panel.rows.index[given])}). They are conditioned on, and add nothing "
-                "to the likelihood."
-            ] * bool(given.any())
 
     @property
-    def outcomes(self) -> list[ResponseDesign]:
-        """The responses, without the hazard."""
-        return self.designs[: len(self.formulas.responses)]
+    def sums_out_gaps(self) -> bool:
+        """Whether a lagged response has so few values that one in a gap can be summed out."""
+        lagged = [d for d in self.outcomes if d.name in self.formulas.lags.values()]
+        return self.spec.edition > 2 and any(lag_gaps.number_of_values(d.family) for d in lagged)
+
+    def _likelihood(
+        self, panel: Panel, lengths: Ints, outcomes: Sequence[Response], hazard: Hazard | None
+    ) -> Problem:
+        """The problem of these arrays, with what gaps under a lag add to it."""
+        problem = self._problem(panel, lengths, outcomes, hazard)
+        check_recorded_moves(problem, panel)
+        if not self.formulas.lags:
+            return problem
+        seen = self._responses_seen(panel)
+        if self.sums_out_gaps and lag_gaps.after_a_gap(self.formulas, panel.cells, seen).any():
+            rows = self.rows_on(panel, lengths, Cells.up_to(panel.lengths))
+            completions = lag_gaps.completions(rows, problem, rows.ys, self.stops_at_gaps)
+            problem = replace(problem, completions=completions)
+        if self.stops_at_gaps:
+            problem = lag_gaps.without_unexplained_exits(problem, self.formulas, panel.cells, seen)
+        return problem
+
+    def problem_on(self, panel: Panel, lengths: Ints | None = None) -> Problem:
+        """The likelihood of any panel, with the chain running for ``lengths`` occasions."""
+        lengths = self.span(panel) if lengths is None else lengths
+        outcomes = []
+        for design in self.outcomes:
+            cells, frame = self._seen(design.formula, panel)
+            outcomes.append(design.arrays(frame, cells.numbers(lengths)))
+        hazard = None
+        if self.hazard is not None:
+            at_risk = panel.timeline.at_risk(panel.visits)
+            frame = hazard_frame(self.hazard.formula, self.formulas, panel, at_risk)
+            arrays = self.hazard.arrays(frame, at_risk.cells.numbers(lengths))
+            hazard = as_hazard(arrays, panel, at_risk)
+        return self._likelihood(panel, lengths, outcomes, hazard)
+
+    def rows_on(
+        self,
+        panel: Panel,
+        lengths: Ints,
+        cells: Cells,
+        at_risk: AtRisk | None = None,
+        holds: bool = False,
+    ) -> ResponseRows:
+        """Every outcome at these cells, seen or not, and the hazard where ``at_risk`` says.
+
+        With ``holds``, a covariate keeps its last value where no row gives one.
+        """
+        parts = []
+        for design in self.outcomes:
+            fitted = self._seen(design.formula, self.panel)[1]
+            parts.append(part_at(design, self.formulas, panel, cells, fitted, holds))
+        outcomes = [part.design.arrays(part.frame, cells.numbers(lengths)) for part in parts]
+        hazard = None
+        hazard_part = None
+        if self.hazard is not None and at_risk is not None:
+            frame = hazard_frame(self.hazard.formula, self.formulas, panel, at_risk, is_real=False)
+            hazard_part = Part(self.hazard, frame, unknown={})
+            arrays = self.hazard.arrays(frame, at_risk.cells.numbers(lengths))
+            hazard = as_hazard(replace(arrays, y=np.zeros(len(frame))), panel, at_risk)
+        return ResponseRows(
+            problem=self._problem(panel, lengths, outcomes, hazard),
+            formulas=self.formulas,
+            parts=parts,
+            hazard_part=hazard_part,
+            frame_rows=np.arange(len(cells.subject)),
+            hazard_frame_rows=np.arange(0 if hazard is None else len(hazard.y)),
+            opening=panel.timeline.opening,
+        )
 
     @property
     def n_params(self) -> int:
@@ -294,32 +349,31 @@ class Structure:
 
     def check_estimable(self) -> None:
         """Refuse a model that can be evaluated but not fitted."""
-        for design, response in zip(self.outcomes, self.problem.responses, strict=False):
+        for design, response in zip(self.outcomes, self.problem.outcomes, strict=True):
             share = response.y / response.trials
             if share.min() == share.max() and not (design.family.has_trials and 0 < share[0] < 1):
                 value = self.panel.rows[design.name].dropna().iloc[0]
                 raise InputError(
-                    f"The response '{design.name}' is constant ({value}), so there is nothing to "
-                    "fit."
+                    f"The response '{design.name}' is constant ({value}), so there is nothing to fit."
                 )
-        spec, n = self.spec, int(np.maximum(self.weights, 1).sum())
-        copies = (
-            np.repeat(np.maximum(self.weights, 1), self.problem.lengths) if spec.weights else None
-        )
-        rows = [
-            len(r.y) if copies is None else copies[r.cells].sum() for r in self.problem.responses
-        ]
-        groups = max(spec.classes, spec.states if spec.transition is None else 1)
-        if groups > n and self.n_estimated < sum(rows):
-            raise InputError(
-                f"The data cannot carry {groups} groups that nobody leaves: they have "
-                f"{counted(n, 'subject')}. Use fewer, or a chain that moves (in select, leave M2 "
-                "out of chains)."
-            )
-        if self.n_estimated >= sum(rows):
+        spec = self.spec
+        copies = np.maximum(self.weights, 1)
+        n_subjects = int(copies[self.contributes].sum())
+        n_rows = sum(len(response.y) for response in self.problem.responses)
+        if spec.weights:
+            by_cell = copies.repeat(self.problem.lengths)
+            n_rows = sum(by_cell[response.cells].sum() for response in self.problem.responses)
+        if self.n_estimated >= n_rows:
             raise InputError(
                 f"The data cannot carry states={spec.states}: the model has {self.n_params} "
                 f"parameters, but '{self.outcomes[0].name}' is observed in "
-                f"{counted(self.n_obs, 'row')} of {counted(n, 'subject')}. Use fewer states or "
-                "terms."
+                f"{counted(self.n_obs, 'row')} of {counted(n_subjects, 'subject')}. Use fewer "
+                "states or terms."
+            )
+        groups = max(spec.classes, spec.states if spec.transition is None else 1)
+        if groups > n_subjects:
+            raise InputError(
+                f"The data cannot carry {groups} groups that nobody leaves: they have "
+                f"{counted(n_subjects, 'subject')}. Use fewer, or a chain that moves (in select, "
+                "leave M2 out of chains)."
             )

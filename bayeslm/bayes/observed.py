@@ -10,12 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 
-from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes.fused_op import SubjectLoglik
-from bayeslm.data.panel.panel import Cells
+from bayeslm.data.panel.cells import Cells
 from bayeslm.errors import InputError
 from bayeslm.families.numbering import codes_for, users_numbers
+from bayeslm.forecast.replicas import RealVisits
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.scan import subject_loglik
 from bayeslm.limits import check_limit
@@ -32,25 +32,25 @@ class Trajectories:
     The visits and any dropout indicators are those of the data.
     """
 
-    feedback: Feedback
+    visits: RealVisits
     shape: tuple[int, ...]
     engine: str
     of_data: Problem  # Its nodes may be placed on the real responses.
 
     @property
     def problem(self) -> Problem:
-        return self.feedback.problem
+        return self.visits.problem
 
     @property
     def n_outcomes(self) -> int:
-        return len(self.feedback.outcomes)
+        return len(self.problem.outcomes)
 
     @cached_property
     def _places(self) -> list[tuple[Ints, ...]]:
         """For each response, the indices of its rows in the table."""
         cells = Cells.up_to(self.problem.lengths)
         places = []
-        for index, response in enumerate(self.problem.responses[: self.n_outcomes]):
+        for index, response in enumerate(self.problem.outcomes):
             place = tuple(cells.take(response.cells))
             if self.n_outcomes > 1:
                 place += (np.array(index),)
@@ -85,7 +85,8 @@ class Trajectories:
                 "'responses' can be observed only as a fixed array, with NaN where the data have "
                 "no response. For other visits, build a model with replace(data=...)."
             )
-        if self.feedback.fed and not np.array_equal(value.data, self.observed, equal_nan=True):
+        has_feedback = bool(self.visits.rows.formulas.feedback)
+        if has_feedback and not np.array_equal(value.data, self.observed, equal_nan=True):
             raise InputError(
                 "Observing other responses is not supported with responses as covariates. Build a "
                 "model with replace(data=...)."
@@ -110,7 +111,7 @@ class Trajectories:
         self, values: Floats, _template: Floats, rng: np.random.Generator, size: object
     ) -> Floats:
         """A table of new responses, with new states, at the observed visits."""
-        return self._in_users_numbers(self.feedback.at_visits(values.ravel(), rng))
+        return self._in_users_numbers(self.visits(values.ravel(), rng))
 
 
 def added_dims(coords: Mapping[str, Sequence[Label]]) -> tuple[str, ...]:
@@ -140,8 +141,7 @@ def trajectories_of(
     check_limit(
         "array cells", math.prod(shape), "The table of subjects and occasions", "Use sample()."
     )
-    feedback = Feedback.of(structure, panel, structure.problem)
-    return Trajectories(feedback, shape, engine, structure.problem), coords
+    return Trajectories(RealVisits.of(structure), shape, engine, structure.problem), coords
 
 
 def observe_responses(structure: Structure, values: Tensor, engine: str) -> Tensor:

@@ -92,6 +92,8 @@ class Specification:
     terminal: tuple[Label, ...] = ()
     random: str | None = None
     nodes: int | None = None
+    breaks: tuple[float, ...] | None = None
+    origin: float | str | None = None
     misclassified: state_records.Pairs = ()
     known: str | None = None
     ambiguous: state_records.Codes = ()
@@ -346,13 +348,30 @@ class Specification:
             raise InputError(
                 "censored is not supported with exit_reason: an empty reason is censoring."
             )
-        if self.exit_time is not None and not self.continuous:
+        if self.exit_time is not None and self.occasions == "sequence":
             raise InputError(
-                "exit_time is not supported without occasions='continuous'. On a grid of "
-                "occasions, an exit falls just after the last visit."
+                "exit_time is not supported without times that everybody shares, or "
+                "occasions='continuous'. In a sequence, a visit that never happened has no time."
             )
+        if self.exit_time is not None and not self.continuous and self.hazard is None:
+            raise InputError(
+                "exit_time has no effect on a grid without hazard: an exit falls just after the "
+                "last visit, and nothing models the end of follow-up."
+            )
+        self._check_clock()
         if self.continuous and self.order == 2:
             raise InputError("order=2 is not supported with occasions='continuous'.")
+
+    def _check_clock(self) -> None:
+        for name in ("breaks", "origin"):
+            if getattr(self, name) is not None and not self.continuous:
+                raise InputError(f"{name} is not supported without occasions='continuous'.")
+        if self.breaks is not None:
+            self._set("breaks", _as_tuple(self.breaks))
+            if not all(_is_finite_number(time) for time in self.breaks):
+                raise InputError(f"breaks must be finite numbers, not {listing(self.breaks)}.")
+        if self.origin not in (None, "entry") and not _is_finite_number(self.origin):
+            raise InputError(f"origin must be a time, or 'entry', not {self.origin!r}.")
 
     def _check_random(self) -> None:
         if isinstance(self.random, bool):
@@ -382,6 +401,10 @@ def _as_tuple(value: object) -> tuple[Label, ...]:
     if value is None:
         return ()
     return tuple(as_list(value))
+
+
+def _is_finite_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _is_name_and_number(pair: object) -> bool:

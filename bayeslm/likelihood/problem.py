@@ -235,11 +235,6 @@ class Problem:
             return self, origin
         return replace(self.take(origin), weights=np.ones(len(origin))), origin
 
-    def with_parts(self, responses: tuple) -> "Problem":
-        """With other ``responses``."""
-        hazard = None if self.hazard is None else responses[-1]
-        return replace(self, outcomes=responses[: len(self.outcomes)], hazard=hazard)
-
     def with_outcomes(self, ys: list[Floats]) -> "Problem":
         """With other responses in the same rows."""
         pairs = zip(self.outcomes, ys, strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.dropout_models import CHAINS
-from bayeslm.data.panel.panel import Cells
+from bayeslm.data.panel.cells import Cells
 from bayeslm.model import LatentMarkov
 from bayeslm.paper import printed
 from bayeslm.running.seeds import stream

@@ -7,11 +7,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.structure import Structure
-from bayeslm.data.panel.panel import Cells
+from bayeslm.data.panel.cells import Cells
 from bayeslm.errors import InputError, check_count
+from bayeslm.forecast.outcome import Outcome
 from bayeslm.help_text import documented
 from bayeslm.likelihood import logspace, recursions
 from bayeslm.model import LatentMarkov
@@ -56,8 +56,9 @@ def dropout(model_or_result: LatentMarkov | Result) -> Figure:
 
 def _draw_subjects_remaining(axes: Axes, structure: Structure) -> None:
     panel = structure.panel
-    last_seen = np.bincount(panel.lengths - 1, structure.weights, len(panel.occasions))
-    remaining = last_seen[::-1].cumsum()[::-1]
+    cells = panel.in_study
+    weights = panel.weights[cells.subject]
+    remaining = np.bincount(panel.visit_numbers(cells), weights, len(panel.occasions))
     black = len(style.COLOURS) - 1
     style.curve(axes, style.positions(axes, panel.occasions), remaining, index=black)
     axes.set_ylim(bottom=0)
@@ -74,7 +75,7 @@ def _draw_means_by_dropout_time(figure: Figure, axes: Axes, structure: Structure
     groups, labels = dropout_groups(panel)
     weights = structure.weights[cells.subject]
     rows = pd.DataFrame({"y": y * weights, "n": weights})
-    sums = rows.groupby([groups[cells.subject], cells.occasion]).sum()
+    sums = rows.groupby([groups[cells.subject], panel.visit_numbers(cells)]).sum()
     means = sums["y"] / sums["n"]
 
     x = style.positions(axes, panel.occasions)
@@ -147,7 +148,7 @@ def _moves_over_time(result: Result) -> Figure:
     at = {}
     if "S" in result.structure.formulas.covariates:
         at["S"] = float(np.median(panel.dropout_time))
-    times = np.linspace(0, np.ptp(panel.times), 32)
+    times = np.linspace(0, np.ptp(panel.real_time.times), 32)
     table = pd.concat(
         result.probabilities("transition", at=at, interval=d).assign(time=d) for d in times
     )
@@ -259,10 +260,11 @@ def paths(result: Result, subjects: int = 500) -> Figure:
     evenly_spaced = np.unique(np.linspace(0, result.n_subjects - 1, subjects).astype(int))
     chosen = np.argsort(panel.lengths, kind="stable")[evenly_spaced]
     part = result.structure.problem.take(chosen)
-    cells = Cells.up_to(panel.lengths[chosen])
+    cells = panel.take(chosen).in_study
     path = part.space.state_of[recursions.viterbi(logspace.trellis(part, result.values))]
     image = np.full((len(chosen), len(panel.occasions)), -1)
-    image[cells] = path[part.starts[cells.subject] + cells.occasion]
+    visits = panel.take(chosen).visit_numbers(cells)
+    image[cells.subject, visits] = path[part.starts[cells.subject] + cells.occasion]
     image = image[np.lexsort((*image.T[::-1], -panel.lengths[chosen]))]
 
     figure, (axes,) = style.panels(height=4.5)

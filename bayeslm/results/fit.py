@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslm.assembly.replicas import Replicator
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.names import side_by_side
 from bayeslm.errors import (
@@ -17,6 +16,7 @@ from bayeslm.errors import (
     check_level,
     warn_all,
 )
+from bayeslm.forecast.replicas import Replicator
 from bayeslm.help_text import documented
 from bayeslm.inference.log_density import make_prior
 from bayeslm.inference.maximum.bootstrap import Refit

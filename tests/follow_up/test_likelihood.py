@@ -14,7 +14,7 @@ from bayeslm.likelihood import logspace, recursions
 from bayeslm.likelihood.exponential import Exponentials
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path, viterbi_path
-from bayeslm.likelihood.simulation import draw_path, path_terms
+from bayeslm.likelihood.simulation import draw_path
 from tests.enumeration import Enumeration
 from tests.likelihood.test_engines import finite_differences
 from tests.panels import gaussian_trial, model, tiny_panel
@@ -89,6 +89,14 @@ def in_real_time(built, frame, theta, **options):
     return total
 
 
+def log_density_of_path(trellis, path):
+    first, K = trellis.starts[:-1], trellis.log_transition.shape[2]
+    origin = np.roll(path, 1) % trellis.log_transition.shape[1]
+    terms = trellis.log_transition[trellis.transition_pattern, origin, path % K]
+    terms[first] = trellis.log_initial[trellis.initial_pattern, path[first]]
+    return terms.sum() + trellis.log_emission[np.arange(len(path)), path].sum()
+
+
 def check(built, theta, expected, tolerance=1e-9):
     function = built.log_likelihood_function()
     value, gradient = function(theta)
@@ -106,7 +114,7 @@ def check(built, theta, expected, tolerance=1e-9):
         filtered_probs(likelihood, values).T, np.exp(recursions.forward(exact)[0]), atol=1e-12
     )
     best = (
-        path_terms(problem, values, p).sum()
+        log_density_of_path(exact, p)
         for p in (viterbi_path(likelihood, values), recursions.viterbi(exact))
     )
     np.testing.assert_allclose(*best)

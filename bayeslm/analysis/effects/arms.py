@@ -41,10 +41,11 @@ class Arms:
         codes = pd.Index(levels).get_indexer(pd.Index(column))
         arms = pd.Series(codes).groupby(panel.cells.subject).max().to_numpy()
         own = arms[panel.cells.subject]
-        if (bad := (codes != own) & (codes >= 0) | (own < 0)).any():
+        unclear = ((codes >= 0) & (codes != own)) | (own < 0)
+        if unclear.any():
             raise InputError(
                 f"An arm must have one value for each subject, but '{by}' does not in "
-                f"{name_rows(column.index[bad])}."
+                f"{name_rows(column.index[unclear])}."
             )
         if len(levels) > _MOST_ARMS:
             raise InputError(
@@ -71,10 +72,8 @@ class Arms:
 def position_among(levels: Sequence[Label], value: Label, kind: str) -> int:
     """A value's position, also if it is given as text, as on the command line."""
     for position, level in enumerate(levels):
-        if level == value or str(value) in (
-            str(level),
-            str(level).removesuffix(".0").removesuffix(" 00:00:00"),
-        ):
+        spellings = (str(level), str(level).removesuffix(".0").removesuffix(" 00:00:00"))
+        if level == value or str(value) in spellings:
             return position
     raise unknown(kind, value, levels)
 

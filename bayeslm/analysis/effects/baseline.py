@@ -14,7 +14,7 @@ from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.terms import parse_terms
 from bayeslm.data.names import quote_names, quoted
 from bayeslm.data.preparation import Prepared
-from bayeslm.errors import InputError, as_list, check_kind, listing, warn_all
+from bayeslm.errors import Caution, InputError, as_list, check_kind, listing, warn_all
 from bayeslm.type_names.arrays import Bools, Floats
 
 _MOST_CHANGING_COLUMNS = 2  # A centre by occasion would have too many empty cells.
@@ -32,11 +32,11 @@ def subject_values(prepared: Prepared, name: str, is_arm: bool = False) -> pd.Se
     panel = prepared.with_columns([name])
     groups = panel.rows[name].groupby(panel.cells.subject)
     if (changes := (groups.nunique() > 1).to_numpy()).any():
-        role, advice = (
-            ("an arm", "Give each subject the arm that they were assigned to")
-            if is_arm
-            else ("a baseline covariate", "Adjust for its value at baseline")
-        )
+        role = "a baseline covariate"
+        advice = "Adjust for its value at baseline"
+        if is_arm:
+            role = "an arm"
+            advice = "Give each subject the arm that they were assigned to"
         raise InputError(
             f"'{name}' is not {role}: it changes within subject "
             f"{listing(panel.subjects[changes], 4)}. {advice}."
@@ -82,7 +82,8 @@ class Baseline:
         warn_all(coordinates.warnings("adjust"))
         columns = coordinates.columns()
         skip = int(columns.has_intercept)
-        matrix, kept = columns.of(matrix, skip) / columns.scale[skip:], columns.positions[skip:]
+        matrix = columns.of(matrix, skip) / columns.scale[skip:]
+        kept = columns.positions[skip:]
         design = np.column_stack([arms.indicators, matrix])
         if np.linalg.matrix_rank(design, rtol=1e-8) < design.shape[1]:
             raise InputError(
@@ -115,7 +116,10 @@ class Baseline:
             and panel.constant_within(name) == "subject"
             and panel.rows[name].groupby(arms.of_subject[panel.cells.subject]).nunique().max() > 1
         ]
-        return [
+        if not unused:
+            return []
+        sentence = (
             f"This is unadjusted: it includes any imbalance between the arms in {listing(unused)}. "
             f"To standardise both arms, pass adjust={unused} (--adjust)."
-        ] * bool(unused)
+        )
+        return [Caution("unadjusted", sentence)]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,21 @@ import pandas as pd
 
 from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio
 from bayeslm.analysis.effects.baseline import Baseline
-from bayeslm.analysis.effects.histories import SimulatedMeans
-from bayeslm.analysis.effects.means import expected, not_identified
-from bayeslm.analysis.effects.response_scale import Outcome
-from bayeslm.assembly.grid import Grid
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_choice, listing
-from bayeslm.likelihood.course import incidence
+from bayeslm.errors import Caution, InputError, check_choice, listing
+from bayeslm.forecast.blanks import Blanks, blanks
+from bayeslm.forecast.forecast import Forecast
+from bayeslm.forecast.outcome import Outcome
 from bayeslm.results.base import Result
 from bayeslm.results.fit import normal_interval
 from bayeslm.results.intervals import Interval
 from bayeslm.results.posterior import Posterior
-from bayeslm.running.seeds import stream
+from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.aliases import ColumnsByName, Label, Scale
 from bayeslm.type_names.arrays import Bools, Floats
 
 Combine = Callable[[Floats], Floats]  # of the (arms, occasions) means, one occasion at a time
-
-
-_SIMULATED_CELLS = 200_000
-# Where not everybody counts, a mean is a ratio of two of these averages.
-_TOTAL, _LIVING, _ENTERED = range(3)
 
 
 def _typical(column: pd.Series) -> Label:
@@ -51,7 +43,9 @@ class Population:
     covariates can depend on the arm, so their part is taken from the arm's own subjects, and moved
     to the pooled baseline by regression.
 
-    Means are among the living. With a ``reason``, they are its cumulative incidence instead.
+    Means are among the living. With a ``reason``, they are its cumulative incidence instead. Where
+    not everybody counts at every occasion, a mean is a ratio of the averages of two *layers*: the
+    outcome times the chance of being alive, that chance, and having entered.
     """
 
     def __init__(
@@ -64,135 +58,144 @@ class Population:
         adjust: Sequence[str] = (),
         reason: int | None = None,
     ) -> None:
-        structure, self.at = result.structure, dict(at or {})
+        structure = result.structure
+        self.result = result
+        self.outcome = outcome
+        self.at = dict(at or {})
+        self.adjust = adjust
+        self.reason = reason
         if by in self.at:
             raise InputError(f"'{by}' forms the arms, so at cannot also set it.")
-        panel, self.reason = structure.panel, reason
-        self.result, self.outcome, self.arms = result, outcome, Arms.of(panel, by)
-        self.grid = Grid.of(structure, panel, times, for_population=True).with_values(self.at)
-        self._simulated = None
-        if structure.formulas.fed and reason is None:
-            self._simulated = SimulatedMeans(self.grid, None, outcome, result, _SIMULATED_CELLS)
-        self.counts_everybody = not (
-            panel.continuous or panel.has_terminal or structure.formulas.fed
-        )
-        self.adjust = adjust
+        self.arms = Arms.of(structure.panel, by)
+        self.forecast = Forecast.of(
+            structure, times=times, given_data=False, seed=result.seed, centre=result.values
+        ).with_values(self.at)
         self.baseline = Baseline.of(structure.prepared, adjust, self.arms)
+        self._check_adjustment()
+        has_terminal = structure.panel.timeline.has_terminal
+        has_feedback = structure.formulas.responses_feed_responses
+        self.counts_everybody = not (structure.spec.continuous or has_terminal or has_feedback)
+        # Another arm's deaths or first responses cannot stand for this one's.
+        can_borrow = not has_feedback and (self.forecast.can_end or not has_terminal)
+        self._as_if = []
+        if self.baseline.terms and by and can_borrow:
+            self._as_if = [self._everybody_in(arm) for arm in range(len(self.arms.levels))]
+
+    def _check_adjustment(self) -> None:
         for name in self.baseline.columns:
             if name in self.at:
                 raise InputError(f"'{name}' is in both adjust and at. Keep one.")
-            if name not in structure.formulas.covariates:
+            if name not in self.result.structure.formulas.covariates:
                 raise InputError(
                     f"To adjust the model's means for '{name}', put it in the formula."
                 )
-        # Another arm's deaths or first responses cannot stand for this one's.
-        borrows = not structure.formulas.fed and not (
-            panel.has_terminal and self.grid.terminal is None
-        )
-        standardised = (
-            range(len(self.arms.levels)) if self.baseline.terms and by and borrows else ()
-        )
-        self._as_if = [self._everybody_in(arm) for arm in standardised]
 
-    def _everybody_in(self, arm: int) -> Grid:
-        structure, panel, name = self.grid.structure, self.grid.panel, str(self.arms.name)
+    def _everybody_in(self, arm: int) -> Forecast:
+        """With their own baseline, and what is typical of that arm for all else."""
+        panel = self.forecast.panel
         own = self.arms.of_subject == arm
-        values = {
-            other: _typical(panel.rows[other][own[panel.cells.subject]])
-            for other in structure.formulas.covariates
-            if other not in ("S", panel.time, *self.baseline.columns)
-            and panel.constant_within(other) != "occasion"
-        }
-        values |= {name: self.arms.levels[arm], "S": panel.dropout_time[own].max()}
-        return replace(self.grid, panel=replace(panel, dropout="S").with_values(values))
+        values = {"S": panel.dropout_time[own].max()}
+        for name in self.result.structure.formulas.covariates:
+            is_kept = name in ("S", panel.time, *self.baseline.columns)
+            if not is_kept and panel.constant_within(name) != "occasion":
+                values[name] = _typical(panel.rows[name][own[panel.cells.subject]])
+        typical = replace(self.forecast, panel=replace(panel, dropout="S").with_values(values))
+        return typical.in_arm(str(self.arms.name), self.arms.levels[arm])
+
+    @property
+    def weights(self) -> Floats:
+        return self.forecast.panel.weights
+
+    @cached_property
+    def _before_first_response(self) -> Bools:
+        """The rows at which a lagged response has not begun, and the subject does not count yet."""
+        rows = self.forecast.rows
+        index = self.outcome.index
+        is_unseen = np.isnan(rows.ys[index])
+        if not rows.sources(index):
+            return np.zeros(len(is_unseen), bool)
+        has_value = pd.Series(rows.predictable[index] | ~is_unseen)
+        return has_value.groupby(rows.cells.subject).cumsum().to_numpy() == 0
 
     @cached_property
     def _entered(self) -> Floats:
-        grid, panel = self.grid, self.grid.panel
-        entered: Floats = np.ones(grid.shape)
-        if grid.times is not None:
-            entered[panel.times[panel.first_rows, None] > grid.times] = 0.0
-        return (
-            entered if self._simulated is None else entered * ~grid.table(self._simulated.unknown)
-        )
+        """(subjects, occasions) 1 where a subject counts, alive or not."""
+        forecast = self.forecast
+        entered = np.ones(forecast.shape)
+        if forecast.times is not None:
+            entered[forecast.panel.real_time.start_times[:, None] > forecast.times] = 0.0
+        if self.reason is None:
+            entered[forecast.table(self._before_first_response)] = 0.0
+        return entered
 
-    def _incidence(self, grid: Grid, values: Floats) -> Floats:
-        """(rows, reasons)."""
-        return incidence(grid.at_risk, values, len(grid.structure.designs[-1].centre))[grid.numbers]
-
-    def _layers(self, grid: Grid, values: Floats) -> list[Floats]:
+    def _layers(self, forecast: Forecast, values: Floats) -> list[Floats]:
         if self.reason is not None:
-            total, living = (
-                self._incidence(grid, values)[:, self.reason],
-                np.ones(len(grid.numbers)),
-            )
-        elif self._simulated is not None:
-            total, living = self._simulated(values)
+            total = forecast.incidence(values)[:, self.reason]
+            living = np.ones(len(total))
         else:
-            probs = grid.living_states(values)
-            total, living = (
-                expected(grid.problem, self.outcome, values, probs),
-                np.where(grid.may_have_ended, probs.sum(axis=0)[grid.numbers], 1.0),
-            )
+            mixture = forecast.mixture(values, self.outcome.index)
+            living = mixture.survival
+            total = mixture.mean(self.outcome) * living
         if self.counts_everybody:
-            return [grid.table(total)]
-        return [
-            grid.table(total) * self._entered,
-            grid.table(living) * self._entered,
-            self._entered,
-        ]
+            return [forecast.table(total)]
+        entered = self._entered
+        return [forecast.table(total) * entered, forecast.table(living) * entered, entered]
 
     def by_subject(self, values: Floats) -> Floats:
-        """(layers, 1 + grids, subjects, occasions): as they are, then as if in each arm."""
-        return np.array(
-            [self._layers(grid, values) for grid in (self.grid, *self._as_if)]
-        ).swapaxes(0, 1)
+        """(layers, 1 + arms, subjects, occasions): as they are, then as if in each arm."""
+        forecasts = (self.forecast, *self._as_if)
+        layers = np.array([self._layers(forecast, values) for forecast in forecasts])
+        if self.forecast.panel.timeline.enters_late.any():
+            # A late entrant also stands for those like them who died before they could enter.
+            layers /= self.forecast.survival_to_entry(values)[:, None]
+        return layers.swapaxes(0, 1)
 
     def _regressions(self, layers: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
         """For each layer and arm: a mean for everybody, and what each residual adds to its average."""
         centred = self.baseline.matrix - np.average(self.baseline.matrix, 0, weights)
         design = np.column_stack([np.ones(len(weights)), centred])
-        for parts, (arm, own) in product(layers, enumerate(self.arms.indicators.T)):
-            as_if = parts[1 + arm] if self._as_if else 0.0
-            solver = np.linalg.pinv(design.T * (weights * own) @ design) @ (design.T * own)
-            fitted = as_if + design @ (solver * weights @ (parts[0] - as_if))
-            yield fitted, solver[0, :, None] * (parts[0] - fitted)
+        solvers = [
+            np.linalg.pinv(design.T * (weights * own) @ design) @ (design.T * own)
+            for own in self.arms.indicators.T.astype(float)
+        ]
+        for layer in layers:
+            for arm, solver in enumerate(solvers):
+                as_if = layer[1 + arm] if self._as_if else 0.0
+                fitted = as_if + design @ (solver * weights @ (layer[0] - as_if))
+                yield fitted, solver[0, :, None] * (layer[0] - fitted)
 
     def _averages(self, layers: Floats, weights: Floats) -> Floats:
-        return (
-            np.array([weights @ f for f, _ in self._regressions(layers, weights)]) / weights.sum()
-        )
+        totals = [weights @ fitted for fitted, _ in self._regressions(layers, weights)]
+        return np.array(totals) / weights.sum()
 
     def _ratio(self, averages: Floats, survival: bool) -> Floats:
         if self.counts_everybody:
             return averages
-        layers = np.split(averages, 3)
+        total, living, entered = np.split(averages, 3)
         with np.errstate(all="ignore"):
-            return (
-                layers[_LIVING] / layers[_ENTERED] if survival else layers[_TOTAL] / layers[_LIVING]
-            )
+            return living / entered if survival else total / living
 
     def means(self, layers: Floats, weights: Floats, survival: bool = False) -> Floats:
         """(arms, occasions)."""
         return self._ratio(self._averages(layers, weights), survival)
 
     def sampling_variance(self, combine: Combine, layers: Floats, survival: bool = False) -> Floats:
-        weights = self.grid.panel.weights
-        counts = np.ones(len(weights)) if self.grid.structure.spec.sampling_weights else weights
-        means, sizes = (
-            self._averages(layers, weights),
-            np.tile(counts @ self.arms.indicators, len(layers)),
-        )
+        """(quantities, occasions) what the choice of subjects adds to the variance."""
+        weights = self.weights
+        counts = np.ones(len(weights)) if self.result.structure.spec.sampling_weights else weights
+        means = self._averages(layers, weights)
+        sizes = np.tile(counts @ self.arms.indicators, len(layers))
 
         def final(averages: Floats) -> Floats:
             return combine(self._ratio(averages, survival))
 
+        influence = []
         with np.errstate(all="ignore"):
-            pairs = zip(self._regressions(layers, weights), means, sizes / (sizes - 1), strict=True)
-            influence = np.array(
-                [(f - mean) / weights.sum() + e * np.sqrt(bessel) for (f, e), mean, bessel in pairs]
-            )
-            spread = self._spread(final, means, influence)
+            parts = zip(self._regressions(layers, weights), means, sizes, strict=True)
+            for (fitted, pulls), mean, size in parts:
+                unbiased = pulls * np.sqrt(size / (size - 1))
+                influence.append((fitted - mean) / weights.sum() + unbiased)
+            spread = self._spread(final, means, np.array(influence))
         return np.einsum("qnt,n->qt", spread**2, weights**2 / counts)
 
     def _spread(self, final: Combine, means: Floats, influence: Floats) -> Floats:
@@ -201,90 +204,107 @@ class Population:
         slopes = np.array([(final(means + s) - final(means - s)) / (2 * s.sum(0)) for s in steps])
         return np.einsum("aqt,ant->qnt", slopes, influence)
 
+    @cached_property
+    def _blanks(self) -> list[Blanks]:
+        """Of the subjects as they are, and then as if in each arm."""
+        wanted = np.isnan(self.forecast.rows.ys[self.outcome.index]) & ~self._before_first_response
+        return [blanks(each, self.outcome.index, wanted) for each in (self.forecast, *self._as_if)]
+
+    def _unknown(self, survival: bool) -> tuple[Bools, list[str]]:
+        """(arms, occasions) where the model cannot give the mean, and why."""
+        by_arm = np.zeros((len(self.arms.levels), len(self.occasions)), bool)
+        if survival or self.reason is not None:
+            return by_arm, []
+        own, *others = self._blanks
+        by_arm |= self.arms.indicators.T @ self.forecast.table(own.rows)
+        for arm, found in enumerate(others):
+            by_arm[arm] |= self.forecast.table(found.rows).any(axis=0)
+        causes = next((found for found in self._blanks if found.causes), own)
+        if by_arm.all():
+            raise InputError(" ".join(causes.causes))
+        return by_arm, causes.warnings
+
+    def _gaps_in_words(self, empty: Bools, flat: Bools, what: str) -> list[str]:
+        warnings: list[str] = []
+        if empty.any():
+            sentence = (
+                f"Nobody has entered and is alive at {self._name(empty)}, so that is left blank."
+            )
+            warnings.append(Caution("nobody_at_risk", sentence))
+        if flat.any():
+            sentence = (
+                f"The data do not determine {what} at {self._name(flat)}, so it is left blank. Try "
+                "fewer states or terms, or sample(), which shows how little is known."
+            )
+            warnings.append(Caution("mean_not_determined", sentence))
+        if (self.weights @ self.arms.indicators).min() <= 1:
+            is_posterior = isinstance(self.result, Posterior)
+            outcome = "its interval leaves that out" if is_posterior else "there is no interval"
+            sentence = f"An arm of one subject cannot show how subjects differ, so {outcome}."
+            warnings.append(Caution("arm_of_one", sentence))
+        return warnings
+
     def interval(
         self, combine: Combine, level: float, scale: Scale, survival: bool = False
     ) -> tuple[Interval, list[str]]:
         """Flat over (quantities, occasions), and blank where the data do not identify it."""
-        result, weights, doubts = self.result, self.grid.panel.weights, []
-        what = "survival" if survival else "the mean" if self.reason is None else "the incidence"
-        rng, resample = stream(result.seed, 9), isinstance(result, Posterior)
+        result = self.result
+        resamples = isinstance(result, Posterior)
+        rng = stream(result.seed, Stream.POPULATION_WEIGHTS)
+        unknown_by_arm, warnings = self._unknown(survival)
+        unknown = np.isnan(combine(np.where(unknown_by_arm, np.nan, 1.0)))
 
         def quantity(values: Floats) -> Floats:
-            drawn = rng.gamma(weights) if resample else weights
-            return combine(self.means(self.by_subject(values), drawn, survival)).ravel()
+            weights = rng.gamma(self.weights) if resamples else self.weights
+            return combine(self.means(self.by_subject(values), weights, survival)).ravel()
 
         found = result.interval(quantity, level, scale, costly=True)
-        unknown = np.isnan(
-            combine(
-                np.where(self._undetermined() & (not survival and self.reason is None), np.nan, 1.0)
-            )
-        )
-        if unknown.any():
-            doubts.append(not_identified(self._name(unknown)))
-        if (empty := np.isnan(found.estimate).reshape(unknown.shape)).any():
-            doubts.append(
-                f"Nobody has entered and is alive at {self._name(empty)}, so that is left blank."
-            )
-        if (flat := np.isnan(found.se).reshape(unknown.shape) & ~unknown & ~empty).any():
-            doubts.append(
-                f"The data do not determine {what} at {self._name(flat)}"
-                ", so it is left blank. Try fewer states or terms, or sample(), which shows how "
-                "little is known."
-            )
-        if (weights @ self.arms.indicators).min() <= 1:
-            outcome = "its interval leaves that out" if resample else "there is no interval"
-            doubts.append(f"An arm of one subject cannot show how subjects differ, so {outcome}.")
-        if not resample:
-            variance = self.sampling_variance(
-                combine, self.by_subject(result.values), survival
-            ).ravel()
-            se = np.sqrt(found.se**2 + variance)
+        empty = np.isnan(found.estimate).reshape(unknown.shape) & ~unknown
+        flat = np.isnan(found.se).reshape(unknown.shape) & ~unknown & ~empty
+        what = "the mean" if self.reason is None else "the incidence"
+        warnings += self._gaps_in_words(empty, flat, "survival" if survival else what)
+        if not resamples:
+            variance = self.sampling_variance(combine, self.by_subject(result.values), survival)
+            se = np.sqrt(found.se**2 + variance.ravel())
             # Rounding would give a certainty, such as survival to the first occasion, an interval.
-            found = normal_interval(
-                found.estimate, se * (se > 1e-9 * np.abs(found.estimate)), level, scale
-            )
-        return found.without((unknown | flat).ravel()), doubts
+            se = np.where(se <= 1e-9 * np.abs(found.estimate), 0.0, se)
+            found = normal_interval(found.estimate, se, level, scale)
+        return found.without((unknown | flat).ravel()), warnings
+
+    @property
+    def occasions(self) -> pd.Index:
+        """Those that figures are given for."""
+        return self.forecast.occasions
 
     def _name(self, marked: Bools) -> str:
-        return f"{self.grid.occasion_name} {listing(self.grid.occasions[marked.any(axis=0)])}"
-
-    def _undetermined(self) -> Bools:
-        """(arms, occasions)."""
-        if self.reason is not None:
-            return np.zeros((len(self.arms.levels), self.grid.shape[1]), bool)
-        own, *others = (
-            g.table(g.undetermined(self.outcome.index)) for g in (self.grid, *self._as_if)
-        )
-        by_arm = self.arms.indicators.T @ own
-        for arm, table in enumerate(others):
-            by_arm[arm] |= table.any(axis=0)
-        return by_arm
+        return f"{self.forecast.occasion_name} {listing(self.occasions[marked.any(axis=0)])}"
 
     def contrast(self, kind: str, reference: Label) -> tuple[Combine, int, list[int]]:
+        """The function of the means, the reference arm, and the others."""
         check_choice("kind of contrast", kind, CONTRASTS)
         base, others = self.arms.against(reference)
         if kind == "ratio":
-            check_ratio(self.means(self.by_subject(self.result.values), self.grid.panel.weights))
+            check_ratio(self.means(self.by_subject(self.result.values), self.weights))
         operation = np.subtract if kind == "difference" else np.divide
         return (lambda means: operation(means[others], means[base])), base, others
 
     def frame(
         self, arms: list[int], found: Interval, survival: Interval | None = None, **constants: Any
     ) -> pd.DataFrame:
-        grid, name = self.grid, self.arms.name
+        """A row for each of these arms at each occasion."""
         columns = constants | found._asdict()
         if survival is not None:
-            columns |= {
-                f"survival_{k}".removesuffix("_estimate"): v for k, v in survival._asdict().items()
-            }
-        keys: ColumnsByName = (
-            {name: pd.Index([self.arms.levels[arm] for arm in arms]).repeat(len(grid.occasions))}
-            if name
-            else {}
-        )
-        keys[grid.occasion_name] = grid.occasions.take(
-            np.tile(np.arange(len(grid.occasions)), len(arms))
+            for name, column in survival._asdict().items():
+                columns["survival" if name == "estimate" else f"survival_{name}"] = column
+        count = len(self.occasions)
+        keys: ColumnsByName = {}
+        if self.arms.name:
+            keys[self.arms.name] = pd.Index([self.arms.levels[arm] for arm in arms]).repeat(count)
+        keys[self.forecast.occasion_name] = self.occasions.take(
+            np.tile(np.arange(count), len(arms))
         )
         frame = pd.DataFrame(side_by_side(keys, columns))
-        frame.attrs["outcome"] = self.outcome.label + " among the living" * grid.panel.has_terminal
+        frame.attrs["outcome"] = self.outcome.label
+        if self.forecast.panel.timeline.has_terminal:
+            frame.attrs["outcome"] += " among the living"
         return frame

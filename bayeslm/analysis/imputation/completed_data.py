@@ -10,29 +10,32 @@ import pandas as pd
 
 from bayeslm.analysis.effects.arms import Arms
 from bayeslm.analysis.effects.contradictions import constant_effect, unseen_deaths
-from bayeslm.analysis.effects.histories import never_modelled
-from bayeslm.analysis.effects.response_scale import response_position
-from bayeslm.analysis.effects.unseen import Bounds, Drawn, check_bounds
 from bayeslm.analysis.imputation.after_dropout import (
     Strategy,
-    Switch,
     choose_switch,
     reference_doubts,
     refuse_without_direction,
 )
+from bayeslm.analysis.imputation.copies import with_copies
 from bayeslm.analysis.imputation.deltas import Delta, shifts_by_row
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.analysis.imputation.forecaster import Forecaster
+from bayeslm.analysis.imputation.imputer import Imputer
+from bayeslm.analysis.imputation.other_columns import other_columns
 from bayeslm.analysis.imputation.pooling import pool
-from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, check_count, check_kind, warn_all
+from bayeslm.errors import Caution, InputError, check_count, check_kind, warn_all
+from bayeslm.forecast.blanks import blanks
+from bayeslm.forecast.forecast import Forecast
+from bayeslm.forecast.outcome import response_position
+from bayeslm.forecast.rules import Switch
+from bayeslm.forecast.simulated_frame import in_users_coding
+from bayeslm.forecast.unseen import Bounds, Drawn, Limits, check_bounds
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result, check_result
 from bayeslm.running.parallel import Workers
 from bayeslm.running.seeds import resolve_seed
 from bayeslm.type_names.aliases import ColumnsByName, Label, Seed
-from bayeslm.type_names.arrays import Floats, Ints
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 def _estimates_and_errors(output: Any) -> list[pd.Series]:
@@ -46,9 +49,9 @@ def _estimates_and_errors(output: Any) -> list[pd.Series]:
 class Imputations:
     """Completed data sets. Iterate over it for the frames; each is made when it is asked for."""
 
-    _grid: Grid
+    _forecast: Forecast
     _drawn: list[Drawn]  # for each response, at the cells where it is missing
-    _missing: list[Ints]  # which rows of the grid those are
+    _missing: list[Ints]  # which rows of the forecast those are
     _shifts: list[Floats]  # of its linear predictor there
     seed: int
     _switch: Switch | None
@@ -60,51 +63,43 @@ class Imputations:
         self, delta: Delta, by: str | None = None, response: str | None = None
     ) -> "Imputations":
         """The same parameters and paths with another ``delta``."""
-        structure, panel = self._grid.structure, self._grid.panel
-        arms, shifts = Arms.of(panel, by), [np.zeros_like(shift) for shift in self._shifts]
-        if (by_row := shifts_by_row(delta, arms, self._grid)).any():
+        structure = self._forecast.structure
+        shifts = [np.zeros_like(shift) for shift in self._shifts]
+        by_row = shifts_by_row(delta, Arms.of(self._forecast.panel, by), self._forecast)
+        if by_row.any():
             index = response_position(structure, response)
-            refuse_without_direction(structure.designs[index].family, "delta")
+            refuse_without_direction(structure.outcomes[index].family, "delta")
             shifts[index] = by_row[self._missing[index]]
         return replace(self, _shifts=shifts)
 
     @cached_property
     def _covariates(self) -> ColumnsByName:
-        """The user's other columns, wherever they are known."""
-        grid, prepared = self._grid, self._grid.structure.prepared
-        panel = prepared.with_columns(prepared.other_columns)
-        own = (panel.subject, panel.time, *prepared.formulas.response_names, *prepared.formulas.fed)
-        if grid.times is not None:
-            panel = Grid.of(grid.structure, panel, list(grid.times)).panel
-        return {n: panel.column_where_known(n, grid.cells) for n in panel.rows if n not in own}
+        return other_columns(self._forecast)
 
     def __getitem__(self, number: int | slice) -> "pd.DataFrame | list[pd.DataFrame]":
         if isinstance(number, slice):
             return [self[each] for each in range(len(self))[number]]
-        number, grid = range(len(self))[number], self._grid
-        columns, outcomes = dict(self._covariates), grid.structure.outcomes
-        in_model = (*grid.structure.formulas.covariates, grid.structure.spec.weights)
-        alive = np.ones(len(grid.numbers), bool)
-        for index, design in enumerate(outcomes):
-            y, missing = grid.problem.responses[index].y.copy(), np.zeros(len(alive), bool)
-            rows, drawn = (
-                self._missing[index],
-                self._drawn[index].take(np.array([number]), slice(None)),
-            )
-            y[rows], missing[rows] = drawn.responses(self._shifts[index])[0], True
+        number = range(len(self))[number]
+        forecast = self._forecast
+        structure = forecast.structure
+        columns = dict(self._covariates)
+        alive = np.ones(len(forecast.cells.subject), bool)
+        ys = forecast.rows.ys
+        for index, design in enumerate(structure.outcomes):
+            rows = self._missing[index]
+            drawn = self._drawn[index].take(np.array([number]), slice(None))
+            ys[index, rows] = drawn.responses(self._shifts[index])[0]
             if drawn.alive is not None:
                 alive[rows] = drawn.alive[0]
-            known = np.flatnonzero(~np.isnan(y))
-            columns[design.name] = (
-                pd.Series(design.family.decode(y[known]), known).reindex(range(len(y))).array
-            )
-            alone = len(outcomes) == 1 and "imputed" not in columns
-            columns = side_by_side(
-                columns, {"imputed" if alone else f"{design.name}_imputed": missing}
-            )
+            original = structure.panel.rows[design.name]
+            columns[design.name] = in_users_coding(design.family, ys[index], original)
+            is_alone = len(structure.outcomes) == 1 and "imputed" not in columns
+            flag = "imputed" if is_alone else f"{design.name}_imputed"
+            columns = side_by_side(columns, {flag: np.isin(np.arange(len(alive)), rows)})
         # The model's columns keep their positions, whatever else the data hold.
+        in_model = (*structure.formulas.covariates, structure.spec.weights)
         columns |= {name: columns.pop(name) for name in self._covariates if name not in in_model}
-        return grid.keys(columns)[alive].reset_index(drop=True)
+        return forecast.tidy(columns)[alive].reset_index(drop=True)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         return (self[number] for number in range(len(self)))
@@ -113,18 +108,25 @@ class Imputations:
         """All of them stacked, numbered from 1 in the column ``imputation``."""
         frames = list(self)
         name = "imputation_" if "imputation" in frames[0] else "imputation"
-        return (
-            pd.concat(frames, keys=range(1, len(self) + 1), names=[name])
-            .reset_index(0)
-            .reset_index(drop=True)
-        )
+        stacked = pd.concat(frames, keys=range(1, len(self) + 1), names=[name])
+        return stacked.reset_index(0).reset_index(drop=True)
 
     def pool(self, analysis: Callable[[pd.DataFrame], object], level: float = 0.95) -> pd.DataFrame:
         """Run ``analysis`` on each. It returns (estimates, standard errors), or a statsmodels result."""
         outputs = [analysis(frame) for frame in self]
         estimates, errors = zip(*map(_estimates_and_errors, outputs), strict=True)
         df = getattr(outputs[0], "df_resid", np.inf)
-        return pool(list(estimates), list(errors), df=df, level=level)
+        table = pool(list(estimates), list(errors), df=df, level=level)
+        is_unmoved = all(own.equals(estimates[0]) for own in estimates)
+        if is_unmoved and any(len(rows) for rows in self._missing):
+            names = ", ".join(self._forecast.structure.formulas.response_names)
+            sentence = (
+                "The analysis gave the same answer on every completed data set, so no imputed value "
+                f"reached it, and it is of the complete cases. Only {names} is imputed: work out any "
+                "column that is derived from it inside the analysis."
+            )
+            warn_all([Caution("imputations_unused", sentence)])
+        return table
 
     def contrast(
         self,
@@ -139,7 +141,12 @@ class Imputations:
         adjust: Sequence[str] = (),
     ) -> pd.DataFrame:
         """Each arm's mean against the reference's at one occasion, the last by default, pooled."""
-        grid, structure = self._grid, self._grid.structure
+        grid, structure = self._forecast, self._forecast.structure
+        if (structure.weights != 1).any():
+            raise InputError(
+                "Rubin's rules would take these weights as counts of subjects. Use sensitivity, "
+                "which resamples, or pool an analysis that allows for them."
+            )
         if reference is None and self._switch and self._switch.by == by:
             reference = self._switch.reference
         estimand = Estimand.choose(
@@ -180,6 +187,34 @@ class Imputations:
         return f"<Imputations: {len(self)} completed data sets{rule}; seed {self.seed}>"
 
 
+def _rows_to_impute(forecast: Forecast) -> list[Bools]:
+    """For each response, the rows where it is missing and can be drawn. Warnings name the others."""
+    found = []
+    causes = []
+    for index, missing in enumerate(np.isnan(forecast.rows.ys)):
+        blank = blanks(forecast, index, missing, to_draw=True)
+        found.append(missing & ~blank.rows)
+        causes.append(blank)
+    if not np.any(found) and any(blank.causes for blank in causes):
+        raise InputError(" ".join(cause for blank in causes for cause in blank.causes))
+    warn_all(dict.fromkeys(warning for blank in causes for warning in blank.warnings))
+    if forecast.panel.continuous and not np.any(found):
+        sentence = (
+            "No response is missing. In continuous time, give the times to impute at (--times)."
+        )
+        warn_all([Caution("nothing_to_impute", sentence)])
+    return found
+
+
+def _limits(forecast: Forecast, bounds: Bounds | None, response: str | None) -> list[Limits]:
+    outcomes = forecast.rows.problem.outcomes
+    limits: list[Limits] = [None for _ in outcomes]
+    if bounds is not None:
+        index = response_position(forecast.structure, response)
+        limits[index] = check_bounds(bounds, outcomes[index].family, outcomes[index].y)
+    return limits
+
+
 def impute(
     result: Result,
     m: int = 20,
@@ -207,38 +242,34 @@ def impute(
     """
     check_result(result)
     check_count("m", m)
-    structure, panel = result.structure, result.structure.panel
-    if (structure.weights != 1).any():
-        raise InputError(
-            "Imputation is not supported with weights: each copy of a subject needs imputations "
-            "of its own. Give the copies their own ids and rows."
-        )
-    switch = choose_switch(after_dropout, Arms.of(panel, by), reference, panel, panel.dropped_out)
+    seed = resolve_seed(seed)
+    structure = with_copies(result.structure)
+    forecast = Forecast.of(structure, times=times, seed=seed)
+    panel = forecast.panel
+    arms = Arms.of(panel, by)
+    switch = choose_switch(after_dropout, arms, reference, panel, panel.timeline.dropped_out)
     if switch is None and reference is not None:
         raise InputError(
             "reference has no effect unless after_dropout names a reference-based rule."
         )
-    warn_all(reference_doubts(Arms.of(panel, by), reference) if switch else [])
-    seed, grid = resolve_seed(seed), Grid.of(structure, panel, times)
-    responses = grid.problem.responses[: len(structure.outcomes)]
-    index = 0 if bounds is None else response_position(structure, response)
-    limits = check_bounds(bounds, responses[index].family, responses[index].y)
-    missing = [np.isnan(each.y) for each in responses]
-    for marks, drawable in zip(
-        missing, grid.feedback.drawable() if structure.formulas.fed else (), strict=False
-    ):
-        warn_all(never_modelled(grid, marks & ~drawable))
-        marks &= drawable
-    if panel.continuous and not np.any(missing):
-        warn_all(
-            ["No response is missing. In continuous time, give the times to impute at (--times)."]
-        )
+    if switch is not None:
+        warn_all(reference_doubts(arms, reference))
+    limits = _limits(forecast, bounds, response)
+    shifts_by_row(delta, arms, forecast)  # A bad delta is refused before the long work.
+    missing = _rows_to_impute(forecast.under(switch))
     warn_all(unseen_deaths(structure))
     check_limit("array cells", 4 * m * int(np.sum(missing)), "The table of imputed values")
-    all_bounds = [limits if k == index else None for k in range(len(responses))]
-    drawn = Forecaster(grid, switch, missing).drawn(
-        result.plausible_values(m, seed, workers), seed, all_bounds
-    )
+    imputer = Imputer(forecast, switch, missing)
+    parameters = result.plausible_values(m, seed, workers)
+    if structure is not result.structure:
+        parameters = structure.parameters.values(result.structure.parameters.theta(parameters))
     rows: list[Ints] = [np.flatnonzero(marks) for marks in missing]
-    unshifted = Imputations(grid, drawn, rows, [np.zeros(len(own)) for own in rows], seed, switch)
+    unshifted = Imputations(
+        _forecast=forecast,
+        _drawn=imputer.drawn(parameters, seed, limits),
+        _missing=rows,
+        _shifts=[np.zeros(len(own)) for own in rows],
+        seed=seed,
+        _switch=switch,
+    )
     return unshifted.shifted(delta, by, response)

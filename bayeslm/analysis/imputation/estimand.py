@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline
-from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.imputation.ancova import ArmEstimates, analyse_arms
 from bayeslm.analysis.imputation.pooling import pool
 from bayeslm.assembly.structure import Structure
-from bayeslm.data.panel.panel import Cells
+from bayeslm.data.panel.cells import Cells
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, check_level, listing
+from bayeslm.forecast.outcome import Outcome
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Floats
 
@@ -88,7 +88,7 @@ class Estimand:
         when = f"{panel.occasion_name} {panel.occasions[self.occasion]}"
         return (
             f"{self.kind} in {self.outcome.label} at {when}"
-            + " among the living" * panel.has_terminal
+            + " among the living" * panel.timeline.has_terminal
         )
 
     def in_words(self, compared: Sequence[Label] = ()) -> str:
@@ -107,13 +107,9 @@ class Estimand:
     def observed(self) -> Floats:
         """(subjects, occasions) the outcome, and NaN where it was not seen."""
         structure, index = self.structure, self.outcome.index
-        problem, panel = structure.problem, structure.panel
-        if structure.formulas.fed:  # With the responses that the model conditions on.
-            problem = structure.problem_on(
-                panel,
-                at=panel.cells.take(panel.rows[structure.designs[index].name].notna().to_numpy()),
-            )
-        response = problem.responses[index]
+        panel = structure.panel
+        problem = structure.rows_on(panel, structure.span(panel), panel.visits).problem
+        response = problem.outcomes[index]
         table = np.full((len(panel.subjects), len(panel.occasions)), np.nan)
         cells = Cells.up_to(problem.lengths).take(response.cells)
         table[cells] = self.outcome.of_responses(response.y, response.trials)
@@ -122,7 +118,7 @@ class Estimand:
     @cached_property
     def ended(self) -> Bools:
         """Who has had a terminal exit by the occasion."""
-        return self.structure.panel.lifetimes <= self.occasion
+        return self.structure.panel.timeline.lifetimes <= self.occasion
 
     @cached_property
     def missing(self) -> Bools:

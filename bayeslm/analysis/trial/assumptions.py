@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import pandas as pd
 
-from bayeslm.analysis.effects.unseen import Drawn, Expected
 from bayeslm.analysis.imputation.after_dropout import Strategy, in_words_by_reason
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.trial.estimator import IMPUTERS, Estimator
@@ -15,8 +14,9 @@ from bayeslm.analysis.trial.imputation_model import (
     fit_for_imputation,
     in_words,
 )
-from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, as_list, check_choice, check_kind, listing
+from bayeslm.forecast.forecast import Forecast
+from bayeslm.forecast.unseen import Drawn, Expected
 from bayeslm.inference.maximum.doubts import PRIOR_PULL, RIVAL
 from bayeslm.results.base import Result
 from bayeslm.type_names.aliases import Label, Options
@@ -115,7 +115,7 @@ class ImputedRows:
             by_reason,
         )
         self.fits: dict[str | None, Result] = {}
-        self._draws: dict[str | None, tuple[Grid, Floats]] = {}
+        self._draws: dict[str | None, tuple[Forecast, Floats]] = {}
         self._fitted: dict[str | None, Result] = {}
         self._rows: dict[str, Row] = {}
 
@@ -141,7 +141,7 @@ class ImputedRows:
         if chain not in self._draws:
             fit = self.fit(chain)
             self._draws[chain] = (
-                Grid(fit.structure, fit.structure.panel),
+                Forecast.of(fit.structure),
                 self.estimator.parameters(fit),
             )
         return self.estimator.from_states(*self._draws[chain], strategy)
@@ -161,7 +161,10 @@ class ImputedRows:
         )
         if strategy is None:
             raise InputError("It needs after_dropout, a dict from reasons to rules.")
-        if chain == "joint" and not self.estimator.estimand.structure.panel.dropped_out.any():
+        if (
+            chain == "joint"
+            and not self.estimator.estimand.structure.panel.timeline.dropped_out.any()
+        ):
             raise InputError("Nobody drops out, so there is no leaving to model.")
         table, doubts = self.estimator.imputed_row(self.unseen(chain, strategy))
         if self.imputer == "MMRM" and chain == "ignorable":

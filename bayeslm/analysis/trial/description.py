@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.effects.means import expected
 from bayeslm.analysis.effects.population import Population
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.assembly.grid import Grid
 from bayeslm.data.names import side_by_side
+from bayeslm.forecast.forecast import Forecast
 from bayeslm.results.base import Result
 from bayeslm.type_names.arrays import Array
 
@@ -31,26 +30,26 @@ def dropout_by_arm(estimand: Estimand) -> pd.DataFrame:
         np.arange(len(panel.occasions)) >= panel.lengths[:, None],
     )
     left, sizes = (
-        members @ (after & (panel.dropped_out & ~panel.ended)[:, None]),
+        members @ (after & (panel.timeline.dropped_out & ~panel.timeline.ended)[:, None]),
         members.sum(axis=1, keepdims=True),
     )
     counts = {"seen": members @ seen, "skipped": members @ (~seen & ~after), "dropped_out": left}
-    if (censored := members @ (after & ~panel.dropped_out[:, None])).any():
+    if (censored := members @ (after & ~panel.timeline.dropped_out[:, None])).any():
         counts["censored"] = censored
-    if panel.has_terminal:
-        counts["terminal"] = members @ (after & panel.ended[:, None])
+    if panel.timeline.has_terminal:
+        counts["terminal"] = members @ (after & panel.timeline.ended[:, None])
     return _by_arm(estimand, subjects=sizes + 0 * left, **counts, share_dropped_out=left / sizes)
 
 
 def means_by_arm(estimand: Estimand, fit: Result) -> pd.DataFrame:
     """Of those who were seen; with the rest at their expectations; and of the model alone."""
     population = Population(fit, estimand.arms.name, estimand.outcome)
-    grid, seen = Grid.of(fit.structure, fit.structure.panel), ~np.isnan(estimand.observed)
-    probs, members = grid.living_states(fit.values), estimand.arms.indicators.T.astype(float)
-    totals, living = (
-        grid.table(expected(grid.problem, estimand.outcome, fit.values, probs)),
-        grid.table(probs.sum(axis=0)[grid.numbers]),
-    )
+    grid = Forecast.of(fit.structure)
+    seen = ~np.isnan(estimand.observed)
+    members = estimand.arms.indicators.T.astype(float)
+    mixture = grid.mixture(fit.values, estimand.outcome.index)
+    totals = grid.table(mixture.mean(estimand.outcome) * mixture.survival)
+    living = grid.table(mixture.survival)
     with np.errstate(invalid="ignore"):
         return _by_arm(
             estimand,

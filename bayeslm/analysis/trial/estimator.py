@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.effects.histories import never_modelled
-from bayeslm.analysis.effects.unseen import Bounds, Drawn, Expected, check_bounds
-from bayeslm.analysis.imputation.after_dropout import Strategy, Switch, choose_switch
+from bayeslm.analysis.imputation.after_dropout import Strategy, choose_switch
 from bayeslm.analysis.imputation.ancova import ArmEstimates
 from bayeslm.analysis.imputation.estimand import Estimand
-from bayeslm.analysis.imputation.forecaster import Forecaster
+from bayeslm.analysis.imputation.imputer import Imputer
 from bayeslm.analysis.imputation.pooling import pool, t_inference
 from bayeslm.analysis.trial.mmrm import MMRM
-from bayeslm.assembly.grid import Grid
 from bayeslm.errors import InputError, check_choice, check_count, counted, listing
 from bayeslm.families import make_family
+from bayeslm.forecast.forecast import Forecast
+from bayeslm.forecast.rules import Switch
+from bayeslm.forecast.unseen import Bounds, Drawn, Expected, check_bounds
 from bayeslm.limits import check_limit
 from bayeslm.results.base import Result
 from bayeslm.results.fit import Fit
@@ -123,7 +123,7 @@ class Estimator:
     def gone(self) -> Bools:
         """Who has dropped out by the occasion."""
         panel = self.estimand.structure.panel
-        return panel.dropped_out & (panel.lengths <= self.estimand.occasion)
+        return panel.timeline.dropped_out & (panel.lengths <= self.estimand.occasion)
 
     def _switch(self, strategy: Strategy) -> Switch | None:
         estimand = self.estimand
@@ -141,20 +141,15 @@ class Estimator:
             raise InputError(f"variance='{self.variance}' is not supported with method 'nuts'.")
         return result.reweighting.refits(self.weights, self.variance == "jackknife", self.workers)
 
-    def from_states(self, grid: Grid, parameters: Floats, strategy: Strategy) -> Drawn | Expected:
+    def from_states(
+        self, grid: Forecast, parameters: Floats, strategy: Strategy
+    ) -> Drawn | Expected:
         index = self.estimand.outcome.index
-        wanted = np.zeros((len(grid.structure.outcomes), len(grid.numbers)), bool)
+        wanted = np.zeros((len(grid.structure.outcomes), len(grid.cells.subject)), bool)
         wanted[index] = self.missing[grid.cells.subject] & (
             grid.cells.occasion == self.estimand.occasion
         )
-        if (
-            grid.structure.formulas.fed
-            and (lost := wanted[index] & ~grid.feedback.drawable()[index]).any()
-        ):
-            raise InputError(
-                never_modelled(grid, lost)[0].replace("It is left blank.", "Leave them out.")
-            )
-        forecaster = Forecaster(grid, self._switch(strategy), list(wanted))
+        forecaster = Imputer(grid, self._switch(strategy), list(wanted))
         if self.variance != "rubin":
             return forecaster.expected(index, parameters)
         bounds = [self.bounds if k == index else None for k in range(len(wanted))]
@@ -209,15 +204,15 @@ class Estimator:
             raise InputError("imputer='MMRM' needs the gaussian or the student_t family.")
         last, n_arms = estimand.structure.panel.lengths - 1, len(estimand.arms.levels)
         switched = self.mmrm.design.copy()
-        stays, jumps, copies, increments = (switch.of_subject if switch else 0 * last) == np.arange(
-            4
-        )[:, None]
+        stays, jumps, copies, increments = (switch.rules if switch else 0 * last) == np.arange(4)[
+            :, None
+        ]
         switched[~stays, :n_arms] = np.eye(n_arms)[estimand.base]
         forecasts = []
         for fit in self._mmrm_refits[0]:
             own, other = fit.design @ fit.coef.T, switched @ fit.coef.T
             mean, sd = fit.conditional(np.where(copies[:, None], other, own), t)
-            kept = (other - own)[np.arange(len(last)), last] * increments
+            kept = (other - own)[np.arange(len(last)), last] * (increments & (last >= 0))
             mean += ((other - own)[:, t] - kept) * (jumps | increments)
             forecasts.append((mean[self.missing], np.log(sd[self.missing])))
         (eta, extra), family = (

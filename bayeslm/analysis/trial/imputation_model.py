@@ -68,7 +68,7 @@ def _in_every_row(frame: pd.DataFrame, spec: Specification) -> pd.DataFrame:
 def _opens_with_baseline(prepared: Prepared, frame: pd.DataFrame, columns: list[str]) -> bool:
     """Whether the response at the first occasion only repeats a baseline covariate, or is a change of 0."""
     panel, (response, *others) = prepared.panel, prepared.formulas.responses
-    if others or prepared.formulas.fed or panel.in_sequence or len(panel.occasions) < 2:
+    if others or prepared.formulas.feedback or panel.in_sequence or len(panel.occasions) < 2:
         return False
     first = frame[(panel.cells.occasion == 0) & panel.observed]
     y = first[response.name]
@@ -193,7 +193,7 @@ class ImputationModels:
                 "remove its rows (--where), or choose another with occasion (--occasion)."
             )
         panel = structure.panel
-        unexplained = ~panel.dropped_out & (panel.lengths <= estimand.occasion)
+        unexplained = ~panel.timeline.dropped_out & (panel.lengths <= estimand.occasion)
         if spec.exit_reason and unexplained.any():
             self.doubts.append(
                 f"'{spec.exit_reason}' is empty for {counted(int(unexplained.sum()), 'subject')} last "

@@ -9,8 +9,8 @@ from scipy import special
 from bayeslm.analysis.effects.arms import Arms
 from bayeslm.analysis.effects.contradictions import doubts_about
 from bayeslm.analysis.effects.population import Population
-from bayeslm.analysis.effects.response_scale import Outcome
 from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.forecast.outcome import Outcome
 from bayeslm.results.base import Result
 from bayeslm.results.intervals import Interval
 from bayeslm.type_names.aliases import Label
@@ -51,8 +51,8 @@ def model_based_row(
     by, kind, n_arms = str(estimand.arms.name), estimand.kind, len(estimand.arms.levels)
     population = Population(result, by, estimand.outcome, at=at, adjust=estimand.baseline.terms)
     combine, base, others = population.contrast(kind, estimand.reference)
-    T = population.grid.shape[1]
-    t = population.grid.occasions.get_loc(estimand.structure.panel.occasions[estimand.occasion])
+    T = population.forecast.shape[1]
+    t = population.forecast.occasions.get_loc(estimand.structure.panel.occasions[estimand.occasion])
     scales = [estimand.outcome.scale] * n_arms + ["log" if kind == "ratio" else "identity"] * len(
         others
     )

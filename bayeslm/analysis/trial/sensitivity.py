@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
-from bayeslm.analysis.effects.unseen import Bounds
 from bayeslm.analysis.estimating import check_options, estimate_with
 from bayeslm.analysis.imputation.after_dropout import Strategy, reference_doubts
 from bayeslm.analysis.trial.assumptions import (
@@ -27,6 +26,7 @@ from bayeslm.analysis.trial.imputation_model import ImputationModels
 from bayeslm.analysis.trial.model_based import CAVEAT, model_based_row
 from bayeslm.data.names import quoted
 from bayeslm.errors import InputError, check_choice, check_kind, warn_all, warnings_held
+from bayeslm.forecast.unseen import Bounds
 from bayeslm.model import LatentMarkov
 from bayeslm.results.base import Result
 from bayeslm.results.presentation.summary import Summarised, Summary, Table, digits_for, number

@@ -13,7 +13,6 @@ from scipy.optimize import brentq
 
 from bayeslm.analysis.dropout_models import assumption_of
 from bayeslm.analysis.effects.contradictions import constant_effect
-from bayeslm.analysis.effects.unseen import Bounds, Drawn, Expected
 from bayeslm.analysis.imputation.after_dropout import (
     Strategy,
     in_words_by_reason,
@@ -25,6 +24,7 @@ from bayeslm.analysis.trial.assumptions import ESTIMATORS, ImputedRows, check_no
 from bayeslm.analysis.trial.estimator import Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
 from bayeslm.errors import InputError, as_list, check_choice, warn_all
+from bayeslm.forecast.unseen import Bounds, Drawn, Expected
 from bayeslm.results.base import Result, check_result
 from bayeslm.results.presentation.summary import Summarised, Summary, Table
 from bayeslm.running.parallel import Workers

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from bayeslm.analysis.effects.unseen import Bounds
 from bayeslm.analysis.imputation.after_dropout import Strategy, reference_doubts
 from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.trial.assumptions import (
@@ -29,6 +28,7 @@ from bayeslm.data.names import quoted
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, check_kind, warn_all
+from bayeslm.forecast.unseen import Bounds
 from bayeslm.results.presentation.summary import Summary, Table, number
 from bayeslm.running.parallel import Workers
 from bayeslm.running.seeds import resolve_seed
@@ -151,7 +151,7 @@ def _estimand_in_words(estimand: Estimand) -> list[str]:
     return [
         f"Estimand: the {estimand.measure}, {arms.name} {compared} {sign} {arms.name} "
         f"{estimand.reference}, {estimand.baseline.in_words}, "
-        f"as if everybody{' alive' * panel.has_terminal} had been measured then.",
+        f"as if everybody{' alive' * panel.timeline.has_terminal} had been measured then.",
         f"The reference arm is {arms.name} = {estimand.reference}. The population is the "
         f"{len(panel.subjects):,} subjects with at least one response ({sizes}).",
     ]

@@ -75,7 +75,11 @@ class ModelOptions:
     exit_reason: str | None = None
     "A column that says why each subject left, and is empty for censoring."
     exit_time: str | None = None
-    "In continuous time, a column with the time of the exit or the censoring."
+    "A column with the time of the exit or the censoring."
+    breaks: str | None = None
+    "In continuous time, the times at which terms in time change, with commas between them."
+    origin: str | None = None
+    "In continuous time, the time at which everybody's chain starts, or entry for each one's own."
     terminal: list[str] | None = None
     "A reason after which no response exists, such as death. May be repeated."
     random: str | None = None

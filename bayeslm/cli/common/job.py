@@ -57,6 +57,10 @@ def _flag_value(name: str, value: Any) -> Any:
         return {code.strip(): whole_numbers(name, states) for code, _, states in pairs}
     if name == "equal":  # A lone equals sign separates; a name may hold one inside brackets.
         return [re.split(r"\s*(?<![=<>!])=(?![^(]*\)|=)\s*", entry.strip()) for entry in value]
+    if name == "breaks":
+        return numbers(name, split_list(value))
+    if name == "origin" and value != "entry":
+        return numbers(name, [value])[0]
     if name in ("absorbing", "first_states"):
         return whole_numbers(name, value)
     return value[0] if isinstance(value, list) and len(value) == 1 else value

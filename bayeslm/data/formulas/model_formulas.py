@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayeslm.data.chosen_terms import ChosenTerms
-from bayeslm.data.formulas.expressions import MOST_BASIS_COLUMNS
+from bayeslm.data.formulas.expressions import FACTORS, MOST_BASIS_COLUMNS
 from bayeslm.data.formulas.logic import with_comparisons_first
 from bayeslm.data.formulas.random_slopes import random_slopes
 from bayeslm.data.formulas.terms import Terms, parse_formula, parse_terms
 from bayeslm.data.names import loose_name, quote_names
 from bayeslm.data.spec import CHAIN_FORMULAS, ResponseSpec, Specification
-from bayeslm.errors import InputError, listing
+from bayeslm.errors import Caution, InputError, listing
 
 
 @dataclass(frozen=True)
 class ResponseFormula:
+    """The terms of one response, or of the hazard."""
+
     name: str
     spec: ResponseSpec
     shared: Terms
@@ -30,6 +32,24 @@ class ResponseFormula:
         trials = [self.spec.trials] if self.spec.trials else []
         random = self.random.columns if self.random else []
         return list(dict.fromkeys([*self.shared.columns, *self.varying.columns, *random, *trials]))
+
+    @property
+    def intercept_warnings(self) -> list[str]:
+        """Of a formula that asks for no intercept, and gets one all the same."""
+        if self.shared.has_intercept or not self.varying.has_intercept:
+            return []
+        if self.spec.family == "ordinal":
+            why = (
+                "an ordinal model keeps one in place of its first cutpoint. Leave out the 0 or -1."
+            )
+        elif self.is_hazard:
+            why = "each state keeps its own. Leave out the 0 or -1."
+        else:
+            why = (
+                "each state keeps its own. Leave out the 0 or -1, or let other terms differ by "
+                "state: varying='0 + x'."
+            )
+        return [Caution("intercept_kept", f"'{self.shared.text}' asks for no intercept, but {why}")]
 
 
 class Source(NamedTuple):
@@ -47,55 +67,85 @@ class Formulas:
 
     @property
     def parts(self) -> list[ResponseFormula]:
-        return [*self.responses, *filter(None, [self.hazard])]
+        """The responses, and then the hazard if there is one."""
+        return self.responses if self.hazard is None else [*self.responses, self.hazard]
 
     @property
     def terms(self) -> list[Terms]:
-        return [t for part in self.parts for t in (part.shared, part.varying, part.random) if t] + [
-            *self.chain.values()
-        ]
+        of_parts = [terms for part in self.parts for terms in (part.shared, part.varying)]
+        of_parts += [part.random for part in self.parts if part.random]
+        return [*of_parts, *self.chain.values()]
+
+    @property
+    def intensities(self) -> list[Terms]:
+        """The terms of the moves and of the exits."""
+        if self.hazard is None:
+            return [self.chain["transition"]]
+        return [self.chain["transition"], self.hazard.shared, self.hazard.varying]
 
     @property
     def warnings(self) -> list[str]:
-        return [
-            f"'{part.shared.text}' asks for no intercept, but "
-            + (
-                "an ordinal model keeps one in place of its first cutpoint. Leave out the 0 or -1."
-                if part.spec.family == "ordinal"
-                else "each state keeps its own. Leave out the 0 or -1"
-                + (
-                    "."
-                    if part.is_hazard
-                    else ", or let other terms differ by state: varying='0 + x'."
-                )
-            )
-            for part in self.parts
-            if part.varying.has_intercept and not part.shared.has_intercept
-        ]
+        return [warning for part in self.parts for warning in part.intercept_warnings]
 
     @property
     def response_names(self) -> list[str]:
         return [response.name for response in self.responses]
 
     @cached_property
-    def fed(self) -> dict[str, Source]:
+    def lags(self) -> dict[str, str]:
+        """For each column that ``lag()`` stands for, the response that it comes from."""
+        return {column: name for terms in self.terms for column, name in terms.lags.items()}
+
+    @cached_property
+    def feedback(self) -> dict[str, Source]:
         """The columns of the formulas that are responses, or their lags."""
-        names = self.response_names
-        found = {c: Source(name, 1) for terms in self.terms for c, name in terms.lags.items()}
-        return found | {
-            c: Source(c, 0) for terms in self.terms for c in terms.columns if c in names
-        }
+        sources = {column: Source(name, lag=1) for column, name in self.lags.items()}
+        for terms in self.terms:
+            for column in terms.columns:
+                if column in self.response_names:
+                    sources[column] = Source(column, lag=0)
+        return sources
+
+    def sources_of(self, part: ResponseFormula) -> dict[str, Source]:
+        """The responses among the covariates of one part, by their column."""
+        return {name: self.feedback[name] for name in part.covariates if name in self.feedback}
+
+    def without_responses(self, columns: list[str]) -> list[str]:
+        return [name for name in columns if name not in self.feedback]
 
     def has_lag(self, response: ResponseFormula) -> bool:
-        return any(self.fed[name].lag for name in response.covariates if name in self.fed)
+        return any(source.lag for source in self.sources_of(response).values())
+
+    def has_own_lag(self, response: ResponseFormula) -> bool:
+        return Source(response.name, lag=1) in self.sources_of(response).values()
+
+    @property
+    def responses_feed_responses(self) -> bool:
+        return any(self.sources_of(response) for response in self.responses)
+
+    @property
+    def responses_in_hazard(self) -> list[str]:
+        return [] if self.hazard is None else list(self.sources_of(self.hazard))
 
     @property
     def covariates(self) -> list[str]:
-        """Without those that are ``fed``."""
-        fed = self.fed
-        groups = [part.covariates for part in (*self.responses, self.hazard) if part]
-        groups += [terms.columns for terms in self.chain.values()]
-        return list(dict.fromkeys(name for group in groups for name in group if name not in fed))
+        """Every column of the formulas that is not a response."""
+        names = [name for part in self.parts for name in part.covariates]
+        names += [name for terms in self.chain.values() for name in terms.columns]
+        return self.without_responses(list(dict.fromkeys(names)))
+
+    @property
+    def needed_at_entry(self) -> set[str]:
+        """The covariates of the chain and the hazard."""
+        names = {name for terms in self.chain.values() for name in terms.columns}
+        return names if self.hazard is None else names | set(self.hazard.covariates)
+
+    @property
+    def factor_columns(self) -> set[str]:
+        """The columns that a formula makes a factor of, whatever their type."""
+        factors = [factor for terms in self.terms for factor in terms.factors.values()]
+        arguments = {f.argument.strip("`") for f in factors if f.function in FACTORS}
+        return {name for factor in factors for name in factor.columns if name in arguments}
 
 
 def with_explicit_formulas(spec: Specification, columns: pd.Index) -> Specification:
@@ -106,59 +156,75 @@ def with_explicit_formulas(spec: Specification, columns: pd.Index) -> Specificat
             return tuple(map(quoted, value))
         if isinstance(value, ChosenTerms):
             return value.rewritten(quoted)
-        text = value and quote_names(value, columns)
-        return with_comparisons_first(text) if text and spec.edition > 1 else text
+        if not value:
+            return value
+        text = quote_names(value, columns)
+        return with_comparisons_first(text) if spec.edition > 1 else text
 
     names = ("formula", "varying", "hazard", "random", *CHAIN_FORMULAS)
     return replace(spec, **{name: quoted(getattr(spec, name)) for name in names})
 
 
 def _under_rules(part: ResponseFormula, spec: Specification) -> ResponseFormula:
+    """The part as the specification's edition reads it."""
     if spec.edition == 1:
-        shared, varying = (terms.as_written(spec.lenders) for terms in (part.shared, part.varying))
-        return replace(part, shared=shared, varying=varying)
+        shared = part.shared.as_written(spec.lenders)
+        return replace(part, shared=shared, varying=part.varying.as_written(spec.lenders))
     # The default of varying would bring back the intercept that the formula took out.
     if not part.shared.has_intercept and spec.states == 1 and part.spec.family != "ordinal":
         return replace(part, varying=part.varying.without_intercept())
     return part
 
 
+def _parse_hazard(spec: Specification) -> ResponseFormula | None:
+    if spec.hazard is None:
+        return None
+    if spec.continuous:
+        family = "exits"
+    elif spec.exit_reason:
+        family = "categorical"
+    else:
+        family = "bernoulli"
+    as_response = ResponseSpec(
+        formula=spec.hazard, family=family, link=None, varying="1", dispersion="shared", trials=None
+    )
+    hazard = ResponseFormula(
+        name="hazard",
+        spec=as_response,
+        shared=parse_terms(spec.hazard, "hazard", spec.edition),
+        varying=parse_terms("1", "varying"),
+        is_hazard=True,
+    )
+    return _under_rules(hazard, spec)
+
+
+def _parse_chain(spec: Specification) -> dict[str, Terms]:
+    chain = {}
+    for role in CHAIN_FORMULAS:
+        terms = parse_terms(getattr(spec, role) or "0", role, spec.edition)
+        choices = spec.classes if role == "membership" else spec.states
+        if choices == 1:  # There is nothing to choose, and so no parameter.
+            terms = parse_terms("0", role)
+        chain[role] = terms.as_written(spec.lenders) if spec.edition == 1 else terms
+    return chain
+
+
 def parse_formulas(spec: Specification) -> Formulas:
     responses = []
     for response in spec.responses:
         name, shared = parse_formula(response.formula, spec.edition)
-        responses.append(
-            ResponseFormula(
-                name, response, shared, parse_terms(response.varying, "varying", spec.edition)
-            )
-        )
-    hazard = None
-    if spec.hazard is not None:
-        shared = parse_terms(spec.hazard, "hazard", spec.edition)
-        family = "exits" if spec.continuous else "categorical" if spec.exit_reason else "bernoulli"
-        as_response = ResponseSpec(spec.hazard, family, None, "1", "shared", None)
-        hazard = ResponseFormula("hazard", as_response, shared, parse_terms("1", "varying"), True)
-    chain = {
-        role: parse_terms(getattr(spec, role) or "0", role, spec.edition) for role in CHAIN_FORMULAS
-    }
-    # A choice among one state, or one class, has no parameters.
-    unused = {
-        "membership": spec.classes == 1,
-        "initial": spec.states == 1,
-        "transition": spec.states == 1,
-    }
-    chain |= {role: parse_terms("0", role) for role in chain if unused[role]}
-    if spec.edition == 1:
-        chain = {role: terms.as_written(spec.lenders) for role, terms in chain.items()}
+        varying = parse_terms(response.varying, "varying", spec.edition)
+        responses.append(_under_rules(ResponseFormula(name, response, shared, varying), spec))
     random = random_slopes(spec, [response.name for response in responses])
-    responses = [replace(_under_rules(response, spec), random=random) for response in responses]
-    formulas = Formulas(responses, hazard and _under_rules(hazard, spec), chain)
+    responses = [replace(response, random=random) for response in responses]
+    formulas = Formulas(responses, _parse_hazard(spec), _parse_chain(spec))
+    _check_feedback(spec, formulas)
     _check_combinations(spec, formulas)
     return formulas
 
 
 def check_responses(spec: Specification, formulas: Formulas, labels: pd.Index) -> None:
-    """A response plays no other part, however its name is spelt."""
+    """Refuse a response that plays another part too, however its name is spelt."""
     by_loose_name = {loose_name(label): label for label in labels}
 
     def column(name: str) -> str:
@@ -174,15 +240,29 @@ def check_responses(spec: Specification, formulas: Formulas, labels: pd.Index) -
             raise InputError(f"'{name}' cannot be both the response and the subject or time.")
         if column(name) in map(column, formulas.covariates):
             raise InputError(
-                f"The response '{name}' also stands as a covariate, under another spelling or as trials. "
-                "To use it in a later formula, spell it in the same way."
+                f"The response '{name}' also stands as a covariate, under another spelling or as "
+                "trials. To use it in a later formula, spell it in the same way."
             )
 
 
+def _check_response_in_hazard(column: str, source: Source, spec: Specification) -> None:
+    if source.lag:
+        raise InputError(
+            f"{column} is not supported in hazard. There, {source.response} is already the "
+            "response of the visit just made."
+        )
+    if spec.continuous:
+        raise InputError(
+            f"The response '{column}' is not supported in hazard with occasions='continuous': the "
+            "hazard runs between visits, when the response is unknown. The states, or a random "
+            "intercept, carry its level there."
+        )
+
+
 def _check_feedback(spec: Specification, formulas: Formulas) -> None:
-    names, fed = formulas.response_names, formulas.fed
-    elsewhere = formulas.chain | ({"hazard": formulas.hazard.shared} if formulas.hazard else {})
-    for column, source in fed.items():
+    """Refuse a response as a covariate where the model could not draw it first."""
+    names = formulas.response_names
+    for column, source in formulas.feedback.items():
         if source.response not in names:
             raise InputError(
                 f"{column} is not supported: lag takes a response ({listing(names)}). For a "
@@ -193,33 +273,36 @@ def _check_feedback(spec: Specification, formulas: Formulas) -> None:
                 f"{column} is not supported with occasions='continuous', where visits are not a "
                 "fixed step apart. Use occasions='sequence'."
             )
-        for role, terms in elsewhere.items():
+        for role, terms in formulas.chain.items():
             if column in terms.columns:
                 raise InputError(
-                    f"A response as a covariate ('{column}') is not supported in {role}."
+                    f"A response as a covariate ('{column}') is not supported in {role}: the "
+                    "states would no longer be a Markov chain. Put it in the formula."
                 )
+        if formulas.hazard is not None and column in formulas.hazard.covariates:
+            _check_response_in_hazard(column, source, spec)
     for position, response in enumerate(formulas.responses):
-        for column in {*response.shared.columns, *response.varying.columns} & {*names[position:]}:
-            raise InputError(
-                f"'{column}' cannot be a covariate in the formula for {response.name}: only a "
-                f"response that is listed earlier can. For its previous value, write lag({column})."
-            )
+        for column in (*response.shared.columns, *response.varying.columns):
+            if column in names[position:]:
+                raise InputError(
+                    f"'{column}' cannot be a covariate in the formula for {response.name}: only a "
+                    f"response that is listed earlier can. For its previous value, write lag({column})."
+                )
 
 
 def _check_combinations(spec: Specification, formulas: Formulas) -> None:
-    _check_feedback(spec, formulas)
     if formulas.hazard and "S" in formulas.covariates:
         raise InputError(
             "hazard is not supported with S in a formula: the joint model explains the dropout "
             "time, so it cannot also condition on it."
         )
-    for terms in formulas.terms if spec.edition > 1 else ():
-        for factor in terms.factors.values():
-            if factor.basis_size > MOST_BASIS_COLUMNS:
-                raise InputError(
-                    f"A polynomial or spline of '{factor.columns[0]}' has {factor.basis_size} "
-                    f"columns; the limit is {MOST_BASIS_COLUMNS}. Use fewer knots."
-                )
+    factors = [factor for terms in formulas.terms for factor in terms.factors.values()]
+    for factor in factors:
+        if spec.edition > 1 and factor.basis_size > MOST_BASIS_COLUMNS:
+            raise InputError(
+                f"A polynomial or spline of '{factor.columns[0]}' has {factor.basis_size} "
+                f"columns; the limit is {MOST_BASIS_COLUMNS}. Use fewer knots."
+            )
     for name in spec.constant:
         if loose_name(name) in map(loose_name, (spec.time, *formulas.response_names)):
             raise InputError(f"constant cannot list '{name}', which is the time or a response.")

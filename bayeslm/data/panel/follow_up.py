@@ -1,162 +1,240 @@
-"""How each subject's follow-up ended, and rows for times at which there was no visit."""
+"""Completing a panel's timeline: when each subject entered, and how their follow-up ended."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from bayeslm.data.columns import as_numbers, is_text, refuse_near_duplicate_levels, sorted_levels
-from bayeslm.data.panel.panel import Cells, Exits, Panel
+from bayeslm.data.panel.exits import (
+    exit_numbers,
+    exit_times,
+    given_reasons,
+    is_marked,
+    learn_reasons,
+    unit_warnings,
+)
+from bayeslm.data.panel.further_times import laid_out, until
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.panel.skipping import estimate_skipping
+from bayeslm.data.panel.timeline import ExitReasons
+from bayeslm.data.panel.visits import Visits
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, check_choice, counted, listing, spelt, unknown
-from bayeslm.limits import check_limit
-from bayeslm.type_names.arrays import Bools, Floats, Ints
+from bayeslm.errors import Caution, InputError, counted, listing, spelt
+from bayeslm.type_names.arrays import Bools, Ints
 
-_NO_EXIT = r"0|false|no|none|alive|censor(ed|ing)?|complet(ed?|er)|ongoing"
-_MANY_SKIPPED = 0.1
-
-
-def with_times(panel: Panel, subjects: Ints, times: Floats) -> Panel:
-    """In continuous time, with an empty row at each of these times that has none.
-
-    A time before a subject's first row gets none: their chain has not begun.
-    """
-    keep, n_rows = times > panel.times[panel.first_rows[subjects]], len(panel.rows)
-    subject, time = (
-        np.append(panel.cells.subject, subjects[keep]),
-        np.append(panel.times, times[keep]),
-    )
-    order = np.lexsort((time, subject))
-    order = order[np.append(True, (np.diff(subject[order]) != 0) | (np.diff(time[order]) != 0))]
-    if len(order) == n_rows:
-        return panel
-    is_new, time = order >= n_rows, time[order]
-    source, cells = np.cumsum(~is_new) - 1, Cells.up_to(np.bincount(subject[order]))
-    rows = panel.rows.iloc[source]
-    whole = panel.rows[panel.time].dtype.kind in "iu" and (time % 1 == 0).all()
-    position = cells.occasion[~is_new].astype(np.int64)
-
-    def renumbered(counts: Ints) -> Ints:
-        return np.where(counts > 0, position[panel.first_rows + np.maximum(counts - 1, 0)] + 1, 0)
-
-    return replace(
-        panel,
-        occasions=pd.RangeIndex(1, max(cells.occasion.max() + 1, len(panel.occasions)) + 1),
-        rows=rows.assign(
-            **{
-                name: rows[name].array.take(
-                    np.where(is_new, -1, np.arange(len(rows))), allow_fill=True
-                )
-                for name in panel.responses
-            }
-        ).assign(**{panel.time: time.astype(np.int64) if whole else time}),
-        cells=cells,
-        observed=panel.observed[source] & ~is_new,
-        lengths=renumbered(panel.lengths),
-        follow_up=renumbered(panel.follow_up),
-        inserted=is_new if panel.inserted is None else is_new | panel.inserted[source],
-    )
+_MANY = 0.1  # as a share of the subjects
+_TOO_MANY_TO_MISS = 7  # expected exits, of which to see none has a chance of 1 in 1,000
 
 
-def mean_gap(panel: Panel) -> float:
-    """Between visits. Infinite if nobody has two."""
-    visits = panel.cells.take(panel.observed)
-    gaps = np.diff(panel.times_at(visits))[np.diff(visits.subject) == 0]
-    return float(gaps.mean()) if len(gaps) else np.inf
-
-
-def with_steps(panel: Panel, starts: Floats, ends: Floats, step: float) -> Panel:
-    """With a row at every step between each subject's two times."""
-    counts = (np.maximum(ends - starts, 0) // step).astype(np.int64)
-    check_limit("array cells", 10 * int(counts.sum()), "The table of times after the last visits")
-    added = Cells.up_to(counts)
-    return with_times(panel, added.subject, starts[added.subject] + step * (added.occasion + 1))
-
-
-def until(panel: Panel, ends: Floats) -> Panel:
-    """With each subject followed up to that time."""
-    panel = with_times(panel, np.arange(len(ends)), ends)
-    within = panel.cells.subject[panel.times <= ends[panel.cells.subject]]
-    return replace(panel, follow_up=np.bincount(within, minlength=len(ends)))
-
-
-def _ends(panel: Panel, name: str | None) -> Floats:
-    last = panel.times[panel.first_rows + np.maximum(panel.lengths - 1, 0)]
-    if name not in panel.rows:
-        return last
-    column = panel.rows[name].iloc[panel.first_rows]
-    ends = as_numbers(column)
-    if (bad := (ends < last) | np.isinf(ends)).any():
-        first = bad.argmax()
-        raise InputError(
-            f"The exit time in column '{name}' is infinite or before the last visit for subject "
-            f"{listing(panel.subjects[bad], 4)} (first: {spelt(ends[first])}, with a visit at "
-            f"{spelt(last[first])}). It must be on the scale of '{panel.time}'."
-        )
-    return np.where(np.isnan(ends), last, ends)
-
-
-def _learn_reasons(given: pd.Series, left: Bools, spec: Specification, panel: Panel) -> Exits:
-    reasons, known = sorted_levels(given[left]), list(map(spelt, sorted_levels(given)))
-    check_limit("response categories", len(reasons), f"Column '{given.name}'", "Group the reasons.")
-    for reason in spec.terminal:
-        check_choice(f"terminal reason, in column '{given.name}':", spelt(reason), known)
-    if doubtful := [r for r in reasons if re.fullmatch(_NO_EXIT, spelt(r), re.IGNORECASE)]:
-        panel.warnings.append(
-            f"In column '{given.name}', {listing(doubtful)} is taken as a reason for leaving. If it "
-            f"means that follow-up just ended, leave it empty (--na-values='{given.name}={doubtful[0]}')."
-        )
-    if late := int((given.notna().to_numpy() & ~left).sum()):
-        panel.notes.append(
-            f"The exit reason of {counted(late, 'subject')} seen at the last occasion plays no part."
-        )
-    terminal = [spelt(reason) in map(spelt, spec.terminal) for reason in reasons]
-    return Exits(reasons, np.array(terminal, bool), np.zeros(0, np.int64))
-
-
-def _undated_censoring(panel: Panel, left: Bools, spec: Specification) -> list[str]:
-    """Every exit is known, but those who stayed and skipped their last visits seem to end early."""
-    visits = panel.cells.take(panel.observed)
-    steps = np.diff(visits.occasion)[np.diff(visits.subject) == 0]
-    skipped = 1 - len(steps) / steps.sum() if len(steps) else 0.0
-    if skipped < _MANY_SKIPPED or not (~left & (panel.lengths < panel.follow_up)).any():
-        return []
-    return [
-        f"{skipped:.0%} of visits were skipped, and an empty '{spec.exit_reason}' ends follow-up at "
-        "the last visit. If it went on for longer, that overstates the hazards. Give each "
-        "subject's exit_time, with occasions='continuous'."
-    ]
-
-
-def with_exits(panel: Panel, spec: Specification, fitted: Exits | None = None) -> Panel:
-    """With why each subject left, and when their follow-up ended. An empty reason is censoring."""
-    if panel.continuous:
-        panel = until(panel, _ends(panel, spec.exit_time))
+def _exits(
+    panel: Panel, spec: Specification, could_leave: Bools, fitted: Panel | None
+) -> tuple[Ints, ExitReasons | None]:
+    """``Timeline.exits`` and ``Timeline.reasons``."""
     if spec.exit_reason is None:
-        return panel
-    given = pd.Series(np.nan, panel.subjects)
-    if spec.exit_reason in panel.rows:
-        given = panel.rows[spec.exit_reason].iloc[panel.first_rows]
-    left = given.notna().to_numpy() & ((panel.lengths < panel.follow_up) | panel.continuous)
-    if fitted is None and is_text(given):
-        refuse_near_duplicate_levels(given)
-    exits = fitted or _learn_reasons(given, left, spec, panel)
-    codes = (pd.Index(exits.reasons, dtype=object).get_indexer(given.astype(object)) + 1) * left
-    if (unseen := left & (codes == 0)).any():
-        raise unknown("exit reason", given[unseen].iloc[0], exits.reasons)
-    if panel.continuous and fitted is None and left.any():
-        timed = (
-            panel.rows[spec.exit_time].iloc[panel.first_rows].notna() if spec.exit_time else False
+        left = could_leave
+        if spec.censored is not None and spec.censored in panel.rows:
+            left = left & ~is_marked(panel, spec.censored)
+        return left.astype(np.int64), None
+    given = given_reasons(panel, spec)
+    left = given.notna().to_numpy() & could_leave
+    reasons = None if fitted is None else fitted.timeline.reasons
+    if reasons is None:
+        reasons = learn_reasons(given, left, spec)
+    idle = int(np.count_nonzero(given.notna().to_numpy() & ~left))
+    if idle:
+        panel.notes.append(
+            f"The exit reason of {counted(idle, 'subject')} seen at the last occasion plays no part."
         )
-        if untimed := int((left & ~np.asarray(timed)).sum()):
-            panel.warnings.append(
-                f"With no exit_time, {counted(untimed, 'subject')} who left did so at the moment of "
-                "their last visit. If they left later, that overstates the hazard: give the times."
-            )
-    if fitted is None and spec.hazard and not panel.continuous:
-        panel.warnings.extend(_undated_censoring(panel, left, spec))
-    follow_up = (
-        panel.follow_up if panel.continuous else np.where(left, panel.follow_up, panel.lengths)
+    return exit_numbers(given, left, reasons), reasons
+
+
+def _first_responses(panel: Panel) -> Ints:
+    """The occasion of each subject's first response, or of their first row if they have none."""
+    visits = panel.visits
+    first = visits.first_of_each(len(panel.subjects))
+    occasions = panel.cells.occasion[panel.first_rows].astype(np.int64)
+    occasions[first >= 0] = visits.occasion[first[first >= 0]]
+    return occasions
+
+
+def _dated_censoring(panel: Panel, spec: Specification, timeline: Visits) -> Visits:
+    """With the end of follow-up that ``exit_time`` gives for those who did not leave."""
+    if panel.in_sequence or panel.occasions.dtype.kind not in "iuf":
+        raise InputError(
+            f"exit_time needs times that are numbers, but the occasions are {listing(panel.occasions)}."
+        )
+    grid = panel.occasions.to_numpy(float)
+    ends = exit_times(panel, spec, np.append(-np.inf, grid)[timeline.visited])
+    dated = ~np.isnan(ends) & ~timeline.dropped_out
+    reached = np.minimum(np.searchsorted(grid, ends, side="right"), timeline.n_occasions)
+    panel.notes.append(
+        f"On a grid, an exit falls just after the last visit, so '{spec.exit_time}' is used only "
+        "for the end of follow-up of those who did not leave."
     )
-    return replace(panel, exits=exits._replace(codes=codes), follow_up=follow_up)
+    return replace(
+        timeline,
+        planned=np.where(dated, np.maximum(reached, timeline.visited), timeline.planned),
+        undated=None if timeline.undated is None else timeline.undated & ~dated,
+    )
+
+
+def _grid_warnings(panel: Panel, spec: Specification, timeline: Visits) -> list[str]:
+    warnings: list[str] = []
+    count = len(timeline.entry)
+    if timeline.skipping is not None and timeline.undated is not None:
+        followed_on = timeline.skipping.onward[timeline.visited[timeline.undated] - 1].sum()
+        if followed_on > _MANY * count:
+            advice = "To settle it, give each one's end of follow-up as exit_time"
+            sentence = (
+                f"{counted(int(timeline.undated.sum()), 'subject')} who did not leave were last "
+                f"seen early. Going by the visits that others skipped, about {followed_on:.0f} of "
+                f"them are taken to have been followed for longer. {advice}, with exit_reason."
+            )
+            warnings.append(Caution("undated_censoring", sentence))
+    waiting = int(np.count_nonzero(_first_responses(panel) > timeline.entry + 1))
+    if timeline.early_exits and timeline.has_terminal and waiting > _MANY * count:
+        sentence = (
+            f"Some subjects left before any response, so everybody is followed from their first "
+            f"row, although for {counted(waiting, 'subject')} two or more empty rows come first. "
+            "If those entered late, remove their rows before entry."
+        )
+        warnings.append(Caution("unclear_entry", sentence))
+    late = int(np.count_nonzero(timeline.entry > timeline.opening + 1))
+    if timeline.has_terminal and not timeline.conditions_on_entry and late > _MANY * count:
+        sentence = (
+            f"{counted(late, 'subject')} entered late. Their survival until then depends on "
+            "responses that were never seen, so it is not conditioned on, which flatters survival. "
+            f"Leave the response out of hazard='{spec.hazard}'."
+        )
+        warnings.append(Caution("late_entry", sentence))
+    return warnings
+
+
+def _on_grid(
+    panel: Panel, spec: Specification, fitted: Panel | None, hazard_uses_response: bool
+) -> Panel:
+    planned = len((fitted or panel).occasions)
+    visited = panel.lengths
+    exits, reasons = _exits(panel, spec, visited < planned, fitted)
+    censored = (exits == 0) & (visited < planned)
+    timeline = Visits(
+        entry=_first_responses(panel),
+        visited=visited,
+        planned=np.where(censored, visited, planned),
+        exits=exits,
+        reasons=reasons,
+        n_occasions=len(panel.occasions),
+    )
+    if spec.edition < 3 or spec.hazard is None:
+        return replace(panel, timeline=timeline)
+
+    learnt = None if fitted is None else fitted.timeline
+    if isinstance(learnt, Visits):
+        opening = learnt.opening
+        early_exits = learnt.early_exits
+    else:
+        opening = int(panel.visits.occasion.min())
+        early_exits = bool((timeline.dropped_out & (visited == 0)).any())
+    entry = timeline.entry
+    if early_exits:
+        entry = panel.cells.occasion[panel.first_rows].astype(np.int64)
+        # Someone whose only rows are at the very end shows no time at which they entered.
+        entry[(visited == 0) & (entry >= planned - 1)] = opening
+    entry[(visited == 0) & ~(early_exits & timeline.dropped_out)] = opening
+    timeline = replace(
+        timeline,
+        entry=entry,
+        opening=opening,
+        early_exits=early_exits,
+        conditions_on_entry=timeline.has_terminal and not hazard_uses_response,
+        undated=censored & (visited > 0),
+    )
+    if spec.exit_time is not None:
+        timeline = _dated_censoring(panel, spec, timeline)
+    if isinstance(learnt, Visits):
+        return replace(panel, timeline=replace(timeline, skipping=learnt.skipping))
+    timeline = replace(timeline, skipping=estimate_skipping(timeline, panel.visits, panel.weights))
+    panel.warnings.extend(_grid_warnings(panel, spec, timeline))
+    return replace(panel, timeline=timeline)
+
+
+def _only_responders_were_kept(panel: Panel) -> bool:
+    """Whether nobody left before their first response, although many should have."""
+    timeline = panel.real_time
+    if (timeline.visited == 0).any():
+        return False
+    responding = timeline.times[
+        np.cumsum(timeline.sizes) - timeline.sizes + _first_responses(panel)
+    ]
+    waiting = panel.weights @ (responding - timeline.start_times)
+    followed = panel.weights @ (timeline.end_times - responding)
+    return bool(waiting * (panel.weights @ timeline.ended) > _TOO_MANY_TO_MISS * followed)
+
+
+def _origin(panel: Panel, spec: Specification, fitted: Panel | None) -> float | None:
+    """When everybody's chain starts. None if each one's starts at their own entry."""
+    if isinstance(spec.origin, int | float):
+        return float(spec.origin)
+    # Survival selects a lasting intercept, so late entrants cannot have that of everybody else.
+    if spec.origin is None and spec.random and spec.hazard and panel.timeline.has_terminal:
+        return float((fitted or panel).real_time.start_times.min())
+    return None
+
+
+def _from_origin(panel: Panel, origin: float, spec: Specification) -> Panel:
+    early = panel.real_time.start_times < origin
+    if early.any():
+        raise InputError(
+            f"The chain starts at {spec.time} {spelt(origin)} (origin), but subject "
+            f"{listing(panel.subjects[early], 4)} has an earlier row."
+        )
+    count = len(panel.subjects)
+    panel = laid_out(panel, np.arange(count), np.full(count, origin), marked=True)
+    return replace(panel, timeline=replace(panel.real_time, conditions_on_entry=True))
+
+
+def _in_real_time(panel: Panel, spec: Specification, fitted: Panel | None) -> Panel:
+    last_visits = panel.real_time.last_visit_times
+    ends = exit_times(panel, spec, last_visits)
+    exits, reasons = _exits(panel, spec, np.ones(len(ends), bool), fitted)
+    panel = replace(panel, timeline=replace(panel.timeline, exits=exits, reasons=reasons))
+    panel = until(panel, np.where(np.isnan(ends), last_visits, ends))
+    untimed = int(np.count_nonzero((exits > 0) & np.isnan(ends)))
+    if fitted is None and reasons is not None and untimed:
+        sentence = (
+            f"With no exit_time, {counted(untimed, 'subject')} who left did so at the moment of "
+            "their last visit. If they left later, that overstates the hazard: give the times."
+        )
+        panel.warnings.append(Caution("exit_without_time", sentence))
+    if spec.edition < 3:
+        return panel
+
+    if fitted is None:
+        start = float(panel.real_time.start_times.min())
+        panel.warnings.extend(unit_warnings(ends, last_visits, start, spec))
+        from_response = spec.hazard is not None and _only_responders_were_kept(panel)
+    else:
+        from_response = fitted.real_time.enters_at_response
+    if from_response:
+        entry = _first_responses(panel)
+        timeline = replace(
+            panel.real_time, entry=entry, conditions_on_entry=True, enters_at_response=True
+        )
+        panel = replace(panel, timeline=timeline)
+    if from_response and fitted is None:
+        sentence = (
+            "Nobody in the data left before their first response, although many should have. So "
+            "they are taken to have been kept for having one, and are at risk only from then. To "
+            "count the time before, add the subjects who left in it."
+        )
+        panel.warnings.append(Caution("immortal_time", sentence))
+    origin = _origin(panel, spec, fitted)
+    return panel if origin is None else _from_origin(panel, origin, spec)
+
+
+def with_follow_up(
+    panel: Panel, spec: Specification, fitted: Panel | None, hazard_uses_response: bool
+) -> Panel:
+    """With the whole timeline. Other subjects are read by what the ``fitted`` panel taught."""
+    if panel.continuous:
+        return _in_real_time(panel, spec, fitted)
+    return _on_grid(panel, spec, fitted, hazard_uses_response)

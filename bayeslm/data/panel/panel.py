@@ -1,150 +1,114 @@
-"""A validated panel: subjects, occasions, dropout times and gaps."""
+"""A validated panel: the rows of the data, and the timeline that they lie on."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import InputError, counted, name_rows
+from bayeslm.data.panel.cells import Cells
+from bayeslm.data.panel.covariates import Constancy, Covariates
+from bayeslm.data.panel.real_time import RealTime
+from bayeslm.data.panel.timeline import Timeline
+from bayeslm.errors import InputError, counted, name_rows, spelt
 from bayeslm.type_names.aliases import Column, ColumnsByName, Label
-from bayeslm.type_names.arrays import Array, Bools, Floats, Indexer, Ints
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 
-class Cells(NamedTuple):
-    """Positions in the grid of subjects and occasions, both counted from 0."""
+class Switched(NamedTuple):
+    """A covariate that takes another value, for each subject from some occasion on."""
 
-    subject: Ints
-    occasion: Ints
-
-    @classmethod
-    def up_to(cls, lengths: Ints) -> "Cells":
-        subject = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-        starts = (np.cumsum(lengths) - lengths).astype(np.int32)
-        return cls(subject, np.arange(len(subject), dtype=np.int32) - starts[subject])
-
-    def take(self, which: Indexer) -> "Cells":
-        return Cells(self.subject[which], self.occasion[which])
-
-    def before(self) -> "Cells":
-        """One occasion earlier, but for the first."""
-        return Cells(self.subject, np.maximum(self.occasion - 1, 0))
+    column: str
+    value: Label
+    since: Ints
 
 
-class Exits(NamedTuple):
-    """Why subjects left."""
+class Pace(Protocol):
+    """In continuous time: how the time advances as a covariate of the moves and the exits."""
 
-    reasons: list[Label]
-    terminal: Bools  # of the reasons
-    codes: Ints  # of the subjects: 0 if they did not leave, or else their reason's number from 1
-
-
-def _examples(known: Bools, groups: Ints, size: int) -> Ints:
-    """For each group, its last row that is known, or -1."""
-    example = np.full(size, -1)
-    example[groups[known]] = np.flatnonzero(known)
-    return example
+    def followed(self, panel: "Panel") -> "Panel":
+        """The panel with the further occasions that this needs, and their ``move_times``."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Panel:
     subject: str
     time: str
     subjects: pd.Index
     occasions: pd.Index
-    in_sequence: bool
-    rows: pd.DataFrame  # sorted by subject and occasion
+    in_sequence: bool  # whether each subject's occasions are numbered, and have times of their own
+    timeline: Timeline
+    weights: Floats  # of the subjects
+    rows: pd.DataFrame  # sorted by subject and occasion; everybody has at least one
     cells: Cells  # of the rows
     observed: Bools  # of the rows: whether any response is there
-    lengths: Ints  # position of each subject's last observed response
-    follow_up: Ints  # the last occasion at which each subject could have been seen
-    weights: Floats  # of the subjects
+    sources: Ints  # of the rows: their positions in the long frame that they came from
     dropout: str | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    fitted: "Panel | None" = None  # for new subjects: the panel that the model learnt from
-    # In continuous time every row is an occasion, and follow_up runs to the exit or the censoring.
-    continuous: bool = False
-    inserted: Bools | None = (
-        None  # of the rows: made for a time, with the covariates of the row before
-    )
-    exits: Exits | None = None
-    responses: Sequence[str] = ()
-    # From each subject's time here, the time as a covariate of the moves goes on in such steps.
-    clock: tuple[Floats, float] | None = None
+    fitted: "Panel | None" = None  # for other subjects: the panel that the model learnt from
+    pace: Pace | None = None
+    switched: Switched | None = None
+
+    @property
+    def continuous(self) -> bool:
+        return isinstance(self.timeline, RealTime)
+
+    @property
+    def real_time(self) -> RealTime:
+        """The timeline, where it is known to be in continuous time."""
+        assert isinstance(self.timeline, RealTime)
+        return self.timeline
+
+    @property
+    def lengths(self) -> Ints:
+        """The position of each subject's last response, counted from 1, or 0 if they have none."""
+        return self.timeline.visited
+
+    @property
+    def visits(self) -> Cells:
+        """The cells with a response."""
+        return self.cells if self.observed.all() else self.cells.take(self.observed)
+
+    @cached_property
+    def in_study(self) -> Cells:
+        """The occasions up to each subject's last response. In continuous time, their rows."""
+        if self.continuous:
+            return self.cells.take(self.cells.occasion < self.lengths[self.cells.subject])
+        return Cells.up_to(self.lengths)
+
+    def visit_numbers(self, cells: Cells) -> Ints:
+        """The occasions of cells that have a row. In continuous time, only the rows are counted."""
+        if self.continuous:
+            return self.cells.latest(cells) - self.first_rows[cells.subject]
+        return cells.occasion
 
     @cached_property
     def dropout_time(self) -> Array:
-        """S for each subject."""
-        if self.dropout is None and self.continuous:
-            return self.times[self.first_rows + np.maximum(self.lengths - 1, 0)]
-        if self.dropout is None:
-            return self.lengths
-        values = self.per_subject(self.dropout, "dropout")
-        return values.astype(np.int64) if (values % 1 == 0).all() else values
-
-    @property
-    def dropped_out(self) -> Bools:
-        """Who left before their follow-up would have ended."""
-        if self.exits is not None:
-            return self.exits.codes > 0
-        return (self.lengths < self.follow_up) | self.continuous
-
-    @property
-    def has_terminal(self) -> bool:
-        return self.exits is not None and bool(self.exits.terminal.any())
-
-    @property
-    def ended(self) -> Bools:
-        """Who left for a terminal reason."""
-        if self.exits is None:
-            return np.zeros(len(self.subjects), bool)
-        return np.append(False, self.exits.terminal)[self.exits.codes]
-
-    @property
-    def horizon(self) -> Ints:
-        """How many occasions each subject has, before and after leaving."""
-        if self.continuous:
-            return np.bincount(self.cells.subject)
-        return np.full(len(self.subjects), len(self.occasions))
-
-    @property
-    def stays(self) -> Ints:
-        """How many of those come before leaving, which can be later than the last visit."""
-        return np.maximum(self.follow_up - 1, self.lengths) if self.continuous else self.lengths
-
-    @property
-    def lifetimes(self) -> Ints:
-        """How many come before a terminal exit."""
-        return np.where(self.ended, self.stays, self.horizon)
+        """S for each subject. One with no response has the earliest S of the others."""
+        if self.dropout is not None:
+            values = self.per_subject(self.dropout, "dropout")
+            return values.astype(np.int64) if (values % 1 == 0).all() else values
+        times: Array = self.real_time.last_visit_times if self.continuous else self.lengths
+        responded = self.lengths > 0
+        if responded.all():
+            return times
+        earliest = times[responded].min() if self.fitted is None else self.fitted.dropout_time.min()
+        return np.where(responded, times, earliest)
 
     @cached_property
     def first_rows(self) -> Ints:
         return np.searchsorted(self.cells.subject, np.arange(len(self.subjects)))
 
-    @cached_property
-    def times(self) -> Floats:
-        """Of the rows, in continuous time."""
-        return self.rows[self.time].to_numpy(float)
-
-    def times_at(self, cells: Cells) -> Floats:
-        return self.times[self.first_rows[cells.subject] + cells.occasion]
-
-    def gaps(self, cells: Cells) -> Floats:
-        """The time since the occasion before, which is 0 at the first."""
-        return self.times_at(cells) - self.times_at(cells.before())
-
-    def _known(self, name: str) -> Bools:
-        known = self.rows[name].notna().to_numpy()
-        return known if self.inserted is None else known & ~self.inserted
-
     @property
     def occasion_name(self) -> str:
-        return "visit" if self.continuous else "occasion" if self.in_sequence else self.time
+        if self.continuous:
+            return "visit"
+        return "occasion" if self.in_sequence else self.time
 
     def per_subject(self, name: str, role: str) -> Floats:
         """A column of numbers that has one value for each subject."""
@@ -161,123 +125,156 @@ class Panel:
             raise InputError(f"The {role} column '{name}' is missing or infinite in {rows}.")
         return first
 
-    def row_of(self, cells: Cells) -> Ints:
-        """The position of each cell's row, or -1."""
-        width = np.int64(max(len(self.occasions), cells.occasion.max(initial=0) + 1))
-        keys = self.cells.subject * width + self.cells.occasion
-        wanted = cells.subject * width + cells.occasion
-        found = np.searchsorted(keys, wanted)
-        np.minimum(found, len(keys) - 1, out=found)
-        found[keys[found] != wanted] = -1
-        return found
-
-    def frame_of_rows(self, columns: Sequence[str], which: Bools) -> pd.DataFrame:
-        frame = self.rows[[name for name in columns if name != "S"]]
-        frame = frame if which.all() else frame[which]
-        return (
-            frame.assign(S=self.dropout_time[self.cells.subject[which]])
-            if "S" in columns
-            else frame
+    def take(self, subjects: Ints) -> "Panel":
+        """Some of the subjects, in that order. What is constant is still judged from them all."""
+        own = Cells.up_to(np.bincount(self.cells.subject)[subjects])
+        rows = self.first_rows[subjects][own.subject] + own.occasion
+        switched = self.switched
+        if switched is not None:
+            switched = switched._replace(since=switched.since[subjects])
+        return replace(
+            self,
+            subjects=self.subjects[subjects],
+            timeline=self.timeline.take(subjects),
+            weights=self.weights[subjects],
+            rows=self.rows.iloc[rows],
+            cells=Cells(own.subject, self.cells.occasion[rows]),
+            observed=self.observed[rows],
+            sources=self.sources[rows],
+            fitted=self.fitted or self,
+            switched=switched,
         )
 
-    def frame_at(self, columns: Collection[str], cells: Cells) -> pd.DataFrame:
-        """Covariates at any cells, with or without a row.
-
-        Where there is no row, a column is known only if the fitted data show that it is constant
-        within subjects, or within occasions.
-        """
-        stored = [name for name in columns if name != "S"]
-        values: ColumnsByName = {}
-        index: pd.Index = pd.RangeIndex(len(cells.subject))
-        if stored:
-            rows = self.row_of(cells)
-            values = {name: self._column_at(name, cells) for name in stored}
-            own_rows = np.searchsorted(self.cells.subject, cells.subject)
-            index = self.rows.index[np.where(rows >= 0, rows, own_rows)]
-        if "S" in columns:
-            values["S"] = self.dropout_time[cells.subject]
-        return pd.DataFrame(values, index=index, copy=False)
-
-    def frame_of_moves(self, columns: Sequence[str], cells: Cells) -> pd.DataFrame:
-        """The covariates of the move into each cell. In continuous time, a value holds from the
-        row that gives it until the next one that does.
-        """
-        if not self.continuous:
-            return self.frame_at(columns, cells)
-        first = self.first_rows[cells.subject]
-        rows, frame = first + cells.before().occasion, self.frame_at({"S"} & {*columns}, cells)
-        for name in (name for name in columns if name != "S"):
-            latest = np.maximum.accumulate(self._known(name) * np.arange(len(self.rows)))[rows]
-            frame[name] = self._column_at(name, Cells(cells.subject, np.maximum(latest - first, 0)))
-        if self.clock is not None and self.time in frame:
-            start, step = self.clock[0][cells.subject], self.clock[1]
-            ticked = start + step * np.floor((self.times[rows] - start) / step + 1e-9)
-            held = frame[self.time].to_numpy(float)
-            frame[self.time] = np.where(ticked >= start, np.maximum(held, ticked), held)
-        return frame.set_axis(self.rows.index[rows])
-
-    def constant_within(self, name: str) -> str | None:
-        """'subject' or 'occasion', if the fitted data show that the column never changes in one."""
-        if self.fitted is not None and name in self.fitted.rows:
-            return self.fitted.constant_within(name)
-        column = self.rows[name]
-        known = column.notna().to_numpy()
-        for axis, groups in [*self.cells._asdict().items()][: 2 - self.continuous]:
-            example = _examples(known, groups, groups.max() + 1)
-            # One value in each group is no evidence that the column is constant within groups.
-            repeated = known.sum() > (example >= 0).sum() or known.all()
-            if repeated and (column.array[example[groups[known]]] == column.array[known]).all():
-                return axis
-        return None
-
-    def column_where_known(self, name: str, cells: Cells) -> Column:
-        """The column at any cells, and empty where neither a row nor its constancy gives it."""
-        column, rows = self.rows[name], self.row_of(cells)
-        known = self._known(name)
-        source = np.where(known[rows], rows, -1)
-        if (source >= 0).all() or (axis := self.constant_within(name)) is None:
-            return column.array.take(source, allow_fill=True)
-        groups, wanted, own = getattr(self.cells, axis), getattr(cells, axis), np.flatnonzero(known)
-        if axis == "occasion" and self.fitted is not None and name in self.fitted.rows:
-            column = pd.concat([column, self.fitted.rows[name]])
-            groups = np.append(groups, self.fitted.cells.occasion)
-        example = _examples(column.notna().to_numpy(), groups, max(groups.max(), wanted.max()) + 1)
-        # A new subject who breaks the pattern cannot be filled in from it.
-        breaks = own[np.asarray(column.array[example[groups[own]]] != column.array[own], bool)]
-        fillable = (source < 0) & ~np.isin(cells.subject, self.cells.subject[breaks])
-        return column.array.take(np.where(fillable, example[wanted], source), allow_fill=True)
-
-    def _column_at(self, name: str, cells: Cells) -> Column:
-        if name == self.time and not self.in_sequence:
-            return self.occasions.take(cells.occasion).array
-        if name == self.time and self.continuous:
-            return self.rows[name].array.take(self.row_of(cells))
-        values = self.column_where_known(name, cells)
-        if (unknown := np.asarray(values.isna())).any():
-            lost = cells.take(unknown)
-            times = self.times_at(lost) if self.continuous else self.occasions[lost.occasion]
-            pairs = zip(self.subjects[lost.subject[:3]], times[:3], strict=True)
-            raise InputError(
-                f"Column '{name}' is needed but unknown at "
-                f"{counted(len(lost.subject), 'occasion')} without a response, such as "
-                f"{'; '.join(f'subject {s} at {t}' for s, t in pairs)}. Give its value there in "
-                "rows with an empty response, or for a prediction set it with at."
-            )
-        return values
+    def without(self, left_out: Bools) -> "Panel":
+        """As if the marked subjects had never been in the data."""
+        if not left_out.any():
+            return self
+        return replace(self.take(np.flatnonzero(~left_out)), fitted=self.fitted)
 
     def with_values(self, values: Mapping[str, object]) -> "Panel":
         """With some columns set to one value for everybody."""
-        fitted = self.fitted and self.fitted.with_values(values)
-        return replace(self, rows=self.rows.assign(**values), fitted=fitted) if values else self
+        if not values:
+            return self
+        fitted = None if self.fitted is None else self.fitted.with_values(values)
+        return replace(self, rows=self.rows.assign(**values), fitted=fitted)
 
-    def keys(self, cells: Cells) -> ColumnsByName:
-        """The user's own ids and times."""
-        if self.in_sequence:
-            times = self.rows[self.time].array.take(self.row_of(cells), allow_fill=True)
-        else:
-            times = self.occasions.take(cells.occasion).array
-        return {self.subject: self.subjects.take(cells.subject).array, self.time: times}
+    def row_of(self, cells: Cells) -> Ints:
+        """The position of each cell's row, or -1."""
+        return self.cells.position_of(cells)
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        return Covariates(
+            rows=self.rows,
+            cells=self.cells,
+            n_subjects=len(self.subjects),
+            shares_occasions=not self.continuous,
+            learnt=None if self.fitted is None else self.fitted.covariates,
+        )
+
+    def constant_within(self, name: str) -> Constancy:
+        """'subject' or 'occasion', if the fitted data show that the column never changes in one."""
+        return self.covariates.constant_within(name)
+
+    def frame_of_rows(self, columns: Sequence[str], which: Bools) -> pd.DataFrame:
+        """Some columns, and S if it is among them, in the marked rows."""
+        frame = self.rows[[name for name in columns if name != "S"]]
+        if not which.all():
+            frame = frame[which]
+        if "S" in columns:
+            frame = frame.assign(S=self.dropout_time[self.cells.subject[which]])
+        if self.switched is not None:
+            frame = self._with_switch(frame, self.cells.take(which))
+        return frame
+
+    def frame_at(self, columns: Collection[str], cells: Cells) -> pd.DataFrame:
+        """The covariates of responses at any cells, and empty where they are unknown."""
+        values = {name: self._given(name, cells) for name in columns if name != "S"}
+        return self._framed(values, columns, cells)
+
+    def frame_of_moves(self, columns: Sequence[str], cells: Cells) -> pd.DataFrame:
+        """The covariates of the move into each cell, or of the first state."""
+        source = self.timeline.source_of_moves(cells)
+        return self._held_frame(columns, cells, source, reaches_back=self.continuous)
+
+    def frame_of_exits(self, columns: Sequence[str], cells: Cells) -> pd.DataFrame:
+        """The covariates of leaving on the way to each cell."""
+        source = self.timeline.source_of_exits(cells)
+        return self._held_frame(columns, cells, source, reaches_back=True)
+
+    def _held_frame(
+        self, columns: Sequence[str], cells: Cells, source: Cells, reaches_back: bool
+    ) -> pd.DataFrame:
+        entry = self.timeline.entry if reaches_back else None
+        values: ColumnsByName = {}
+        for name in columns:
+            if name == self.time and self.continuous and self.real_time.move_times is not None:
+                values[name] = self.real_time.move_times[cells.numbers(self.real_time.sizes)]
+            elif name == self.time and not self.in_sequence:
+                values[name] = self._given(name, source)
+            elif name != "S":
+                values[name] = self.covariates.held(name, source, entry)
+                self.refuse_unknown(name, source.take(np.asarray(values[name].isna())))
+        return self._framed(values, columns, source)
+
+    def _given(self, name: str, cells: Cells) -> Column:
+        if name == self.time and (self.continuous or not self.in_sequence):
+            return self.times_of(cells)
+        return self.covariates.given(name, cells)
+
+    def _framed(
+        self, values: ColumnsByName, columns: Collection[str], cells: Cells
+    ) -> pd.DataFrame:
+        """With S, and labelled by the subject's nearest row, which an error can then name."""
+        index: pd.Index = pd.RangeIndex(len(cells.subject))
+        if values:
+            rows = self.cells.latest(cells)
+            index = self.rows.index[np.where(rows >= 0, rows, self.first_rows[cells.subject])]
+        if "S" in columns:
+            values = values | {"S": self.dropout_time[cells.subject]}
+        return self._with_switch(pd.DataFrame(values, index=index, copy=False), cells)
+
+    def _with_switch(self, frame: pd.DataFrame, cells: Cells) -> pd.DataFrame:
+        if self.switched is None or self.switched.column not in frame:
+            return frame
+        name, value, since = self.switched
+        return frame.assign(
+            **{name: frame[name].mask(cells.occasion >= since[cells.subject], value)}
+        )
+
+    def name_cells(self, cells: Cells) -> str:
+        """The first few, in words."""
+        few = cells.take(slice(3))
+        times = self.real_time.times_at(few) if self.continuous else self.occasions[few.occasion]
+        pairs = zip(self.subjects[few.subject], times.tolist(), strict=True)
+        return "; ".join(f"subject {subject} at {spelt(time)}" for subject, time in pairs)
+
+    def unknown_in_words(self, name: str, cells: Cells) -> str:
+        return (
+            f"Column '{name}' is needed but unknown at {counted(len(cells.subject), 'occasion')} "
+            f"without a response, such as {self.name_cells(cells)}. Give its value there in rows "
+            "with an empty response, or for a prediction set it with at."
+        )
+
+    def refuse_unknown(self, name: str, cells: Cells) -> None:
+        if len(cells.subject):
+            raise InputError(self.unknown_in_words(name, cells))
+
+    def times_of(self, cells: Cells) -> Column:
+        """The user's own times. In a sequence, a visit that never happened has none."""
+        if not self.in_sequence:
+            return self.occasions.take(cells.occasion).array
+        own = self.rows[self.time].array.take(self.row_of(cells), allow_fill=True)
+        if not self.continuous or not own.isna().any():
+            return own
+        times = self.real_time.times_at(cells)
+        is_whole = self.rows[self.time].dtype.kind in "iu" and (times % 1 == 0).all()
+        return pd.Series(times.astype(np.int64) if is_whole else times).array
 
     def tidy(self, cells: Cells, columns: ColumnsByName) -> pd.DataFrame:
         """Ids and times, then ``columns``, which give way to a user's column of the same name."""
-        return pd.DataFrame(side_by_side(self.keys(cells), columns))
+        keys = {
+            self.subject: self.subjects.take(cells.subject).array,
+            self.time: self.times_of(cells),
+        }
+        return pd.DataFrame(side_by_side(keys, columns))

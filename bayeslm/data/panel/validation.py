@@ -1,72 +1,97 @@
-"""From the columns that a model uses to a panel with nothing left to check."""
+"""From the columns that a model uses to a panel in which no needed covariate is missing."""
 
 import math
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.columns import as_yes_no
 from bayeslm.data.layout.constant import is_given_once
 from bayeslm.data.panel.building import build_panel
+from bayeslm.data.panel.no_response import with_everybody
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, check_choice, check_kind, counted, listing, name_rows
+from bayeslm.errors import (
+    Caution,
+    InputError,
+    check_choice,
+    check_kind,
+    counted,
+    listing,
+    name_rows,
+)
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Ints
 
 
+class Where(Enum):
+    """The visits at which some columns are needed."""
+
+    EVERY_VISIT = auto()
+    FIRST_OCCASION = auto()
+    LATER_OCCASIONS = auto()
+    AFTER_FIRST_RESPONSE = auto()
+
+
 class Need(NamedTuple):
-    """Columns that must have a value beside a response, or at the first or the later visits."""
+    """Columns that must have a value at some visits, or beside one ``response``."""
 
     columns: list[str]
+    where: Where = Where.EVERY_VISIT
     response: str | None = None
-    first: bool | None = None
+    holds: bool = False  # whether an earlier row's value will do
 
     def rows(self, panel: Panel) -> Bools:
+        seen = panel.observed
         if self.response is not None:
-            return panel.rows[self.response].notna().to_numpy()
-        if self.first is None:
-            return panel.observed
-        return panel.observed & ((panel.cells.occasion == 0) == self.first)
+            seen = panel.rows[self.response].notna().to_numpy()
+        if self.where is Where.FIRST_OCCASION:
+            return seen & (panel.cells.occasion == 0)
+        if self.where is Where.LATER_OCCASIONS:
+            return seen & (panel.cells.occasion > 0)
+        if self.where is Where.AFTER_FIRST_RESPONSE:
+            return seen & (pd.Series(seen).groupby(panel.cells.subject).cumsum().to_numpy() > 1)
+        return seen
 
 
-def _lacking(panel: Panel, needs: list[Need]) -> dict[str, Bools]:
-    """For each column, the rows that need it and lack it."""
+def _lacking(panel: Panel, needs: list[Need]) -> tuple[dict[str, Bools], list[str]]:
+    """For each column, the rows that need it and lack it. Also notes of values that are held."""
     lacking: dict[str, Bools] = {}
+    notes = {}
     for need in needs:
-        where = need.rows(panel)
+        needed = need.rows(panel)
         for name in need.columns:
-            if name != "S" and (absent := panel.rows[name].isna().to_numpy() & where).any():
+            if name == "S":
+                continue
+            given = panel.rows[name].notna().to_numpy()
+            absent = needed & ~given
+            if need.holds and absent.any():
+                notes[name] = (
+                    f"'{name}' is empty at {counted(int(absent.sum()), 'visit')}. In the chain and "
+                    "the hazard, a value holds until the next row that gives one."
+                )
+                absent &= panel.cells.take(given).latest(panel.cells) < 0
+            if absent.any():
                 lacking[name] = lacking.get(name, False) | absent
-    return lacking
+    return lacking, list(notes.values())
 
 
-def is_marked(panel: Panel, name: str) -> Bools:
-    """The flag may be set on all of a subject's rows, or on the last alone."""
-    return (
-        np.bincount(panel.cells.subject, as_yes_no(panel.rows[name], "The censored column") == 1)
-        > 0
-    )
-
-
-def with_subject_columns(panel: Panel, spec: Specification, planned: int) -> Panel:
-    """With each subject's weight, and the end of their follow-up out of ``planned`` occasions."""
-    weights, follow_up = panel.weights, np.full(len(panel.subjects), planned)
-    if (name := spec.weights or spec.sampling_weights) in panel.rows:
-        weights = panel.per_subject(str(name), "weights")
-        if (weights <= 0).any():
-            raise InputError(
-                f"The weights in column '{name}' must be positive, but are not for "
-                f"subject {listing(panel.subjects[weights <= 0])}. Remove those subjects."
-            )
-        if spec.sampling_weights:  # Their scale says nothing about the amount of data.
-            weights = weights / (math.fsum(weights) / len(weights))
-    if spec.censored in panel.rows:
-        follow_up = np.where(is_marked(panel, str(spec.censored)), panel.lengths, follow_up)
-    return replace(panel, weights=weights, follow_up=follow_up)
+def with_weights(panel: Panel, spec: Specification) -> Panel:
+    name = spec.weights or spec.sampling_weights
+    if name is None or name not in panel.rows:
+        return panel
+    weights = panel.per_subject(name, "weights")
+    if (weights <= 0).any():
+        raise InputError(
+            f"The weights in column '{name}' must be positive, but are not for "
+            f"subject {listing(panel.subjects[weights <= 0])}. Remove those subjects."
+        )
+    if spec.sampling_weights:  # Their scale says nothing about the amount of data.
+        weights = weights / (math.fsum(weights) / len(weights))
+    return replace(panel, weights=weights)
 
 
 def _constant_advice(frame: pd.DataFrame, panel: Panel, lacking: dict[str, Bools]) -> str:
@@ -80,87 +105,102 @@ def _constant_advice(frame: pd.DataFrame, panel: Panel, lacking: dict[str, Bools
     )
 
 
-def _without_timeless(
-    frame: pd.DataFrame, time: str, responses: list[str]
-) -> tuple[pd.DataFrame, list[str]]:
-    """A row with neither a time nor a response, such as an enrolment form, is no visit."""
-    idle = np.all([frame[name].isna() for name in (time, *responses)], axis=0)
-    if not idle.any() or idle.all():
-        return frame, []
-    return frame[~idle], [
-        f"Left out {name_rows(frame.index[idle])}, with neither a time nor a response."
-    ]
+def _missing_covariates(panel: Panel, lacking: dict[str, Bools], advice: str) -> InputError:
+    places = [f"'{name}' in {name_rows(panel.rows.index[rows])}" for name, rows in lacking.items()]
+    advice = advice or (
+        "Fill it in, or pass missing='drop' (--missing drop) to treat those visits as unobserved."
+    )
+    return InputError(
+        f"A covariate is missing beside an observed response: {'; '.join(places)}. {advice}"
+    )
+
+
+def _only_repeat_an_exit(frame: pd.DataFrame, spec: Specification, empty: Bools) -> Bools:
+    """The empty rows that record an exit on the day of a visit, and add nothing else to its row."""
+    found = np.zeros(len(frame), bool)
+    keys = [spec.subject, spec.time]
+    if spec.exit_reason is None or not empty.any():
+        return found
+    repeated = frame.duplicated(keys, keep=False).to_numpy()
+    visits = frame[repeated & ~empty].drop_duplicates(keys)
+    candidates = np.flatnonzero(repeated & empty)
+    own = frame.iloc[candidates].reset_index(drop=True)
+    beside = own[keys].merge(visits, on=keys, how="left", indicator="(visit)")
+    agrees = (beside["(visit)"] == "both").to_numpy()
+    for name in frame.columns.drop(keys):
+        same = own[name].astype(object) == beside[name].astype(object)
+        agrees = agrees & (own[name].isna() | same).to_numpy(bool)
+    found[candidates[agrees]] = True
+    return found
+
+
+def _visit_rows(
+    frame: pd.DataFrame, spec: Specification, responses: list[str]
+) -> tuple[Ints, list[str]]:
+    """The positions of the rows that can be visits, and notes about the others."""
+    empty = frame[responses].isna().all(axis=1).to_numpy()
+    timeless = empty & frame[spec.time].isna().to_numpy()  # such as an enrolment form
+    if timeless.all():
+        return np.arange(len(frame)), []
+    notes = []
+    if timeless.any():
+        rows = name_rows(frame.index[timeless])
+        notes.append(f"Left out {rows}, with neither a time nor a response.")
+    return np.flatnonzero(~timeless & ~_only_repeat_an_exit(frame, spec, empty & ~timeless)), notes
 
 
 def complete_panel(
-    frame: pd.DataFrame, spec: Specification, responses: list[str], needs: list[Need]
+    given: pd.DataFrame, spec: Specification, responses: list[str], needs: list[Need]
 ) -> Panel:
     """A panel in which no covariate is missing beside a response."""
-    if not len(frame):
+    if not len(given):
         raise InputError("The data have no rows.")
+    sources, notes = _visit_rows(given, spec, responses)
+    frame = given if len(sources) == len(given) else given.iloc[sources]
     dropped: list[Hashable] = []
-    given, advice = frame, ""
-    frame, notes = _without_timeless(frame, spec.time, responses)
+    advice = ""
     while True:
         seen = frame[responses].notna()
         for name in seen.columns[~seen.any()]:
             cause = " once the rows with missing covariates are dropped" if dropped else ""
             raise InputError(f"The response '{name}' is missing in every row{cause}.")
-        observed = seen.any(axis=1).to_numpy()
-        panel = build_panel(frame, spec.subject, spec.time, observed, spec.occasions, spec.dropout)
-        lacking = _lacking(panel, needs)
+        panel = build_panel(frame, spec, seen.any(axis=1).to_numpy(), sources)
+        lacking, held = _lacking(panel, needs)
         if not lacking:
             break
         advice = advice or _constant_advice(given, panel, lacking)
         if spec.missing == "error":
-            where = "; ".join(
-                f"'{n}' in {name_rows(panel.rows.index[r])}" for n, r in lacking.items()
-            )
-            advice = advice or (
-                "Fill it in, or pass missing='drop' (--missing drop) to treat those visits as "
-                "unobserved."
-            )
-            raise InputError(
-                f"A covariate is missing beside an observed response: {where}. {advice}"
-            )
-        bad = panel.rows[np.any(list(lacking.values()), axis=0)]
-        dropped += list(bad.index)
-        keys = [spec.subject, spec.time]
-        gone = pd.MultiIndex.from_frame(frame[keys]).isin(pd.MultiIndex.from_frame(bad[keys]))
-        frame = frame.assign(**{name: frame[name].mask(gone) for name in responses})
+            raise _missing_covariates(panel, lacking, advice)
+        incomplete = np.any(list(lacking.values()), axis=0)
+        dropped += list(panel.rows.index[incomplete])
+        unobserved = np.isin(sources, panel.sources[incomplete])
+        frame = frame.assign(**{name: frame[name].mask(unobserved) for name in responses})
     if dropped:
-        panel.warnings.append(
+        sentence = (
             f"Dropped {counted(len(dropped), 'response')} with a missing covariate "
-            f"({frame.index.name or 'row'} {listing(dropped)}). S is counted without them. "
-            f"{advice}".strip()
+            f"({frame.index.name or 'row'} {listing(dropped)}). S is counted without them. {advice}"
         )
-    panel.notes.extend(notes)
-    return panel
-
-
-def _responded(panel: Panel, responses: list[str]) -> tuple[Bools, Ints]:
-    """The rows with a response, and the position of each subject's last one, or 0."""
-    observed = panel.rows[responses].notna().any(axis=1).to_numpy()
-    lengths = np.zeros_like(panel.lengths)
-    lengths[panel.cells.subject[observed]] = panel.cells.occasion[observed] + 1
-    return observed, lengths
+        panel.warnings.append(Caution("responses_dropped", sentence.strip()))
+    panel.notes.extend(notes + held)
+    return with_everybody(panel, given, spec, responses)
 
 
 def open_panel(frame: pd.DataFrame, spec: Specification, responses: list[str]) -> Panel:
-    """A panel in which subjects need have no response."""
+    """A panel in which nobody need have a response, and every row must be at an occasion."""
 
     def build(rows: pd.DataFrame) -> Panel:
-        every = np.ones(len(rows), bool)
-        return build_panel(rows, spec.subject, spec.time, every, spec.occasions, spec.dropout)
+        panel = build_panel(rows, spec, np.ones(len(rows), bool), np.arange(len(rows)))
+        observed = panel.rows[responses].notna().any(axis=1).to_numpy()
+        visited = panel.cells.take(observed).ends(len(panel.subjects))
+        return replace(panel, observed=observed, timeline=replace(panel.timeline, visited=visited))
 
-    panel = build(frame)
-    observed, lengths = _responded(panel, responses)
-    if (
-        panel.in_sequence and not panel.continuous
-    ):  # As in fitting, an empty row before the last response is no visit.
-        panel = build(panel.rows[observed | (panel.cells.occasion >= lengths[panel.cells.subject])])
-        observed, lengths = _responded(panel, responses)
-    return replace(panel, observed=observed, lengths=lengths)
+    empty = frame[responses].isna().all(axis=1).to_numpy()
+    panel = build(frame[~_only_repeat_an_exit(frame, spec, empty)])
+    if spec.occasions != "sequence":
+        return panel
+    # As in fitting, an empty row before the last response is no visit.
+    is_later = panel.cells.occasion >= panel.lengths[panel.cells.subject]
+    return build(panel.rows[panel.observed | is_later])
 
 
 def check_settable(at: Mapping[str, Label], covariates: Collection[str]) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.assembly.replicas import Replicator
 from bayeslm.errors import InputError
+from bayeslm.forecast.replicas import Replicator
 from bayeslm.inference.log_density import Prior, Target
 from bayeslm.inference.matching import align
 from bayeslm.inference.maximum.optima import Flaw

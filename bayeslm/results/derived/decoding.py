@@ -2,20 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.assembly.by_dropout import dropout_groups
-from bayeslm.assembly.grid import Grid
-from bayeslm.assembly.simulated_frame import state_columns
-from bayeslm.assembly.structure import Structure, cell_numbers
-from bayeslm.data.panel.panel import Cells, Panel
+from bayeslm.assembly.structure import Structure
+from bayeslm.data.panel.cells import Cells
+from bayeslm.data.panel.panel import Panel
 from bayeslm.errors import as_list, check_choice
-from bayeslm.likelihood.fused.engine import FusedLikelihood
-from bayeslm.likelihood.fused.paths import filtered_probs, sampled_path, viterbi_path
-from bayeslm.likelihood.problem import Problem, ranges
+from bayeslm.forecast.decoder import Decoder
+from bayeslm.forecast.simulated_frame import state_columns
+from bayeslm.likelihood.problem import Problem
 from bayeslm.limits import check_limit
 from bayeslm.type_names.aliases import ColumnsByName, Label
 from bayeslm.type_names.arrays import Floats, Indexer, Ints
@@ -25,22 +23,9 @@ DECODERS = ("local", "filtered", "viterbi")
 
 def in_study(panel: Panel, problem: Problem) -> Indexer:
     """An index of the problem's cells up to each subject's last visit."""
-    return (
-        slice(None)
-        if panel.lengths.sum() == problem.n_cells
-        else ranges(problem.starts[:-1], panel.lengths)
-    )
-
-
-def _pieces(problem: Problem) -> Iterable[Problem]:
-    runs = problem.chunks()
-    return [problem] if len(runs) == 1 else map(problem.take, runs)
-
-
-def _probabilities(problem: Problem, draws: Floats, filtered: bool) -> Iterator[Floats]:
-    """(extended states, cells) for each draw."""
-    likelihood = FusedLikelihood(replace(problem, weights=np.ones(len(problem.lengths))))
-    return map(partial(filtered_probs, likelihood) if filtered else likelihood.smoothed, draws)
+    if len(panel.in_study.subject) == problem.n_cells:
+        return slice(None)
+    return panel.in_study.numbers(problem.lengths)
 
 
 def _summed(problem: Problem, draws: Floats, each: Iterable[Floats]) -> Floats:
@@ -52,7 +37,8 @@ def _summed(problem: Problem, draws: Floats, each: Iterable[Floats]) -> Floats:
     total = np.zeros((problem.n_cells, membership.shape[1] + space.nodes.n_effects))
     for values, probs in zip(draws, each, strict=True):
         total += np.hstack([probs.T @ membership, problem.effect_sums(values, probs)])
-    return total / total[:, : space.n_states].sum(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return total / total[:, : space.n_states].sum(axis=1, keepdims=True)
 
 
 def decode(
@@ -63,38 +49,25 @@ def decode(
     method: str,
     times: Sequence[Label] = (),
 ) -> pd.DataFrame:
+    """What ``Result.decode`` returns. A Viterbi path is at the parameters ``centre``."""
     check_choice("decoding method", method, DECODERS)
-    filtered = method == "filtered"
-    if as_list(times):
-        grid = Grid.of(structure, panel, times)
-        panel, problem, cells = grid.panel, grid.evidence, grid.cells
-        kept: Indexer = grid.numbers
-        each = map(grid.still_living, draws, _probabilities(problem, draws, filtered))
-        table = _summed(problem, draws, each)[kept]
-    else:
-        if filtered:  # Early on, a subject's effects are still as uncertain as the prior.
-            problem = structure.resolved(structure.problem_on(panel))
-        elif panel is structure.panel:
-            problem = structure.problem
-        else:
-            problem = structure.placed(structure.problem_on(panel))
-        kept, cells = in_study(panel, problem), Cells.up_to(panel.lengths)
-        parts = (
-            _summed(part, draws, _probabilities(part, draws, filtered)) for part in _pieces(problem)
-        )
-        table = np.concatenate([*parts])[kept]
-    space = problem.space
-    by_state, by_class = (
-        table[:, : space.n_states],
-        table[:, space.n_states :][:, : space.n_classes],
-    )
-    best = by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
+    decoder = Decoder.of(structure, panel, as_list(times), centre, filtered=method == "filtered")
+    panel = decoder.panel
+    cells = decoder.cells
+    kept = cells.numbers(decoder.problem.lengths)
+    parts = decoder.probabilities(draws, filtered=method == "filtered")
+    table = np.concatenate([_summed(part, draws, each) for part, each in parts])[kept]
+    space = decoder.problem.space
+    by_state = table[:, : space.n_states]
+    by_class = table[:, space.n_states : space.n_states + space.n_classes]
     if method == "viterbi":
-        paths = [viterbi_path(FusedLikelihood(part), centre) for part in _pieces(problem)]
-        best = np.concatenate(paths)[kept]
-    observed = np.zeros(problem.n_cells, bool)
-    observed[cell_numbers(panel.cells.take(panel.observed), problem.lengths)] = True
-    columns: ColumnsByName = {"S": panel.dropout_time[cells.subject], "observed": observed[kept]}
+        best = decoder.likeliest_path(centre)[kept]
+    else:
+        best = by_class.argmax(axis=1) * space.n_histories + by_state.argmax(axis=1)
+    columns: ColumnsByName = {
+        "S": panel.dropout_time[cells.subject],
+        "observed": panel.visits.position_of(cells) >= 0,
+    }
     columns |= state_columns(structure, best)
     columns |= {f"p_{j + 1}": column for j, column in enumerate(by_state.T)}
     if space.n_classes > 1:
@@ -105,32 +78,30 @@ def decode(
     return panel.tidy(cells, columns)
 
 
-def sampled_paths(problem: Problem, draws: Floats, rng: np.random.Generator) -> Iterator[Ints]:
-    """One path for each subject and draw, a draw at a time."""
-    likelihood = FusedLikelihood(problem)
-    return (sampled_path(likelihood, values, rng.random(problem.n_cells)) for values in draws)
+def _sampled_paths(
+    structure: Structure, subjects: Ints | None, draws: Floats, rng: np.random.Generator
+) -> Iterator[Ints]:
+    """For each draw, a path over the likelihood's cells of these subjects, or of everybody."""
+    decoder = Decoder.of(structure, structure.panel, [], draws[0], subjects)
+    return decoder.sampled_paths(draws, rng)
 
 
 def paths_frame(structure: Structure, draws: Floats, rng: np.random.Generator) -> pd.DataFrame:
-    problem, panel = structure.problem, structure.panel
+    """What ``Result.sample_states`` returns."""
+    panel = structure.panel
     # A row takes several times the memory of a number.
-    check_limit(
-        "array cells",
-        4 * len(draws) * problem.n_cells,
-        "The frame of sampled paths",
-        "Ask for fewer draws, or use occupancy().",
-    )
-    kept = in_study(panel, problem)
-    states = state_columns(
-        structure, np.concatenate([path[kept] for path in sampled_paths(problem, draws, rng)])
-    )
-    frame = panel.tidy(Cells.up_to(panel.lengths), {"draw": 0} | dict.fromkeys(states, 0))
+    size = 4 * len(draws) * structure.problem.n_cells
+    advice = "Ask for fewer draws, or use occupancy()."
+    check_limit("array cells", size, "The frame of sampled paths", advice)
+    kept = in_study(panel, structure.problem)
+    paths = np.concatenate([path[kept] for path in _sampled_paths(structure, None, draws, rng)])
+    states = state_columns(structure, paths)
+    # One draw's frame settles the names, which give way to the user's own.
+    frame = panel.tidy(panel.in_study, {"draw": 0} | dict.fromkeys(states, 0))
     repeat = np.tile(np.arange(len(frame), dtype=np.int32), len(draws))
     numbers = np.repeat(np.arange(1, len(draws) + 1, dtype=np.int32), len(frame))
-    columns = [frame[name].array[repeat] for name in frame.columns[:2]] + [
-        numbers,
-        *states.values(),
-    ]
+    keys = [frame[name].array[repeat] for name in frame.columns[:2]]
+    columns = [*keys, numbers, *states.values()]
     return pd.DataFrame(dict(zip(frame.columns, columns, strict=True)), copy=False)
 
 
@@ -138,24 +109,32 @@ def state_shares(
     structure: Structure, draws: Floats, rng: np.random.Generator, at_attrition: bool, level: float
 ) -> pd.DataFrame:
     """The share of subjects in each state over sampled paths: by occasion, or at the last visit."""
-    problem, panel, J = structure.problem, structure.panel, structure.spec.states
+    panel = structure.panel
+    J = structure.spec.states
     # Copies of a subject need paths of their own. A fraction of a subject allows no interval.
-    whole = (problem.weights % 1 == 0).all()
-    problem, origin = problem.copies() if whole else (problem, np.arange(len(problem.weights)))
-    lengths = panel.lengths[origin]
+    are_copies = (panel.weights % 1 == 0).all()
+    origin = None
+    if are_copies and (panel.weights > 1).any():
+        origin = np.arange(len(panel.weights)).repeat(panel.weights.astype(np.int64))
+        panel = replace(panel.take(origin), weights=np.ones(len(origin)))
     if at_attrition:
-        cells, weights = problem.starts[:-1] + lengths - 1, problem.weights
-        (groups, labels), name = dropout_groups(panel), "S"
-        groups = groups[origin]
+        cells = Cells.one_each(panel.lengths - 1).take(panel.lengths > 0)
+        groups, labels = dropout_groups(structure.panel)
+        groups = (groups if origin is None else groups[origin])[cells.subject]
+        name = "S"
     else:
-        cells, weights = ranges(problem.starts[:-1], lengths), np.repeat(problem.weights, lengths)
-        groups, labels = Cells.up_to(lengths).occasion, panel.occasions[: lengths.max()]
+        cells = panel.in_study
+        groups = panel.visit_numbers(cells)
+        labels = panel.occasions[: groups.max() + 1]
         name = panel.occasion_name
+    numbers = cells.numbers(structure.span(panel))
+    weights = panel.weights[cells.subject]
     sizes = np.repeat(np.bincount(groups, weights), J)
+    state_of = structure.problem.space.state_of
     counts = np.array(
         [
-            np.bincount(groups * J + problem.space.state_of[path[cells]], weights, len(sizes))
-            for path in sampled_paths(problem, draws, rng)
+            np.bincount(groups * J + state_of[path[numbers]], weights, len(sizes))
+            for path in _sampled_paths(structure, origin, draws, rng)
         ]
     )
     lower, upper = np.quantile(counts / sizes, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -164,7 +143,7 @@ def state_shares(
         "state": np.tile(np.arange(1, J + 1), len(labels)),
         "subjects": mean,
         "share": mean / sizes,
-        "lower": lower if whole else np.nan,
-        "upper": upper if whole else np.nan,
+        "lower": lower if are_copies else np.nan,
+        "upper": upper if are_copies else np.nan,
     }
     return pd.DataFrame({f"{name}_" if name in columns else name: labels.repeat(J)} | columns)

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from bayeslm import compat
 from bayeslm.assembly.by_dropout import ChainByDropout
-from bayeslm.assembly.feedback import Feedback
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.parameters import Block, Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.families.numbering import coding_of, has_text_levels, users_numbers
+from bayeslm.forecast.replicas import RealVisits
 from bayeslm.inference.sampling.sample import OwnVariable
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.limits import check_limit
@@ -192,9 +192,9 @@ def predictive_group(structure: Structure, values: Floats, rng: np.random.Genera
     size = math.prod(shape) * structure.n_obs * len(structure.outcomes)
     check_limit("array cells", size, "The table of predictive draws", "Ask for fewer draws.")
     ys = [np.empty((*shape, len(response.y))) for response in problem.outcomes]
-    feedback = Feedback.of(structure, structure.panel, problem)
+    at_visits = RealVisits.of(structure)
     for index in np.ndindex(shape):
-        for table, y in zip(ys, feedback.at_visits(values[index], rng), strict=True):
+        for table, y in zip(ys, at_visits(values[index], rng), strict=True):
             table[index] = y
     return _response_group(structure, ys)
 

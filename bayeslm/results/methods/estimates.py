@@ -127,8 +127,9 @@ class EstimateMethods(HidesInternals):
 
     @property
     def criteria(self) -> dict[str, float]:
-        """AIC, AIC3, AICc, AICu and BIC, by name. Their n is the number of subjects."""
-        return information_criteria(self.loglik, self.n_params, float(self.structure.weights.sum()))
+        """AIC, AIC3, AICc, AICu and BIC, by name. Their n is the subjects in the likelihood."""
+        counted = self.structure.weights[self.structure.contributes]
+        return information_criteria(self.loglik, self.n_params, float(counted.sum()))
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
         """Every parameter, with its standard error and interval.

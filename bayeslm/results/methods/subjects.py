@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bayeslm.assembly.simulated_frame import simulate_frame
 from bayeslm.errors import check_count, check_level
+from bayeslm.forecast.simulated_frame import simulate_frame
 from bayeslm.help_text import documented
 from bayeslm.results.derived import decoding
 from bayeslm.results.derived.classification import Classification, Classifier

@@ -84,12 +84,12 @@ def _hazard_line(spec: Specification, formula: str) -> str:
 
 
 def _exit_lines(panel: Panel) -> list[str]:
-    if panel.exits is None:
+    if panel.timeline.reasons is None:
         return []
     counts = []
-    for code, reason in enumerate(panel.exits.reasons, start=1):
-        count = f"{spelt(reason)} {round(panel.weights[panel.exits.codes == code].sum()):,}"
-        counts.append(f"{count} (terminal)" if panel.exits.terminal[code - 1] else count)
+    for code, reason in enumerate(panel.timeline.reasons.labels, start=1):
+        count = f"{spelt(reason)} {round(panel.weights[panel.timeline.exits == code].sum()):,}"
+        counts.append(f"{count} (terminal)" if panel.timeline.terminal[code - 1] else count)
     title = "Exits, weighted" if (panel.weights != 1).any() else "Exits"
     return [f"{title}: {'; '.join(counts) or 'none'}."]
 
@@ -98,8 +98,8 @@ def _data_line(structure: Structure) -> str:
     panel = structure.panel
     size = f"{counted(structure.n_obs, 'observation')} of {counted(len(panel.subjects), 'subject')}"
     if panel.continuous:
-        last = panel.times[panel.observed].max()
-        return f"{size} from {panel.time} {panel.times.min():g} to {last:g}"
+        last = panel.real_time.times_at(panel.visits).max()
+        return f"{size} from {panel.time} {panel.real_time.entry_times.min():g} to {last:g}"
     n_early = int((panel.lengths < len(panel.occasions)).sum())
     n_gaps = int(panel.lengths.sum()) - structure.n_obs
     line = f"{size} over {counted(len(panel.occasions), 'occasion')}"

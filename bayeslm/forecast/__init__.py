@@ -1,0 +1,1 @@
+"""What a fitted model says of responses and exits that were not seen."""
