@@ -1,11 +1,25 @@
 """The command ``bayeslm fit``."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bayeslm.cli.common import flags
 from bayeslm.cli.common.job import Job
 from bayeslm.cli.common.output import check_outputs, note, show, show_json
 from bayeslm.errors import InputError
+
+if TYPE_CHECKING:
+    from bayeslm.results.base import Result
+
+
+def _try_to_save(result: "Result", path: Path) -> str | None:
+    """Save the result. Returns why that failed, or None if it did not."""
+    try:
+        result.save(path)
+    except (InputError, OSError, MemoryError) as error:
+        return getattr(error, "strerror", None) or str(error) or "out of memory"
+    note(f"Saved {path}.")
+    return None
 
 
 def fit(
@@ -31,13 +45,8 @@ def fit(
         raise InputError("--bootstrap is not supported with method nuts.")
     check_outputs(out, inputs=(source, job.reading["data"]))
     result = job.result()
-    unsaved = None
-    if out is not None:
-        try:
-            result.save(out)
-            note(f"Saved {out}.")
-        except (InputError, OSError, MemoryError) as error:  # The estimates are still worth having.
-            unsaved = getattr(error, "strerror", None) or str(error) or "out of memory"
+    # If saving fails, the estimates are still worth printing.
+    why_unsaved = None if out is None else _try_to_save(result, out)
     if not json:
         show(result.summary())
     content = result.to_dict()
@@ -55,5 +64,5 @@ def fit(
             show(resampled.summary())
     if json:
         show_json(content)
-    if unsaved is not None:
-        raise InputError(f"The result was printed, but not saved in {out}. {unsaved}")
+    if why_unsaved is not None:
+        raise InputError(f"The result was printed, but not saved in {out}. {why_unsaved}")

@@ -36,7 +36,12 @@ def _tiles(
     log_scale: Floats,
     d_extra: Floats,
 ) -> None:
-    """The tile kernel. It takes the ``steps`` between cutpoints, rather than their logs."""
+    """Fill in each response's probability in each state, and the derivatives of its log.
+
+    ``s`` counts rows of subjects, ``k`` states, and ``a`` the ``steps`` between cutpoints, which are
+    not in logs here. ``where(code - a, x, y)`` is x if the response's code is above a, and else y.
+    p1 is P(Y >= y) and p2 is P(Y > y); q is 1 - p.
+    """
     for s in range(len(y)):
         store(log_scale, s, 0.0)
         code = load(y, s)

@@ -27,16 +27,16 @@ CELLS = tuple((scheme, T, n) for scheme in SCHEMES for T in (5, 10) for n in (10
 POSTERIOR_CELLS = tuple((scheme, 5, 100) for scheme in SCHEMES)
 
 
-class Estimator(NamedTuple):
+class FittingPlan(NamedTuple):
     method: str
     finish: bool  # with Newton steps. The paper's EM stops at its tolerance.
     starts: dict[str, int]  # by chain
 
 
 ESTIMATORS = {
-    "EM": Estimator("em", finish=False, starts={"M1": 12, "M2": 12}),
-    "ML": Estimator("ml", finish=True, starts={"M1": 10, "M2": 4}),
-    "MAP": Estimator("map", finish=True, starts={"M1": 5, "M2": 3}),
+    "EM": FittingPlan("em", finish=False, starts={"M1": 12, "M2": 12}),
+    "ML": FittingPlan("ml", finish=True, starts={"M1": 10, "M2": 4}),
+    "MAP": FittingPlan("map", finish=True, starts={"M1": 5, "M2": 3}),
 }
 KEYS = ["scheme", "T", "n", "model", "estimator"]
 

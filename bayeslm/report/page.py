@@ -34,6 +34,7 @@ def _in_own_words(result: Result, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _data_section(result: Result) -> Section:
+    """Who left when, and the observed means by dropout time."""
     panel = result.structure.panel
     groups, labels = dropout_groups(panel)
     gaps = np.bincount(panel.cells.subject, panel.observed) < panel.lengths
@@ -59,6 +60,7 @@ def _data_section(result: Result) -> Section:
 
 
 def _state_sections(result: Result, draws: int) -> list[Section]:
+    """The states' profiles, moves, occupancy and paths. A model with one state has none."""
     if result.structure.spec.states == 1:
         return []
     last_states = _in_own_words(result, result.state_at_attrition(draws))
@@ -87,6 +89,7 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
 
 
 def _exit_sections(result: Result) -> list[Section]:
+    """The cumulative incidence of each reason for leaving, if the model has reasons."""
     if not (result.structure.spec.hazard and result.structure.spec.exit_reason):
         return []
     section = Section("Reasons for leaving")
@@ -104,6 +107,7 @@ def _exit_sections(result: Result) -> list[Section]:
 
 
 def _diagnostics(result: Result, draws: int) -> Section:
+    """How the estimation went, the pseudo-residuals and the predictive check."""
     section = Section("Diagnostics", result.fit_lines(), result.search_tables())
     if isinstance(result, Posterior):
         worst = (

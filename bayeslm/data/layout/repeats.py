@@ -32,7 +32,7 @@ def _split(groups: Ints, codes: Ints) -> Ints:
     return pd.factorize(groups * _MOST_VALUES + codes)[0]
 
 
-def _separating(rows: pd.DataFrame, groups: Ints) -> list[int]:
+def _columns_that_tell_apart(rows: pd.DataFrame, groups: Ints) -> list[int]:
     """The positions of columns that tell most rows apart with the fewest values."""
     candidates = {
         i: codes for i in range(rows.shape[1]) if (codes := _codes(rows.iloc[:, i])) is not None
@@ -71,6 +71,7 @@ def _advice_on_averages(rows: pd.DataFrame, groups: Ints) -> str | None:
 def advice_on_repeats(data: pd.DataFrame, keys: pd.DataFrame, responses: list[str]) -> str:
     """How to get one row for each visit. ``keys`` has the subject and time of each row of ``data``."""
     plain_advice = "Keep one row for each visit."
+    # A number for each visit, or -1 in a row that has no subject or no time.
     visits = keys.groupby(list(keys), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int)
     repeated = np.flatnonzero(pd.Index(visits).duplicated(keep=False) & (visits >= 0))
     if not len(repeated):
@@ -83,12 +84,12 @@ def advice_on_repeats(data: pd.DataFrame, keys: pd.DataFrame, responses: list[st
     if advice := _advice_on_averages(rows, groups):
         return advice
 
-    rows = rows.loc[
-        :, [loose_name(name) not in map(loose_name, responses) for name in rows.columns]
-    ]
+    # The responses differ between any two readings, so they say nothing about the kind of row.
+    response_names = {loose_name(name) for name in responses}
+    rows = rows.loc[:, [loose_name(name) not in response_names for name in rows.columns]]
     described = []
     flags = []
-    for position in _separating(rows, groups):
+    for position in _columns_that_tell_apart(rows, groups):
         column = rows.iloc[:, position]
         values = [spelt(value) if pd.notna(value) else "" for value in column.unique()]
         described.append(f"{column.name} ({listing([value or 'empty' for value in values], 5)})")

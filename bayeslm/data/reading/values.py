@@ -74,10 +74,10 @@ class TextColumn:
 
     def __init__(self, name: str, cells: pa.ChunkedArray, hints: Hints) -> None:
         self.name = name
-        self.cells = cells
+        self.cells = cells  # as in the file
         self.hints = hints
-        self.codes = hints.missing_codes(name)
-        self.given = cleaned(cells)
+        self.codes = hints.missing_codes(name)  # the user's na_values
+        self.given = cleaned(cells)  # without padding
         self.keeps_na = loose_name(name) in map(loose_name, hints.keep_na)
         self.texts = _without(self.given, [""] if self.keeps_na else MISSING)
         self.n_empty = self.texts.null_count  # before the user's own codes are emptied
@@ -153,7 +153,11 @@ class TextColumn:
     def _words(
         self, lines: pd.Index, missing: set[str], is_quoted: Callable[[str], bool]
     ) -> pa.ChunkedArray:
-        """The column as words. Among those, NA may be North America: a remark says how it was read."""
+        """The column as words. Among those, NA may be North America: a remark says how it was read.
+
+        R writes a level in quotes and a missing value without. ``missing`` has the words that this
+        file quotes among numbers too, so that their quotes say nothing.
+        """
         texts = self.texts
         name = self.name
         if self.keeps_na or not self.n_empty:

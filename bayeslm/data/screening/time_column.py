@@ -119,8 +119,10 @@ def _alphabetical(column: pd.Series, levels: list[str]) -> Settled:
     if by_text and by_text != levels:
         return column, [_rival_order(column.name, levels, by_text, levels_won=True)]
     if not by_text:
-        early = [bool(_AT_THE_START.match(loose_name(level))) for level in levels]
-        if levels != sorted(levels, key=natural_key) or early != sorted(early, reverse=True):
+        is_baseline = [bool(_AT_THE_START.match(loose_name(level))) for level in levels]
+        baseline_comes_late = is_baseline != sorted(is_baseline, reverse=True)  # post, pre
+        numbers_are_misplaced = levels != sorted(levels, key=natural_key)  # visit 10, visit 2
+        if baseline_comes_late or numbers_are_misplaced:
             why = "their words suggest another"
     if why is None:
         return column, []
