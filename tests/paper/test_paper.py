@@ -175,6 +175,6 @@ def test_a_download_is_asked_for_checked_and_cached(served, monkeypatch):
 
 def test_the_published_file_has_the_checksum_and_the_same_data(real_file, skin, monkeypatch):
     path = real_file("as_published/skin.dta")
-    assert hashlib.sha256(path.read_bytes()).hexdigest() == blm.datasets._SHA256
+    assert hashlib.sha256(path.read_bytes()).hexdigest() == blm.datasets.skin_cancer._SHA256
     monkeypatch.setenv("BAYESLM_DATA", str(path.parent))
     pd.testing.assert_frame_equal(blm.datasets.load_skin_cancer(), skin)
