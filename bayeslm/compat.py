@@ -21,6 +21,7 @@ def _major(package: str) -> int:
 
 @contextmanager
 def _scratch_cache() -> Iterator[None]:
+    """Within this, the user's cache folder is a temporary one."""
     before = os.environ.get("XDG_CACHE_HOME")
     with tempfile.TemporaryDirectory() as folder:
         os.environ["XDG_CACHE_HOME"] = folder

@@ -71,9 +71,23 @@ class MovingStates:
 
     @staticmethod
     def quantities(table):
-        chain = ["initial[1]:Intercept", "initial[1]:S"]
-        chain += ["transition[1->1]:Intercept", "transition[2->1]:S"]
-        return table[["x", "Intercept[1]", "Intercept[2]", *chain]]
+        """Each draw's states are sorted by intercept here, as the truth's are.
+
+        The posterior's own labels follow how the states classify the data, which the truth's cannot.
+        """
+        renumbered = table.assign(
+            **{
+                "Intercept[1]": table["Intercept[2]"],
+                "Intercept[2]": table["Intercept[1]"],
+                "initial[1]:Intercept": -table["initial[1]:Intercept"],
+                "initial[1]:S": -table["initial[1]:S"],
+                "transition[1->1]:Intercept": -table["transition[2->1]:Intercept"],
+                "transition[2->1]:S": -table["transition[1->1]:S"],
+            }
+        )
+        in_order = table["Intercept[1]"] <= table["Intercept[2]"]
+        unused = ["transition[2->1]:Intercept", "transition[1->1]:S"]
+        return table.where(in_order, renumbered, axis=0).drop(columns=unused)
 
 
 class SeveralModes:

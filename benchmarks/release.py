@@ -15,10 +15,10 @@ RELEASE, ROOT = "394d9c3", Path(__file__).parent.parent
 
 
 @contextmanager
-def _released():
+def _released(release=RELEASE):
     """A folder with that release's package, and today's benchmarks."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "bayeslm"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", release, "bayeslm"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         shutil.copytree(ROOT / "benchmarks", Path(folder) / "benchmarks")
         yield folder

@@ -24,6 +24,7 @@ from benchmarks.multi_state import multi_state
 from benchmarks.reading import reading
 from benchmarks.release import msm, release
 from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
+from benchmarks.waiting import waiting
 
 BEST_KNOWN = -2731.5885
 
@@ -234,6 +235,7 @@ SECTIONS = {
         multi_state,
         sampling,
         first_draw,
+        waiting,
         cores,
     )
 }

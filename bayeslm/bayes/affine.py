@@ -10,7 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply
+from pytensor.graph import Apply, FunctionGraph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayeslm import compat
 from bayeslm.bayes.fused_op import InPython, Outputs
@@ -28,6 +30,8 @@ def _slices(shapes: Shapes) -> list[slice]:
 
 @compat.with_pullback
 class _Affine(InPython):
+    """``affine_map`` in NumPy. Its gradient is another such map."""
+
     def __init__(
         self, matrix: Floats, offset: Floats, shapes_in: Shapes, shapes_out: Shapes
     ) -> None:
@@ -35,7 +39,7 @@ class _Affine(InPython):
         self.offset = offset
         self.shapes_in = shapes_in
         self.shapes_out = shapes_out
-        self._slices_out = _slices(shapes_out)
+        self.slices_out = _slices(shapes_out)
 
     def make_node(self, *parts: Tensor) -> Apply:
         results = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes_out]
@@ -43,7 +47,7 @@ class _Affine(InPython):
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: Outputs) -> None:
         mapped = np.concatenate(inputs, axis=None).dot(self.matrix) + self.offset
-        for output, place, shape in zip(outputs, self._slices_out, self.shapes_out, strict=True):
+        for output, place, shape in zip(outputs, self.slices_out, self.shapes_out, strict=True):
             output[0] = mapped[place].reshape(shape)
 
     def reverse(
@@ -58,6 +62,33 @@ class _Affine(InPython):
             self.matrix.T, np.zeros(len(self.matrix)), self.shapes_out, self.shapes_in
         )
         return transposed(*connected, return_list=True)
+
+
+@register_canonicalize
+@node_rewriter([_Affine])
+def _compose(_graph: FunctionGraph, outer: Apply) -> list[Tensor] | None:
+    """Make one map of two in a row, since each call from PyTensor into Python takes its time."""
+    sources = [part.owner for part in outer.inputs]
+    inner = next((node for node in sources if node and isinstance(node.op, _Affine)), None)
+    if inner is None:
+        return None
+    second = outer.op
+    through_inner = np.zeros((len(inner.op.offset), len(second.offset)))
+    parts = list(inner.inputs)
+    shapes = list(inner.op.shapes_in)
+    other_rows = []
+    for part, shape, rows in zip(
+        outer.inputs, second.shapes_in, _slices(second.shapes_in), strict=True
+    ):
+        if part.owner is inner:
+            through_inner[inner.op.slices_out[part.index]] += second.matrix[rows]
+        else:
+            parts.append(part)
+            shapes.append(shape)
+            other_rows.append(second.matrix[rows])
+    matrix = np.vstack([inner.op.matrix @ through_inner, *other_rows])
+    offset = inner.op.offset @ through_inner + second.offset
+    return _Affine(matrix, offset, shapes, second.shapes_out)(*parts, return_list=True)
 
 
 def _product(joined: Tensor, matrix: Floats) -> Tensor:

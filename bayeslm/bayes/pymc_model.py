@@ -14,6 +14,7 @@ from bayeslm.bayes.observed import added_dims, observe_responses
 from bayeslm.bayes.prior_parts import PriorPart, prior_parts, users_positions
 from bayeslm.bayes.prior_scale import PriorScale
 from bayeslm.bayes.priors import DEFAULT_SD, check_shape
+from bayeslm.bayes.quick_normal import quick_normal
 from bayeslm.bayes.starting import start_within, starting_at, states_apart
 from bayeslm.errors import InputError
 from bayeslm.type_names.aliases import CustomPriors, Tensor
@@ -41,11 +42,13 @@ def _custom_variable(part: PriorPart, dist: Tensor, wanted: Floats, insist: bool
     return pm.modelcontext(None).register_rv(dist, part.variable_name, dims=added_dims(part.coords))
 
 
-def _standard_variable(part: PriorPart, start: Floats, flat: bool) -> Tensor:
+def _standard_variable(part: PriorPart, start: Floats, flat: bool, engine: str) -> Tensor:
     """Add a variable on the standardised scale, with the default prior or a flat one."""
     shape = part.positions.shape
     if flat:
         dist = pm.Flat.dist(shape=shape)
+    elif engine == "fused":
+        dist = quick_normal(DEFAULT_SD[part.block.kind], shape)
     else:
         dist = pm.Normal.dist(0.0, DEFAULT_SD[part.block.kind], shape=shape)
     dist = starting_at(dist, np.asarray(start))
@@ -121,7 +124,7 @@ def prior_values(
     for part in parts:
         if part.key is None:
             standard = layout.standardise(wanted)[part.positions]
-            tensors.append(_standard_variable(part, standard, flat))
+            tensors.append(_standard_variable(part, standard, flat, engine))
             continue
         if part.key in expressions:
             tensor = _expression(part, expressions[part.key])
@@ -131,10 +134,13 @@ def prior_values(
         tensors.append(part.block.held(tensor, pt))
 
     matrix, offset = _map_to_values(parameters, parts)
-    shapes = [part.positions.shape for part in parts]
-    return affine_map(
-        tensors, shapes, [(layout.size,)], matrix=matrix, offset=offset, engine=engine
-    )[0]
+    # Flattening here cancels the reshaping with which PyMC cuts its variables from one vector.
+    flattened = [tensor.ravel() for tensor in tensors]
+    sizes = [(part.positions.size,) for part in parts]
+    (values,) = affine_map(
+        flattened, sizes, [(layout.size,)], matrix=matrix, offset=offset, engine=engine
+    )
+    return values
 
 
 def _named_block(block: Block, tensor: Tensor, are_cutpoints: bool) -> Tensor:

@@ -86,6 +86,10 @@ class NormalPrior:
         return -0.5 * float(self.precision @ point**2)
 
     def bounds(self) -> Floats | None:
+        return self._bounds
+
+    @cached_property
+    def _bounds(self) -> Floats | None:
         limit = np.full(self.layout.size, np.inf)
         for response in self.layout.split(limit).responses:
             response.extra[...] = EXTRA_RANGE
@@ -151,16 +155,21 @@ class MappedPrior(NormalPrior):
         self._to_values = full_to_values @ self._to_full
 
         self._full_precision = self.precision
+        self._is_flat = not self.precision.any()
         self.precision = self._full_precision[self.coordinates]
         self.exchangeable = parameters.exchangeable and not any(map(parameters.is_by_state, fixed))
 
     def values(self, point: Floats) -> Floats:
-        return self._origin + point @ self._to_values.T
+        return self._origin + point.dot(self._to_values.T)
 
     def point(self, values: Floats) -> Floats:
         return self.layout.standardise(self._prior_scale(values))[self.coordinates]
 
     def add(self, point: Floats, loglik: float, gradient: Floats) -> tuple[float, Floats]:
+        if (
+            self._is_flat
+        ):  # as under maximum likelihood, where this is a tenth of a small fit's time
+            return loglik, gradient.dot(self._to_values)
         full = self._full_origin + self._to_full @ point
         pull = self._full_precision * full
         log_posterior = loglik - 0.5 * float(pull @ full)

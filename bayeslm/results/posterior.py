@@ -248,6 +248,8 @@ class Posterior(Result):
     def loo(self) -> Any:
         """ArviZ's cross-validation, leaving out one subject at a time.
 
+        Subjects who add nothing to the likelihood play no part.
+
         Returns
         -------
         ELPDData
@@ -358,13 +360,15 @@ class Posterior(Result):
         return found
 
     def _loo_warnings(self) -> list[str]:
-        if not self._loglik_is_small or self.structure.spec.weights or self.n_subjects < 2:
+        structure = self.structure
+        subjects = structure.panel.subjects[structure.contributes]
+        if not self._loglik_is_small or structure.spec.weights or len(subjects) < 2:
             return []
         try:
             k = self._loo.pareto_k.to_numpy()
         except InputError as error:
             return [Caution("loo_unavailable", str(error))]
-        return convergence.pareto_warnings(k, self.structure.panel.subjects, len(self.draws))
+        return convergence.pareto_warnings(k, subjects, len(self.draws))
 
     @cached_property
     def warnings(self) -> list[str]:  # type: ignore[override]

@@ -125,6 +125,21 @@ def test_a_model_of_your_own_gives_the_same_posterior(small, uncompiled):
         small.posterior(idata)
 
 
+def test_the_fused_models_shortcuts_keep_its_density(small, uncompiled):
+    """Its normals and linear maps run in NumPy, and are merged. The scan's model is plain PyTensor."""
+    scan, fused = (small.to_pymc(engine=engine) for engine in ("scan", "fused"))
+    rng = np.random.default_rng(0)
+    point = {name: rng.normal(size=at.shape) for name, at in scan.initial_point().items()}
+    for plain, quick in zip(
+        *(m.compile_logp(m.free_RVs, sum=False)(point) for m in (scan, fused)), strict=True
+    ):
+        np.testing.assert_allclose(quick, plain, rtol=1e-6)
+    function = fused.logp_dlogp_function(ravel_inputs=True)._pytensor_function
+    value, gradient = function(np.concatenate(list(point.values()), axis=None))
+    assert value == pytest.approx(scan.compile_logp()(point))
+    np.testing.assert_allclose(gradient, scan.compile_dlogp()(point), rtol=1e-6, atol=1e-6)
+
+
 def test_the_fused_op_runs_under_numba(small):
     built = model("y ~ 1", small.structure.data, 1, family="gaussian").to_pymc("flat", "fused")
     compiled, plain = (built.compile_dlogp(mode=mode) for mode in ("NUMBA", "FAST_COMPILE"))

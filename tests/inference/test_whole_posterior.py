@@ -108,6 +108,21 @@ def test_responses_keep_the_users_numbers(family, scores, uncompiled):
         pm.observe(in_pymc, {"responses": table + 100}).logp()
 
 
+@pytest.mark.parametrize(("options", "n_subjects"), [({"initial": "1"}, 27), ({"hazard": "1"}, 30)])
+def test_loo_is_over_the_subjects_who_add_to_the_likelihood(options, n_subjects):
+    frame = gaussian_trial(30, 3)
+    frame.loc[frame.id < 3, "y"] = np.nan
+    built = model("y ~ 1", frame, family="gaussian", transition=None, **options)
+    posterior = built.sample(100, tune=100, chains=1, starts=2, **QUIET)
+    by_subject = posterior.idata["log_likelihood"]["subject_loglik"]
+    assert (
+        len(posterior.loo().pareto_k) == n_subjects and np.isfinite(posterior.loo().pareto_k).all()
+    )
+    assert by_subject["subject"].equals(posterior.idata["observed_data"]["y_total"]["subject"])
+    total = built.log_likelihood_function()(posterior.sample.theta[0, 0])[0]
+    assert float(by_subject[0, 0].sum()) == pytest.approx(total)
+
+
 def test_text_categories_are_codes_with_a_key():
     frame = long_frame(np.random.default_rng(0).choice(["no", "yes"], (20, 3)))
     built = model("y ~ 1", frame, 1)

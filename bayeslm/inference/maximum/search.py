@@ -27,6 +27,7 @@ from bayeslm.inference.maximum.starts import (
     off_the_boundary,
     random_start,
     redraw_chain,
+    starts_in_order,
 )
 from bayeslm.likelihood.problem import Problem
 from bayeslm.running.parallel import Workers, run_all
@@ -132,8 +133,9 @@ def _random_starts(
     pilot = pilot_values(parameters, target) if settings.pilot is None else settings.pilot
     if parameters.space.n_states == 1:
         return [beside_fixed_logits(parameters, pilot)]
+    has_order = starts_in_order(parameters)
     starts = [
-        random_start(parameters, pilot, stream(settings.seed, Stream.STARTS, index))
+        random_start(parameters, pilot, has_order, stream(settings.seed, Stream.STARTS, index))
         for index in range(count)
     ]
     if parameters.chain.observed:  # The pilot has then told the states apart, and is near the top.

@@ -1,5 +1,7 @@
 """Starting values: scattered round the GLM that ignores the states, or made from a maximum."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,7 +9,7 @@ from bayeslm.assembly.ordering import has_natural_order, is_constrained, renumbe
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.random_design import typical_sds
 from bayeslm.assembly.response_design import ResponseDesign
-from bayeslm.likelihood.layout import Parameters, ResponseParameters
+from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
 from bayeslm.type_names.arrays import Floats, Ints
 
 # A normal random effect with variance v shrinks marginal logit coefficients by sqrt(1 + 0.346 v).
@@ -34,6 +36,12 @@ def default_starts(parameters: Parameterisation) -> int:
     if "transition_coef" not in parameters.blocks:
         return min(10 * space.n_states, 100)
     return min(50 * (space.n_states * space.n_classes - 1), 200)
+
+
+@lru_cache(maxsize=1)
+def _scales(layout: Layout) -> Parameters:
+    """The unit of each parameter, by block. It is kept, since every start of a search needs it."""
+    return layout.split(layout.scale)
 
 
 def _chain_logits(params: Parameters) -> tuple[Floats, Floats, Floats]:
@@ -117,14 +125,22 @@ def _in_random_order(
     return renumber(parameters, values[None], states, classes)[0]
 
 
-def random_start(parameters: Parameterisation, pilot: Floats, rng: np.random.Generator) -> Floats:
-    """``values`` with the states scattered round ``pilot``, the GLM, and with a random chain."""
+def starts_in_order(parameters: Parameterisation) -> bool:
+    """Whether states can start from low to high. Constraints that name them can want any order."""
+    return has_natural_order(parameters) or not is_constrained(parameters)
+
+
+def random_start(
+    parameters: Parameterisation, pilot: Floats, has_order: bool, rng: np.random.Generator
+) -> Floats:
+    """``values`` with the states scattered round ``pilot``, the GLM, and with a random chain.
+
+    ``has_order`` is what ``starts_in_order`` says.
+    """
     layout = parameters.layout
     values = pilot.copy()
     params = layout.split(values)
-    scale = layout.split(layout.scale)
-    # Constraints that name the states can want them in any order.
-    has_order = has_natural_order(parameters) or not is_constrained(parameters)
+    scale = _scales(layout)
     for index, design in enumerate(parameters.responses):
         in_order = has_order and index == 0
         _scatter_response(design, params.responses[index], scale.responses[index], in_order, rng)

@@ -18,6 +18,7 @@ from bayeslm.type_names.arrays import Floats
 def _in_any_order(responses: Floats) -> Floats:
     """Subjects' responses, sorted so that the order of the subjects does not matter."""
     rows = np.nan_to_num(responses, nan=np.inf).reshape(len(responses), -1)
+    rows = rows[np.isfinite(rows).any(axis=1)]  # Earlier releases left out those who have none.
     return rows[np.lexsort(rows.T)]
 
 

@@ -51,23 +51,29 @@ def rounding_allowance(n_steps: int) -> float:
 
 @kernel
 def from_kinds(
-    kinds: Ints, table: Floats, table_scale: Floats, emission: Floats, log_scale: Floats
+    states: Indices,
+    kinds: Ints,
+    table: Floats,
+    table_scale: Floats,
+    emission: Floats,
+    log_scale: Floats,
 ) -> None:
     """Give each cell the emission (states, cells) of its kind of row."""
     for cell in range(len(kinds)):
-        log_scale[cell] = table_scale[kinds[cell]]
-    for k in range(len(table)):
-        for cell in range(len(kinds)):
-            emission[k, cell] = table[k, kinds[cell]]
+        kind = kinds[cell]
+        log_scale[cell] = table_scale[kind]
+        for k in range(len(states)):
+            emission[k, cell] = table[k, kind]
 
 
 @kernel
-def into_kinds(kinds: Ints, smoothed: Floats, table: Floats) -> None:
+def into_kinds(states: Indices, kinds: Ints, smoothed: Floats, table: Floats) -> None:
     """Fill ``table`` with the sum of ``smoothed`` over the cells of each kind."""
     table.fill(0.0)
     for cell in range(len(kinds)):
-        for k in range(len(table)):
-            table[k, kinds[cell]] += smoothed[k, cell]
+        kind = kinds[cell]
+        for k in range(len(states)):
+            table[k, kind] += smoothed[k, cell]
 
 
 @kernel

@@ -37,6 +37,7 @@ class Workspace:
             n_steps = len(chunk.kinds) // WIDTH
             self.smoothed = buffers.view("smoothed", space.size, n_steps, WIDTH)
             self.log_scale = buffers.view("log_scale", n_steps, WIDTH)
+        self._states = state_indices(space.size)
         self._flat_rows = self._by_row.reshape(space.size, -1)
         self._flat_cells = self.smoothed.reshape(space.size, -1)
 
@@ -102,6 +103,7 @@ class Workspace:
             self._row_scale += response.log_scale
         if self.chunk.kinds is not None:
             kernels.from_kinds(
+                self._states,
                 self.chunk.kinds,
                 self._flat_rows,
                 self._row_scale.ravel(),
@@ -130,7 +132,7 @@ class Workspace:
     def smoothed_by_row(self) -> Floats:
         """The smoothed probabilities, summed into the rows of the passes."""
         if self.chunk.kinds is not None:
-            kernels.into_kinds(self.chunk.kinds, self._flat_cells, self._flat_rows)
+            kernels.into_kinds(self._states, self.chunk.kinds, self._flat_cells, self._flat_rows)
         return self._by_row
 
     def gradient(self) -> Floats:

@@ -104,15 +104,23 @@ def _plain(values: ArrayLike) -> Array:
     return array
 
 
+def _subjects(structure: Structure) -> ColumnsByName:
+    """The coordinate of the subjects who add to the likelihood.
+
+    Any other's log-likelihood is 0 in every draw, and LOO can make nothing of that.
+    """
+    return {"subject": _plain(structure.panel.subjects[structure.contributes])}
+
+
 def subject_loglik(structure: Structure, values: Floats) -> xr.Dataset:
     """The log-likelihood of each draw and subject. A subject's responses are not independent."""
     likelihood = FusedLikelihood(structure.problem)
-    weights = structure.weights
+    contributes = structure.contributes
+    weights = structure.weights[contributes]
     loglik = np.empty((*values.shape[:2], len(weights)))
     for index in np.ndindex(values.shape[:2]):
-        loglik[index] = likelihood.subject_loglik(values[index]) * weights
-    coords = {"subject": _plain(structure.panel.subjects)}
-    return xr.Dataset({"subject_loglik": _draws(loglik, coords)})
+        loglik[index] = likelihood.subject_loglik(values[index])[contributes] * weights
+    return xr.Dataset({"subject_loglik": _draws(loglik, _subjects(structure))})
 
 
 def _safe(name: str) -> str:
@@ -130,8 +138,8 @@ def constant_group(structure: Structure) -> xr.Dataset:
     variables: ColumnsByName = {
         _safe(name): ("obs", _plain(rows[name])) for name in rows if name not in responses
     }
-    variables["S"] = ("subject", panel.dropout_time)
-    return xr.Dataset(variables, {"obs": np.arange(len(rows)), "subject": _plain(panel.subjects)})
+    variables["S"] = ("subject", panel.dropout_time[structure.contributes])
+    return xr.Dataset(variables, {"obs": np.arange(len(rows)), **_subjects(structure)})
 
 
 def _total_name(design: ResponseDesign) -> str:
@@ -154,7 +162,7 @@ def _response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
     panel = structure.panel
     problem = structure.problem
     rows = np.arange(structure.n_obs)
-    subjects = {"subject": _plain(panel.subjects)}
+    subjects = _subjects(structure)
     variables = {}
     totals = {}
     for design, response, codes in zip(structure.outcomes, problem.outcomes, ys, strict=True):
@@ -165,7 +173,7 @@ def _response_group(structure: Structure, ys: list[Floats]) -> xr.Dataset:
         by_draw = [
             np.bincount(subject, row, len(problem.lengths)) for row in y.reshape(-1, y.shape[-1])
         ]
-        total = np.reshape(by_draw, (*y.shape[:-1], -1))
+        total = np.reshape(by_draw, (*y.shape[:-1], -1))[..., structure.contributes]
         if family.discrete:
             y = _as_integers(y)
         if y.dtype.kind == "i":
