@@ -17,6 +17,7 @@ _HOMES = {
     "compare": "analysis.selection.comparison",
     "predictive_check": "analysis.checks.predictive",
     "prior_sensitivity": "analysis.checks.power_scaling",
+    "prevalence": "analysis.checks.prevalence",
     "pseudo_residuals": "analysis.checks.residuals",
     "predict": "analysis.effects.prediction",
     "marginal_means": "analysis.effects.marginal",
@@ -48,6 +49,7 @@ __all__ = [*_HOMES, *_MODULES]
 if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.checks.power_scaling import prior_sensitivity as prior_sensitivity
     from bayeslm.analysis.checks.predictive import predictive_check as predictive_check
+    from bayeslm.analysis.checks.prevalence import prevalence as prevalence
     from bayeslm.analysis.checks.residuals import pseudo_residuals as pseudo_residuals
     from bayeslm.analysis.effects.marginal import contrasts as contrasts
     from bayeslm.analysis.effects.marginal import cumulative_incidence as cumulative_incidence

@@ -102,7 +102,8 @@ class LatentMarkov(HidesInternals):
     weights : str, optional
         A column that says how many times each subject counts.
     missing : str, default "error"
-        What an empty covariate does. ``"drop"`` treats its visit as unobserved.
+        What an empty covariate does. ``"drop"`` leaves out the responses that need it, and
+        ``"carry"`` gives it the subject's last value.
     hazard : str or dict, optional
         A formula for the hazard of leaving, whose intercept differs by state: the joint model.
         ``{(1, "death"): "sex"}`` gives terms to chosen states and reasons only.
@@ -115,7 +116,8 @@ class LatentMarkov(HidesInternals):
     membership : str, default "S"
         The formula for the logits of those classes.
     forbidden : list of (int, int)
-        The moves that cannot happen, as (from, to). States are numbered from 1.
+        The moves that cannot happen, as (from, to). States are numbered from 1. With a hazard,
+        ``(1, "death")`` forbids that exit from state 1.
     absorbing : list of int
         The states that cannot be left.
     wide : list of str
@@ -192,7 +194,7 @@ class LatentMarkov(HidesInternals):
         order: int = 1,
         classes: int = 1,
         membership: str = ON_DROPOUT_TIME,
-        forbidden: Sequence[tuple[int, int]] = (),
+        forbidden: Sequence[tuple[int, Label]] = (),
         absorbing: Sequence[int] = (),
         wide: Sequence[str] = (),
         constant: Sequence[str] = (),

@@ -17,6 +17,7 @@ from bayeslm.report.model_plots import (
     state_profiles,
     transitions,
 )
+from bayeslm.report.prevalence_plot import prevalence
 
 __all__ = [
     "checks",
@@ -26,6 +27,7 @@ __all__ = [
     "incidence",
     "occupancy",
     "paths",
+    "prevalence",
     "qq",
     "state_profiles",
     "tipping_grid",

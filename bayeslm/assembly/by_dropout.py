@@ -102,6 +102,10 @@ class ChainByDropout:
         shape = [len(labels) for labels in self.coords[name].values()]
         return np.reshape(matrix @ probs.reshape(len(probs), -1), shape)
 
+    def flat(self, name: str, values: Floats) -> Floats:
+        """That array, in the order of ``index``."""
+        return self.probs(name, values).ravel()
+
     def index(self, name: str) -> pd.MultiIndex:
         """The labels of that array's flattened elements."""
         coords = self.coords[name]

@@ -129,7 +129,7 @@ def state_space(spec: Specification, anyone_moves: bool) -> StateSpace:
     allowed = np.ones_like(stay) if spec.transition is not None and anyone_moves else stay.copy()
     for state in spec.absorbing:
         allowed[state - 1] = stay[state - 1]
-    for origin, target in spec.forbidden:
+    for origin, target in spec.forbidden_moves:
         allowed[origin - 1, target - 1] = False
     for state in np.flatnonzero(~allowed.any(axis=1)).tolist():
         raise InputError(f"Every move from state {state + 1} is forbidden, even staying in it.")

@@ -5,10 +5,10 @@ import numpy as np
 from bayeslm.assembly.chain_design import ChainDesign
 from bayeslm.assembly.coordinates import Columns
 from bayeslm.assembly.response_design import ResponseDesign
-from bayeslm.data.chosen_terms import EVERY, Choice, ChosenTerms
+from bayeslm.data.chosen_terms import EVERY, Choice, ChosenTerms, reasons_named
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.terms import parse_terms
-from bayeslm.errors import InputError, spelt, unknown
+from bayeslm.errors import InputError
 from bayeslm.likelihood.layout import Layout
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools
@@ -63,22 +63,16 @@ def _terms_of_moves(chain: ChainDesign, chosen: ChosenTerms) -> Bools:
     return has_term
 
 
-def _reasons_named(target: Label, reasons: tuple[str, ...]) -> Bools:
-    """A hazard with one reason, or with none by name, answers to 'death' and 'dropout' too."""
-    named = np.array(reasons) == spelt(target)
-    if named.any():
-        return named
-    if target == EVERY or (len(reasons) == 1 and target in ("death", "dropout")):
-        return np.ones(len(reasons), bool)
-    raise unknown("exit reason in hazard:", spelt(target), [*filter(None, reasons), EVERY])
-
-
 def _terms_of_exits(design: ResponseDesign, chosen: ChosenTerms, n_states: int) -> Bools:
     """(state, reason, terms) whether the exit has the term."""
     reasons = design.family.predictor_labels
     has_term = np.zeros((n_states, len(reasons), len(design.varying.names)), bool)
     has_term[..., 0] = True
     for choice in chosen.choices:
-        exits = np.outer(_marked(choice.origin, n_states), _reasons_named(choice.target, reasons))
+        exits = np.zeros((n_states, len(reasons)), bool)
+        exits[:, reasons_named(choice.target, reasons, "hazard")] = True
+        exits &= _marked(choice.origin, n_states)[:, None]
+        if not (exits & design.allowed_exits(n_states)).any():
+            raise InputError(f"hazard has terms for an exit that is forbidden ('{choice}').")
         has_term[exits] |= _columns_of(choice, "hazard", design.encoder, design.varying)
     return has_term

@@ -13,7 +13,7 @@ _MOST_PERMUTED = 7  # With more states, only the given order and its reverse are
 def keeps_moves(parameters: Parameterisation, states: Ints) -> Bools:
     """Whether each ordering (..., J) leaves the model as it is.
 
-    It must keep the forbidden moves, the first states, the terms of chosen moves and the equal
+    It must keep the forbidden moves and exits, the first states, the terms of chosen moves and the equal
     parameters. Observed states have one order only.
     """
     if parameters.chain.observed:
@@ -23,6 +23,8 @@ def keeps_moves(parameters: Parameterisation, states: Ints) -> Bools:
     renumbered = allowed[states[..., :, None], states[..., None, :]]
     kept = np.array((renumbered == allowed).all(axis=(-1, -2)))
     kept &= (first[states] == first).all(axis=-1)
+    exits = parameters.responses[-1].allowed_exits(len(allowed))
+    kept &= (exits[states] == exits).all(axis=(-1, -2))
     if kept.any() and (parameters.equal or len(parameters.absent)):
         kept[kept] = _keeps_constraints(parameters, states[kept])
     return kept

@@ -265,8 +265,9 @@ class Parameterisation:
         """False in ``values`` for references, forbidden choices and terms that were folded away."""
         identified = np.ones(self.layout.size, bool)
         blocks = self.layout.split(identified)
-        for response in blocks.responses:
-            response.class_coef[-1:] = False
+        for design, own in zip(self.responses, blocks.responses, strict=True):
+            own.class_coef[-1:] = False
+            own.state_coef[~design.allowed_exits(self.space.n_states)] = False
         for logits, allowed, reference in zip(
             blocks[1:], self.allowed, self._references, strict=True
         ):

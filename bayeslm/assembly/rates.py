@@ -74,6 +74,8 @@ class Rates:
         # (J, targets) the ways out of each state.
         self.possible = np.ones((len(self.states), len(self.targets)), bool)
         self.possible[:, : len(self.states)] = problem.space.allowed
+        if structure.hazard is not None and self._hazard is not None:
+            self.possible[:, len(self.states) :] = structure.hazard.allowed_exits(len(self.states))
         np.fill_diagonal(self.possible, False)
 
     def __call__(self, values: Floats) -> Floats:

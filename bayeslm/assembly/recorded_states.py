@@ -49,6 +49,10 @@ def _clashes(problem: Problem, response: Response, family: State) -> list[_Clash
         reaches = np.isfinite(shortest_path(space.allowed.astype(float)))
     fits = np.ones((problem.n_cells, space.n_states), bool)
     fits[response.cells] = family.possible_states(response.y, response.offset <= NEVER)
+    hazard = problem.hazard
+    if hazard is not None and hazard.barred is not None:
+        exits = hazard.where(hazard.y > 0)
+        fits[exits.cells] &= hazard.barred.T[exits.y.astype(np.int64) - 1] == 0
     is_recorded = np.zeros(problem.n_cells, bool)
     is_recorded[response.cells] = True
 
@@ -74,6 +78,12 @@ def _explained(
 ) -> str:
     """The message for the first of the clashes, with the subject and the rows."""
     clash = clashes[0]
+    if clash.cell not in response.cells:
+        subject = spelt(panel.subjects[problem.subject_of[clash.cell]])
+        return (
+            f"Subject {subject} exits, but after their records they cannot be in a state that allows "
+            "it. Correct the data, or take that exit out of forbidden."
+        )
     numbers = np.array([cell for cell in (clash.earlier, clash.cell) if cell >= 0])
     cells = Cells.up_to(problem.lengths).take(numbers)
     rows = name_rows(panel.rows.index[panel.row_of(cells)])

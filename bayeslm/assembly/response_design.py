@@ -9,7 +9,7 @@ import pandas as pd
 from bayeslm.assembly.coordinates import Aliases, Columns, Coordinates, Counts
 from bayeslm.assembly.hazard_rows import EXPOSURE
 from bayeslm.assembly.random_design import RandomSlopes
-from bayeslm.data.chosen_terms import ChosenTerms
+from bayeslm.data.chosen_terms import ChosenTerms, reasons_named
 from bayeslm.data.columns import as_numbers, as_yes_no
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.model_formulas import ResponseFormula
@@ -20,9 +20,9 @@ from bayeslm.families.base import Family
 from bayeslm.families.exits import Exits
 from bayeslm.families.sample import Sampled
 from bayeslm.families.state import NEVER, State
-from bayeslm.likelihood.responses import Response
+from bayeslm.likelihood.responses import BARRED, Response
 from bayeslm.type_names.aliases import Label
-from bayeslm.type_names.arrays import Floats, Ints
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 _MANY_ROWS = 500_000
 
@@ -60,6 +60,25 @@ class ResponseDesign:
         """Whether this response can tell the states apart."""
         return bool(self.varying.names) or self.extras_by_state or isinstance(self.family, State)
 
+    def allowed_exits(self, n_states: int) -> Bools:
+        """(J, M) of a hazard, the reasons for which each state can be left. Otherwise all true."""
+        reasons = self.family.predictor_labels
+        allowed = np.ones((n_states, len(reasons)), bool)
+        if self.formula.spec.forbidden is not None:
+            for state, reason in self.formula.spec.forbidden.pairs:
+                allowed[state - 1, reasons_named(reason, reasons, "forbidden")] = False
+            if not allowed.any(axis=0).all():
+                raise InputError(
+                    "forbidden leaves no state from which an exit in the data can happen."
+                )
+        return allowed
+
+    def _barred(self) -> Floats | None:
+        forbidden = self.formula.spec.forbidden
+        if forbidden is None:
+            return None
+        return np.where(self.allowed_exits(forbidden.n_states), 0.0, BARRED)
+
     def arrays(self, frame: pd.DataFrame, cells: Ints) -> Response:
         """The design at other rows. ``y`` is NaN where the frame has no response."""
         if len(frame):
@@ -82,6 +101,7 @@ class ResponseDesign:
         """The likelihood's arrays, from a design matrix in the user's columns."""
         return Response(
             family=self.family,
+            barred=self._barred(),
             cells=cells,
             y=y,
             trials=trials,

@@ -24,6 +24,8 @@ COMMANDS = (
     "predict",
     "effects",
     "moves",
+    "states",
+    "prevalence",
     "incidence",
     "impute",
     "tipping",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import NamedTuple
 
-from bayeslm.errors import InputError, spelt
+from bayeslm.errors import InputError, spelt, unknown
 from bayeslm.type_names.aliases import Label
 
 EVERY = "all"  # in place of a state or a reason
@@ -56,6 +56,15 @@ def as_written(formula: str) -> str:
     if isinstance(formula, ChosenTerms):
         return formula.written()
     return formula
+
+
+def reasons_named(target: Label, reasons: tuple[str, ...], argument: str) -> list[int]:
+    """The positions of the reasons that a user means. A lone one answers to 'death' and 'dropout' too."""
+    if spelt(target) in reasons:
+        return [reasons.index(spelt(target))]
+    if target == EVERY or (len(reasons) == 1 and target in ("death", "dropout")):
+        return list(range(len(reasons)))
+    raise unknown(f"exit reason in {argument}:", spelt(target), [*filter(None, reasons), EVERY])
 
 
 def read_chosen(name: str, given: object, n_states: int) -> object:

@@ -35,6 +35,13 @@ REQUIRED = ("formula", "subject", "time", "states")
 CHAIN_FORMULAS = ("membership", "initial", "transition")
 
 
+class ForbiddenExits(NamedTuple):
+    """The exits that cannot happen."""
+
+    n_states: int
+    pairs: tuple[tuple[int, Label], ...]  # (state, reason)
+
+
 class ResponseSpec(NamedTuple):
     """The arguments that each response has its own value of."""
 
@@ -45,6 +52,7 @@ class ResponseSpec(NamedTuple):
     dispersion: str
     trials: str | None
     recording: state_records.Recording | None = None  # of a response that names the state
+    forbidden: ForbiddenExits | None = None  # of a hazard
 
     @property
     def marks(self) -> list[str]:
@@ -182,6 +190,17 @@ class Specification:
     def continuous(self) -> bool:
         return self.occasions == "continuous"
 
+    @property
+    def forbidden_moves(self) -> list[tuple[int, int]]:
+        """The pairs in ``forbidden`` that lead to a state."""
+        return [pair for pair in self.forbidden if pair[1] in range(1, self.states + 1)]
+
+    @property
+    def forbidden_exits(self) -> ForbiddenExits | None:
+        """The other pairs, if there are any."""
+        pairs = tuple(pair for pair in self.forbidden if pair not in self.forbidden_moves)
+        return ForbiddenExits(self.states, pairs) if pairs else None
+
     def _read_chosen_terms(self) -> None:
         check_count("states", self.states)
         for name in ("transition", "hazard"):
@@ -205,7 +224,7 @@ class Specification:
                 raise InputError(f"{name} lists a column twice: {listing(columns)}.")
         if len(self.wide) == 1:
             raise InputError(f"wide must list two columns or more, not '{self.wide[0]}' alone.")
-        check_choice("value of missing", self.missing, ("error", "drop"))
+        check_choice("value of missing", self.missing, ("error", "drop", "carry"))
         if self.occasions not in (None, *BY_ROW) and not isinstance(self.occasions, tuple):
             raise InputError(
                 f"occasions must be 'sequence', 'continuous' or a list, not {self.occasions!r}."
@@ -300,8 +319,10 @@ class Specification:
         ):
             raise InputError("forbidden must be a list of (from, to) pairs, such as [(2, 1)].")
         named_states = list(self.absorbing)
-        for pair in self.forbidden:
-            named_states.extend(pair)
+        for origin, target in self.forbidden:
+            named_states.append(origin)
+            if self.hazard is None:  # With one, a target that is no state is a reason for leaving.
+                named_states.append(target)
         for state in named_states:
             if not isinstance(state, int) or not 1 <= state <= self.states:
                 raise InputError(
@@ -312,7 +333,7 @@ class Specification:
         needs_moves = {
             "order=2": self.order == 2,
             "classes": self.classes > 1,
-            "forbidden": self.forbidden,
+            "forbidden": self.forbidden_moves,
             "absorbing": self.absorbing,
         }
         for option, used in needs_moves.items():

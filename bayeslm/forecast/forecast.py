@@ -25,7 +25,7 @@ from bayeslm.forecast.rules import Switch
 from bayeslm.forecast.setting import Setting
 from bayeslm.forecast.times import at_times
 from bayeslm.forecast.unseen import Drawn, Limits, Mixture
-from bayeslm.likelihood.course import running_total
+from bayeslm.likelihood.course import Course, running_total
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.problem import Problem, ranges
 from bayeslm.limits import check_limit
@@ -344,9 +344,17 @@ class Forecast:
         """The distribution of a response in each row given survival, and the chance of survival."""
         return self._back_end([response]).mixture(values, response, self._shifts(values))
 
+    def first_states(self, values: Floats) -> Floats:
+        """(subjects, extended states) the chance of starting in each."""
+        return self._setting.first_states(values)
+
+    def course(self, values: Floats) -> Course:
+        """For each cell of the chain, the chance of each state, and of each exit that operates."""
+        return self._back_end().course(values, self._shifts(values))
+
     def states(self, values: Floats) -> Floats:
         """(extended states, cells of the chain) the chance of being alive and in each."""
-        return self._back_end().course(values, self._shifts(values)).living
+        return self.course(values).living
 
     @cached_property
     def _competing(self) -> "Forecast":

@@ -15,7 +15,7 @@ from bayeslm.data.panel.visits import with_occasions
 from bayeslm.errors import InputError, as_list, listing
 from bayeslm.limits import check_limit
 from bayeslm.type_names.aliases import Label
-from bayeslm.type_names.arrays import Floats
+from bayeslm.type_names.arrays import Floats, Ints
 
 
 def _in_order(labels: pd.Index) -> bool | None:
@@ -60,6 +60,20 @@ def _real_times(times: Sequence[Label]) -> Floats:
     if not np.isfinite(numbers).all():
         raise InputError(f"times must be finite numbers, not {listing(as_list(times))}.")
     return np.unique(numbers)
+
+
+def clock_of_cells(panel: Panel, lengths: Ints) -> Floats:
+    """The time of each cell of chains with these lengths. On a grid it counts occasions from 0."""
+    cells = Cells.up_to(lengths)
+    return panel.real_time.times_at(cells) if panel.continuous else cells.occasion.astype(float)
+
+
+def on_the_clock(panel: Panel, times: Sequence[Label]) -> Floats:
+    """Real times or occasions, in their order, on the scale of ``clock_of_cells``."""
+    if panel.continuous:
+        return np.array([_real_times([time])[0] for time in times])
+    occasions = pd.Series(panel.occasions, name=panel.time)
+    return np.array([np.argmax(place_times(occasions, [time])[0] >= 0) for time in times], float)
 
 
 def usual_times(panel: Panel) -> Floats:

@@ -12,13 +12,18 @@ from bayeslm.likelihood.random_effects import add_effect_score, effect_coef
 from bayeslm.likelihood.states import StateSpace
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
+# What a forbidden exit adds to its linear predictor, whose exponential is then exactly 0.
+BARRED = -1e4
 
-def combined_coef(space: StateSpace, params: ResponseParameters) -> Floats:
+
+def combined_coef(space: StateSpace, params: ResponseParameters, barred: Floats | None) -> Floats:
     """(K, M, terms) the varying coefficients of each combined state, with its class's shift."""
     K = space.n_combined
     state_coef = params.state_coef[space.state_of[:K]]
     if space.n_classes > 1:
         state_coef[..., 0] += params.class_coef[space.class_of[:K]]
+    if barred is not None:
+        state_coef[..., 0] += barred[space.state_of[:K]]
     return state_coef
 
 
@@ -50,6 +55,8 @@ class Response:
     slopes: Floats  # (rows, varying terms other than the intercept)
     # (rows, effects) what each random effect multiplies, unless that is always 1
     random_terms: Floats | None = field(default=None, kw_only=True)
+    # (J, M) of a hazard with forbidden exits: BARRED for those, and 0 for the others
+    barred: Floats | None = field(default=None, kw_only=True)
     # Under placed nodes, the frame of each row's subject. The ``Problem`` fills it in.
     frames: Floats | None = field(default=None, kw_only=True)
 
@@ -101,7 +108,7 @@ class Response:
 
     def _combined_predictors(self, space: StateSpace, params: ResponseParameters) -> Floats:
         """(M, K, rows) eta in each combined state, without the random effects."""
-        varying_coef = combined_coef(space, params).transpose(1, 0, 2)
+        varying_coef = combined_coef(space, params, self.barred).transpose(1, 0, 2)
         first_slope = varying_coef.shape[2] - self.slopes.shape[1]
         eta = (params.coef @ self.shared.T + self.offset)[:, None]
         if first_slope:
@@ -128,7 +135,7 @@ class Response:
     ) -> tuple[Floats, Floats]:
         """eta (M, rows) and the extras (A, rows), with each row in its own extended state."""
         node, combined = np.divmod(states, space.n_combined)
-        varying_coef = combined_coef(space, params)[combined]
+        varying_coef = combined_coef(space, params, self.barred)[combined]
         n_slopes = self.slopes.shape[1]
         eta = params.coef @ self.shared.T + self.offset
         if varying_coef.shape[2] > n_slopes:

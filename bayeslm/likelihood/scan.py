@@ -99,6 +99,8 @@ def _eta(response: Response, space: StateSpace, params: ResponseParameters) -> T
         eta += pt.dot(state_coef[:, :, n_varying - n_slopes :], response.slopes.T)
     if space.n_classes > 1:
         eta += params.class_coef[space.class_of].T[:, :, None]
+    if response.barred is not None:
+        eta += response.barred[space.state_of].T[:, :, None]
     if space.nodes.n_effects:
         eta += _random_effects(response, space, params)
     return eta

@@ -1,5 +1,7 @@
 """Plots of a fitted model: its data, estimates, chain and states."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,10 +9,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from bayeslm.assembly.by_dropout import dropout_groups
+from bayeslm.assembly.by_dropout import ChainByDropout, dropout_groups
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.cells import Cells
 from bayeslm.errors import InputError, check_count
+from bayeslm.families.categorical import Categorical
 from bayeslm.forecast.outcome import Outcome
 from bayeslm.help_text import documented
 from bayeslm.likelihood import logspace, recursions
@@ -25,7 +28,7 @@ def outcomes_of(structure: Structure) -> list[Outcome]:
     return [
         Outcome.choose(structure, design.name, category)
         for design in structure.outcomes
-        for category in (design.family.levels if design.family.name == "categorical" else [None])
+        for category in (design.family.levels if isinstance(design.family, Categorical) else [None])
     ]
 
 
@@ -85,7 +88,9 @@ def _draw_means_by_dropout_time(figure: Figure, axes: Axes, structure: Structure
         handles.append(style.curve(axes, x[means[group].index], means[group], group, len(labels)))
         names.append(f"{labels[group]:g}")
     style.label(axes, panel.occasion_name, outcome.label, "Observed, by dropout time")
-    style.legend(figure, handles, names, "S")
+    style.legend(
+        figure, handles, names, "S" if "S" in structure.formulas.covariates else "last visit"
+    )
 
 
 @documented()
@@ -165,11 +170,36 @@ def _moves_over_time(result: Result) -> Figure:
     return figure
 
 
+def _moves_of_everybody(result: Result) -> Figure:
+    """The chain's probabilities over all subjects, for a model that has no S."""
+    chain = ChainByDropout(result.structure, pooled=True)
+    states = [f"state {state}" for state in result.structure.parameters.states]
+    titles = {"initial_probs": ["First state"]}
+    if "transition_probs" in chain.coords:
+        origins = result.structure.parameters.histories
+        titles["transition_probs"] = [f"Next state, from state {origin}" for origin in origins]
+    parts = []
+    for name, own in titles.items():
+        found = result.interval(partial(chain.flat, name), 0.95, "logit")
+        table = pd.DataFrame(found._asdict())
+        parts += zip(
+            own, (rows for _, rows in table.groupby(table.index // len(states))), strict=True
+        )
+    columns = 2 if len(parts) == 4 else 3
+    figure, grid = style.panels(len(parts), 3.4, 1.4 + 0.4 * len(states), columns=columns)
+    for axes, (title, rows) in zip(grid, parts, strict=True):
+        style.whiskers(axes, states, rows, None)
+        axes.set_xlim(-0.03, 1.03)
+        style.label(axes, "probability", title=title)
+    return figure
+
+
 @documented()
 def transitions(result: Result) -> Figure:
     """The first state, and the moves out of each state, against the dropout time.
 
-    In continuous time, the moves are shown against the time that has passed. Bands are 95% intervals.
+    A model without S shows them for all subjects together. In continuous time, the moves are shown
+    against the time that has passed. Bands are 95% intervals.
 
     Parameters
     ----------
@@ -190,6 +220,8 @@ def transitions(result: Result) -> Figure:
         raise InputError("A model with one state has no chain to plot.")
     if result.structure.spec.continuous:
         return _moves_over_time(result)
+    if "S" not in result.structure.formulas.covariates:
+        return _moves_of_everybody(result)
     parts = [("First state", result.probabilities("initial"), "state")]
     if "transition_probs" in available:
         moves = result.probabilities("transition").groupby("from_state", sort=False)

@@ -19,6 +19,16 @@ MODELS = {
     ),
     "exits": ("y ~ arm", lambda: cohorts.cohort(100, sd=0.5), cohorts.WITH_EXITS | {"random": "1"}),
     "reasons": ("y ~ lag(y) + arm", lambda: cohorts.with_reasons(120)[0], cohorts.BY_REASON),
+    "chosen terms": (
+        "y ~ arm",
+        lambda: cohorts.cohort(100),
+        cohorts.WITH_EXITS
+        | {
+            "transition": {(1, 2): "arm"},
+            "hazard": {(2, "death"): "arm"},
+            "equal": [["transition[1->2]:Intercept", "transition[2->1]:Intercept"]],
+        },
+    ),
 }
 
 
@@ -53,6 +63,8 @@ def test_the_pymc_model_has_the_same_likelihood_and_draws(uncompiled, built):
 
 
 def test_selection_nests_the_smaller_model(built):
+    if built.structure.spec.equal:
+        pytest.skip("Its options name particular states.")
     table = blm.select(built, [1, 2], {"own": {}}, starts=2, seed=1).table
     assert table.loglik[1] > table.loglik[0] + 10
 

@@ -67,7 +67,8 @@ class ModelOptions:
     fixed: list[str] | None = None
     "NAME=VALUE holds a parameter at a value. May be repeated."
     missing: str | None = None
-    "drop treats a visit with a missing covariate as unobserved. Default: error."
+    """For an empty covariate: drop leaves out the responses that need it, and carry uses the
+    subject's last value. Default: error."""
     hazard: str | None = None
     "Formula for the dropout hazard: the joint model. For chosen exits, write '1->death: sex'."
     censored: str | None = None

@@ -41,13 +41,23 @@ def _by_name(options: FitOptions) -> Options:
     return {"states": options.states} | vars(options.model) | vars(options.run) | vars(options.file)
 
 
+def _forbidden_pair(text: str) -> list[int | str]:
+    """A move such as 2-1, or an exit such as 1-death."""
+    origin, _, target = text.partition("-")
+    if target.strip()[:1].isalpha():
+        return [*whole_numbers("forbidden", origin), target.strip()]
+    return list(whole_numbers("forbidden", text))
+
+
 def _flag_value(name: str, value: Any) -> Any:
     """A flag's text as the argument of the same name takes it."""
     if name == "occasions" and value not in BY_ROW:
         return split_list(value)
     if name in ("wide", "constant"):
         return [column for entry in value for column in split_list(entry)]
-    if name in ("forbidden", "misclassified"):
+    if name == "forbidden":
+        return [_forbidden_pair(pair) for pair in value.split(",")]
+    if name == "misclassified":
         return [whole_numbers(name, pair) for pair in value.split(",")]
     if name == "fixed":  # A parameter's name may hold an equals sign.
         pairs = [entry.rpartition("=") for entry in value]

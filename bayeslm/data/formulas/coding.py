@@ -31,7 +31,7 @@ def coding_warnings(
             if expression.function in FACTORS:
                 as_levels.add(expression.columns[0])
     families = {response.name: response.spec.family for response in formulas.responses}
-    as_levels |= {name for name, family in families.items() if family == "categorical"}
+    as_levels |= {name for name, family in families.items() if family in ("categorical", "state")}
 
     warnings = []
     for name, column in rows.items():

@@ -186,7 +186,13 @@ def _parse_hazard(spec: Specification) -> ResponseFormula | None:
     else:
         family = "bernoulli"
     as_response = ResponseSpec(
-        formula=spec.hazard, family=family, link=None, varying="1", dispersion="shared", trials=None
+        formula=spec.hazard,
+        family=family,
+        link=None,
+        varying="1",
+        dispersion="shared",
+        trials=None,
+        forbidden=spec.forbidden_exits,
     )
     hazard = ResponseFormula(
         name="hazard",

@@ -53,6 +53,7 @@ class Panel:
     fitted: "Panel | None" = None  # for other subjects: the panel that the model learnt from
     pace: Pace | None = None
     switched: Switched | None = None
+    carried: tuple[str, ...] = ()  # the covariates whose last value stands wherever they have none
 
     @property
     def continuous(self) -> bool:
@@ -220,6 +221,8 @@ class Panel:
     def _given(self, name: str, cells: Cells) -> Column:
         if name == self.time and (self.continuous or not self.in_sequence):
             return self.times_of(cells)
+        if name in (self.fitted or self).carried:
+            return self.covariates.held(name, cells)
         return self.covariates.given(name, cells)
 
     def _framed(

@@ -1,16 +1,23 @@
 """From the columns that a model uses to a panel in which no needed covariate is missing."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.layout.constant import is_given_once
 from bayeslm.data.panel.building import build_panel
+from bayeslm.data.panel.missing_covariates import (
+    Need,
+    columns_to_carry,
+    constant_advice,
+    find_lacks,
+    missing_covariate_error,
+    rows_to_drop,
+    with_carried_values,
+    without_unstartable,
+)
 from bayeslm.data.panel.no_response import with_everybody
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
@@ -27,59 +34,8 @@ from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Ints
 
 
-class Where(Enum):
-    """The visits at which some columns are needed."""
-
-    EVERY_VISIT = auto()
-    FIRST_OCCASION = auto()
-    LATER_OCCASIONS = auto()
-    AFTER_FIRST_RESPONSE = auto()
-
-
-class Need(NamedTuple):
-    """Columns that must have a value at some visits, or beside one ``response``."""
-
-    columns: list[str]
-    where: Where = Where.EVERY_VISIT
-    response: str | None = None
-    holds: bool = False  # whether an earlier row's value will do
-
-    def rows(self, panel: Panel) -> Bools:
-        seen = panel.observed
-        if self.response is not None:
-            seen = panel.rows[self.response].notna().to_numpy()
-        if self.where is Where.FIRST_OCCASION:
-            return seen & (panel.cells.occasion == 0)
-        if self.where is Where.LATER_OCCASIONS:
-            return seen & (panel.cells.occasion > 0)
-        if self.where is Where.AFTER_FIRST_RESPONSE:
-            return seen & (pd.Series(seen).groupby(panel.cells.subject).cumsum().to_numpy() > 1)
-        return seen
-
-
-def _lacking(panel: Panel, needs: list[Need]) -> tuple[dict[str, Bools], list[str]]:
-    """For each column, the rows that need it and lack it. Also notes of values that are held."""
-    lacking: dict[str, Bools] = {}
-    notes = {}
-    for need in needs:
-        needed = need.rows(panel)
-        for name in need.columns:
-            if name == "S":
-                continue
-            given = panel.rows[name].notna().to_numpy()
-            absent = needed & ~given
-            if need.holds and absent.any():
-                notes[name] = (
-                    f"'{name}' is empty at {counted(int(absent.sum()), 'visit')}. In the chain and "
-                    "the hazard, a value holds until the next row that gives one."
-                )
-                absent &= panel.cells.take(given).latest(panel.cells) < 0
-            if absent.any():
-                lacking[name] = lacking.get(name, False) | absent
-    return lacking, list(notes.values())
-
-
 def with_weights(panel: Panel, spec: Specification) -> Panel:
+    """The panel with each subject's frequency or sampling weight, if the model has one."""
     name = spec.weights or spec.sampling_weights
     if name is None or name not in panel.rows:
         return panel
@@ -92,27 +48,6 @@ def with_weights(panel: Panel, spec: Specification) -> Panel:
     if spec.sampling_weights:  # Their scale says nothing about the amount of data.
         weights = weights / (math.fsum(weights) / len(weights))
     return replace(panel, weights=weights)
-
-
-def _constant_advice(frame: pd.DataFrame, panel: Panel, lacking: dict[str, Bools]) -> str:
-    ids = panel.rows[panel.subject]
-    once = [n for n, rows in lacking.items() if is_given_once(frame, panel.subject, n, ids[rows])]
-    if not once:
-        return ""
-    return (
-        f"No subject has two values of {listing(once)}. If each one's value holds at all their "
-        f"visits, set constant (--constant '{','.join(once)}')."
-    )
-
-
-def _missing_covariates(panel: Panel, lacking: dict[str, Bools], advice: str) -> InputError:
-    places = [f"'{name}' in {name_rows(panel.rows.index[rows])}" for name, rows in lacking.items()]
-    advice = advice or (
-        "Fill it in, or pass missing='drop' (--missing drop) to treat those visits as unobserved."
-    )
-    return InputError(
-        f"A covariate is missing beside an observed response: {'; '.join(places)}. {advice}"
-    )
 
 
 def _only_repeat_an_exit(frame: pd.DataFrame, spec: Specification, empty: Bools) -> Bools:
@@ -149,6 +84,22 @@ def _visit_rows(
     return np.flatnonzero(~timeless & ~_only_repeat_an_exit(frame, spec, empty & ~timeless)), notes
 
 
+def _check_some_response(frame: pd.DataFrame, responses: list[str], any_dropped: bool) -> None:
+    for name in responses:
+        if frame[name].isna().all():
+            cause = " once the rows with missing covariates are dropped" if any_dropped else ""
+            raise InputError(f"The response '{name}' is missing in every row{cause}.")
+
+
+def _dropped_warning(frame: pd.DataFrame, dropped: Ints, advice: str) -> Caution:
+    """``dropped`` has the number of responses that each row of the frame lost."""
+    sentence = (
+        f"Dropped {counted(int(dropped.sum()), 'response')} with a missing covariate "
+        f"({name_rows(frame.index[dropped > 0])}). S is counted without them. {advice}"
+    )
+    return Caution("responses_dropped", sentence.strip())
+
+
 def complete_panel(
     given: pd.DataFrame, spec: Specification, responses: list[str], needs: list[Need]
 ) -> Panel:
@@ -157,32 +108,32 @@ def complete_panel(
         raise InputError("The data have no rows.")
     sources, notes = _visit_rows(given, spec, responses)
     frame = given if len(sources) == len(given) else given.iloc[sources]
-    dropped: list[Hashable] = []
+    to_carry = columns_to_carry(spec, needs) if spec.missing == "carry" else ()
+    dropped = np.zeros(len(frame), np.int64)
     advice = ""
-    while True:
-        seen = frame[responses].notna()
-        for name in seen.columns[~seen.any()]:
-            cause = " once the rows with missing covariates are dropped" if dropped else ""
-            raise InputError(f"The response '{name}' is missing in every row{cause}.")
-        panel = build_panel(frame, spec, seen.any(axis=1).to_numpy(), sources)
-        lacking, held = _lacking(panel, needs)
-        if not lacking:
+    while True:  # Dropping a response can change which occasions there are.
+        _check_some_response(frame, responses, bool(dropped.any()))
+        panel = build_panel(frame, spec, frame[responses].notna().any(axis=1).to_numpy(), sources)
+        if to_carry:
+            panel, carried = with_carried_values(panel, to_carry)
+            notes += carried
+        lacks, held = find_lacks(panel, needs)
+        if not lacks:
             break
-        advice = advice or _constant_advice(given, panel, lacking)
-        if spec.missing == "error":
-            raise _missing_covariates(panel, lacking, advice)
-        incomplete = np.any(list(lacking.values()), axis=0)
-        dropped += list(panel.rows.index[incomplete])
-        unobserved = np.isin(sources, panel.sources[incomplete])
-        frame = frame.assign(**{name: frame[name].mask(unobserved) for name in responses})
-    if dropped:
-        sentence = (
-            f"Dropped {counted(len(dropped), 'response')} with a missing covariate "
-            f"({frame.index.name or 'row'} {listing(dropped)}). S is counted without them. {advice}"
-        )
-        panel.warnings.append(Caution("responses_dropped", sentence.strip()))
+        advice = advice or constant_advice(given, panel, lacks)
+        if spec.missing != "drop":
+            raise missing_covariate_error(panel, spec, needs, lacks, advice)
+        for name in responses:
+            is_lost = np.isin(sources, panel.sources[rows_to_drop(lacks, name, spec.edition)])
+            dropped[is_lost & frame[name].notna().to_numpy()] += 1
+            frame = frame.assign(**{name: frame[name].mask(is_lost)})
+    if dropped.any():
+        panel.warnings.append(_dropped_warning(frame, dropped, advice))
     panel.notes.extend(notes + held)
-    return with_everybody(panel, given, spec, responses)
+    panel = with_everybody(panel, given, spec, responses)
+    if spec.missing == "drop" and spec.edition > 2:
+        return without_unstartable(panel, needs)
+    return replace(panel, carried=to_carry)
 
 
 def open_panel(frame: pd.DataFrame, spec: Specification, responses: list[str]) -> Panel:
@@ -204,6 +155,7 @@ def open_panel(frame: pd.DataFrame, spec: Specification, responses: list[str]) -
 
 
 def check_settable(at: Mapping[str, Label], covariates: Collection[str]) -> None:
+    """Refuse an ``at`` that is not one value for each of some covariates."""
     check_kind("at", at, Mapping, "a dict from covariates to values")
     for name, value in at.items():
         check_choice("covariate to set", name, covariates)

@@ -17,9 +17,10 @@ from bayeslm.data.layout.wide import Long, check_layout, lengthen
 from bayeslm.data.names import loose_name
 from bayeslm.data.panel.follow_up import with_follow_up
 from bayeslm.data.panel.lags import lags_made_by_hand, with_lags
+from bayeslm.data.panel.missing_covariates import Need, Where
 from bayeslm.data.panel.no_response import without_unusable
 from bayeslm.data.panel.panel import Panel
-from bayeslm.data.panel.validation import Need, Where, complete_panel, with_weights
+from bayeslm.data.panel.validation import complete_panel, with_weights
 from bayeslm.data.remarks import Remarks
 from bayeslm.data.screening.derived import copied_endpoint, marked_as_derived
 from bayeslm.data.screening.schedule import schedule_warnings

@@ -11,6 +11,7 @@ from bayeslm.data.layout.exit_rows import with_exit_columns
 from bayeslm.data.layout.wide import lengthen
 from bayeslm.data.names import loose_name
 from bayeslm.data.panel.exits import is_marked
+from bayeslm.data.panel.missing_covariates import with_carried_values
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.validation import open_panel
 from bayeslm.data.panel.visits import with_occasions
@@ -136,6 +137,7 @@ class OtherSubjects:
         frame, _ = settled(frame, spec, list(dict.fromkeys(names)), Remarks(), is_new=True)
         frame = frame.assign(**{name: np.nan for name in responses if name not in frame})
         panel = open_panel(frame, replace(spec, dropout=dropout), responses)
+        panel, _ = with_carried_values(panel, self.fitted.carried)
 
         assumed = (panel.lengths == 0) & (self._uses_s and dropout is None)
         if spec.hazard is not None:

@@ -36,7 +36,8 @@ class _Predictors:
         self.eta = buffers.view(("eta", index), *shape)
         self._state_coef = self._params.state_coef
         self._state_score = self._score.state_coef
-        if not space.is_plain:
+        self._is_direct = space.is_plain and tiled.barred is None
+        if not self._is_direct:
             self._state_coef = np.zeros((space.n_combined, *self._state_coef.shape[1:]))
             self._state_score = np.zeros_like(self._state_coef)
         self._sums = aligned(tiled.shared.shape[1] + self._state_coef[:, :1].size, WIDTH)
@@ -53,9 +54,9 @@ class _Predictors:
         )
 
     def fill(self) -> None:
-        if not self._space.is_plain:
+        if not self._is_direct:
             with np.errstate(all="ignore"):
-                self._state_coef[...] = combined_coef(self._space, self._params)
+                self._state_coef[...] = combined_coef(self._space, self._params, self._tiled.barred)
         self._fill()
 
     def add_score(self, weights: Floats) -> None:
@@ -68,7 +69,7 @@ class _Predictors:
             self._score.coef,
             self._state_score,
         )
-        if not self._space.is_plain:
+        if not self._is_direct:
             add_combined_score(self._space, self._state_score, self._score)
             self._state_score.fill(0.0)
 

@@ -36,6 +36,7 @@ class TiledResponse(NamedTuple):
     random_terms: Floats | None
     frames: Floats | None  # (steps, effects, 1 + effects, WIDTH)
     open_exits: Floats | None  # (steps, reasons, WIDTH), of a hazard in continuous time
+    barred: Floats | None
 
 
 class Tiles(NamedTuple):
@@ -195,6 +196,7 @@ def _tile_response(part: Problem, response: Response, places: Ints, n_steps: int
         random_terms=random_terms,
         frames=frames,
         open_exits=open_exits,
+        barred=response.barred,
     )
 
 

@@ -1,7 +1,7 @@
 """What a result says about the chain: probabilities, intensities, stays and covariate effects."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from bayeslm.assembly.by_dropout import ChainByDropout
 from bayeslm.assembly.rates import Rates
 from bayeslm.data.panel.validation import check_settable
 from bayeslm.errors import InputError, check_choice, check_level
+from bayeslm.forecast.time_in_states import TimeInStates
 from bayeslm.help_text import documented
 from bayeslm.results.derived.intensities import intensity_table, matrix_table, stay_table
 from bayeslm.results.derived.profiles import StateProfiles
@@ -76,7 +77,7 @@ class ChainMethods(EstimateMethods):
             return profiles.keys.assign(**self.interval(profiles, level, profiles.scales)._asdict())
         chain = ChainByDropout(self.structure, at) if at else self.by_dropout
         name = f"{which}_probs"
-        found = self.interval(lambda values: chain.probs(name, values).ravel(), level, "logit")
+        found = self.interval(partial(chain.flat, name), level, "logit")
         return pd.DataFrame(found._asdict(), index=chain.index(name)).reset_index()
 
     def _rates(self, what: str, level: float, at: Mapping[str, Label] | None) -> Rates:
@@ -146,6 +147,104 @@ class ChainMethods(EstimateMethods):
         [1, 2]
         """
         return stay_table(self._rates("mean_stays", level, at), self.interval, level)
+
+    def _time_in_states(
+        self, until: Label, since: Label, start: int | None, at: Mapping[str, Label] | None
+    ) -> TimeInStates:
+        return TimeInStates(
+            self.structure, self.values, since=since, until=until, start=start, at=at or {}
+        )
+
+    def time_in_states(
+        self,
+        until: Label = None,
+        *,
+        at: Mapping[str, Label] | None = None,
+        since: Label = None,
+        start: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The expected total time in each state, averaged over the subjects' own covariates.
+
+        A terminal exit ends that time, and dropout does not. On a grid it counts occasions.
+
+        Parameters
+        ----------
+        until : float or label, optional
+            The time or the occasion at which to stop. By default there is no limit.
+        {at}
+        since : float or label, optional
+            Count from this time, among those who are then alive. By default, from each first row.
+        start : int, optional
+            The state in which everybody begins. By default, the model says where they are.
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            ``state``, ``estimate``, ``se``, ``lower`` and ``upper``. With no limit, the time in an
+            absorbing state is infinite.
+
+        Examples
+        --------
+        {example cohort fit}
+        >>> years = fit.time_in_states(until=5, at={"smoker": 1})
+        >>> bool(years["estimate"].sum() < 5)
+        True
+        """
+        check_level(level)
+        times = self._time_in_states(until, since, start, at)
+        found = self.interval(times, level, "log", costly=True).without(times.is_endless)
+        found = found._replace(estimate=np.where(times.is_endless, np.inf, found.estimate))
+        return pd.DataFrame({"state": self.structure.parameters.states, **found._asdict()})
+
+    def life_expectancy(
+        self,
+        until: Label = None,
+        *,
+        at: Mapping[str, Label] | None = None,
+        since: Label = None,
+        start: int | None = None,
+        level: float = 0.95,
+    ) -> pd.Series:
+        """The expected time before a terminal exit or an absorbing state: the sum over the states.
+
+        Parameters
+        ----------
+        until : float or label, optional
+            The time or the occasion at which to stop, for a restricted mean.
+        {at}
+        since : float or label, optional
+            Count from this time, among those who are then alive. By default, from each first row.
+        start : int, optional
+            The state in which everybody begins. By default, the model says where they are.
+        {level}
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        {example cohort fit}
+        >>> well, ill = (fit.life_expectancy(start=state)["estimate"] for state in (1, 2))
+        >>> bool(well > ill)
+        True
+        """
+        check_level(level)
+        times = self._time_in_states(until, since, start, at)
+        if times.is_lasting.all():
+            raise InputError(
+                "life_expectancy needs a terminal exit or an absorbing state. Use time_in_states."
+            )
+        found = self.interval(
+            lambda values: times(values)[~times.is_lasting].sum(keepdims=True),
+            level,
+            "log",
+            costly=True,
+        )
+        return pd.DataFrame(found._asdict()).iloc[0].rename("life expectancy")
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """In continuous time, the factor by which a unit of each covariate multiplies each intensity.
