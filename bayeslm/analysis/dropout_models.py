@@ -74,13 +74,9 @@ def arm_in_chain(spec: Specification, by: str, term: str) -> Options:
 
 
 def variant(model: LatentMarkov, changes: Options) -> LatentMarkov:
-    """``model.replace``, keeping the custom priors of the blocks that remain."""
+    """``model.replace``, keeping the custom priors of the blocks and terms that remain."""
     changed = model.replace(**{"priors": None, **changes})
-    kept = {
-        name: dist
-        for name, dist in model.priors.custom.items()
-        if name in changed.structure.parameters.blocks
-    }
+    kept = model.priors.known_to(changed.structure.parameters)
     return changed.replace(priors=kept) if kept and "priors" not in changes else changed
 
 

@@ -421,7 +421,8 @@ class Posterior(Result):
         modes = self.modes
         if len(modes) < 2:
             return []
-        n_columns = len(self.sample.modes) + (min(len(self.coef), 5) or len(self.state_coef))
+        n_parameters = min(len(self.coef), 5) or len(self.state_coef)
+        n_columns = len(self.sample.modes) + n_parameters
         return [Table("Posterior modes", modes.iloc[:, :n_columns], 3)]
 
     def to_dict(self) -> Json:

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayeslm as blm
+from bayeslm.analysis.dropout_models import variant
 from bayeslm.bayes.prior_text import describe
 from tests.inference.test_maxima import QUIET
 from tests.panels import gaussian_trial, model
@@ -101,3 +102,8 @@ def test_it_gives_the_posterior_mode_that_the_normal_equations_do(plain, uncompi
 def test_unclear_names_are_refused(plain, names, message):
     with pytest.raises(blm.InputError, match=message):
         plain.replace(priors={name: pm.Normal.dist() for name in names})
+
+
+def test_a_variant_of_the_model_keeps_the_priors_of_its_terms(plain):
+    built = plain.replace(priors={"x": pm.Normal.dist(), "transition:arm": pm.Normal.dist()})
+    assert list(variant(built, {"transition": None}).priors.custom) == ["x"]
