@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 
 from bayeslm.type_names.aliases import Options
 
@@ -18,8 +18,15 @@ class Provenance:
     versions: dict[str, str]
 
 
+def _version(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:  # It runs from a folder on the path.
+        return "unknown"
+
+
 @cache
 def installed_versions() -> dict[str, str]:
     """The version of each package that the numbers depend on."""
     packages = "bayeslm numpy scipy numba pandas formulaic pymc nutpie arviz"
-    return {name: version(name) for name in packages.split()}
+    return {name: _version(name) for name in packages.split()}
