@@ -34,7 +34,8 @@ from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 # A subject's copies are as many as keep a table of copies, cells and states within these sizes.
 FOR_SUBJECTS = 4_000_000
-FOR_AVERAGES = 400_000
+FOR_AVERAGES = 100_000
+_FOR_CANDIDATES = 400_000
 _FEWEST_COPIES = 32
 _MOST_COPIES = 1024
 _FEWEST_CANDIDATES = 128  # from which a response in a gap is drawn
@@ -84,7 +85,7 @@ class _Weighted(NamedTuple):
 
     masses: Floats  # (outcomes, extended states, rows of the copies) before each response is known
     course: Course
-    is_reliable: bool
+    final_weights: Floats  # (copies, subjects)
 
 
 class _Sample:
@@ -109,7 +110,7 @@ class _Sample:
         ]
         if setting.evidence is not None:
             self._loglik = self.likelihood.subject_loglik(values)
-        self._effective = effective_share(self._weighted(values, check=False)[1])
+        self._effective = effective_share(self.weighted(values).final_weights)
 
     @property
     def _predictable(self) -> Bools:
@@ -138,8 +139,8 @@ class _Sample:
             logs = logs + self.likelihood.subject_loglik(values) - self._loglik
         return special.softmax(logs.reshape(self.copies.count, -1), axis=0)
 
-    def _weighted(self, values: Floats, check: bool) -> tuple[_Weighted, Floats]:
-        """Also each copy's weight at the end."""
+    def weighted(self, values: Floats) -> _Weighted:
+        """The histories, reweighted for these parameters."""
         copies = self.copies
         problem = copies.rows.problem
         weights = self.weights(values).ravel()
@@ -172,10 +173,14 @@ class _Sample:
         )
         final = probs.sum(axis=1).reshape(copies.count, -1)
         final = final / np.maximum(final.sum(axis=0), 1e-300) + 1e-100
-        is_reliable = (
-            not check or (effective_share(final) > LEAST_EFFECTIVE * self._effective).all()
-        )
-        return _Weighted(masses, course, bool(is_reliable)), final
+        return _Weighted(masses, course, final)
+
+    def is_reliable(self, found: _Weighted) -> bool:
+        """Whether enough of the copies still count. In a population, subjects' errors average out."""
+        kept = effective_share(found.final_weights) / self._effective
+        if self.copies.setting.evidence is None:
+            return bool(kept.mean() > LEAST_EFFECTIVE)
+        return bool(kept.min() > LEAST_EFFECTIVE)
 
     def _condition(self, probs: Floats, index: int, rows: Ints, values: Floats) -> None:
         """Weight the states by the responses that were drawn, and keep each subject's total."""
@@ -188,9 +193,6 @@ class _Sample:
         after = before * ratios.T.reshape(before.shape)
         after *= (before.sum(axis=(0, 2)) / np.maximum(after.sum(axis=(0, 2)), 1e-300))[:, None]
         probs[who] = after.reshape(len(who), -1)
-
-    def weighted(self, values: Floats) -> _Weighted:
-        return self._weighted(values, check=True)[0]
 
     @cached_property
     def _asked(self) -> list[Response]:
@@ -248,7 +250,7 @@ class Histories:
                 centre = values if self._centre is None else self._centre
                 self._sample = _Sample(self._copies, centre, self._seed, None)
             found = self._sample.weighted(values)
-            if found.is_reliable:
+            if self._sample.is_reliable(found):
                 return self._sample, found
         # Reweighting cannot reach parameters that are far off, or a long forecast.
         sample = _Sample(self._copies, values, self._seed, shifts)
@@ -288,7 +290,8 @@ class Histories:
     def _candidates(self) -> Copies:
         if not has_gaps(self.setting):
             return Copies(self.setting, 1)
-        return Copies(self.setting, _copies_within(FOR_AVERAGES, self.setting, _FEWEST_CANDIDATES))
+        count = _copies_within(_FOR_CANDIDATES, self.setting, _FEWEST_CANDIDATES)
+        return Copies(self.setting, count)
 
     def draw(
         self,

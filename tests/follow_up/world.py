@@ -5,7 +5,7 @@ It uses nothing of the package. The times are 0 to 3 under both clocks.
 
 import itertools
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import linalg, optimize
@@ -53,7 +53,7 @@ class World:
     response_in_hazard: bool = False
     early_exits: bool = False
 
-    @property
+    @cached_property
     def nodes(self):
         points, weights = np.polynomial.hermite_e.hermegauss(40 if self.random else 1)
         return points, weights / weights.sum()
@@ -94,7 +94,7 @@ class World:
         """Into the first missed visit, for a subject who left for that reason or was censored."""
         before = arms[t - 1]
         if not self.continuous:
-            if reason is None:
+            if reason is None or not self.exits:
                 return self.step(arms[t], before, y, 1)
             return self.moves(arms[t]) * self.chances(before, y)[:, None, :, 1]
         until_then = self.step(before, before, y, 2, WAIT)
@@ -105,27 +105,30 @@ class World:
     def first_states(self, arm):
         return expit((P["initial[1]:Intercept"] + P["initial[1]:arm"] * arm) * np.array([1, -1]))
 
-    def chance_of_yes(self, state, arm, previous, shift):
-        eta = P[f"Intercept[{state + 1}]"] + P["arm"] * arm + P["lag(y)"] * previous * self.lag
-        return expit(eta + P["random_sd"] * self.nodes[0] + shift)
+    def chance_of_yes(self, arm, previous, shift):
+        """(nodes, states)."""
+        eta = P["arm"] * arm + P["lag(y)"] * previous * self.lag + shift
+        by_state = np.array([P["Intercept[1]"], P["Intercept[2]"]])
+        return expit(eta + by_state + P["random_sd"] * self.nodes[0][:, None])
 
     def total(self, data, end, arms, step_into, start, shifts, yes_at=None):
         """The sum over all paths and responses up to ``end`` that agree with the data."""
         options = [(0, 1) if np.isnan(y) else (int(y),) for y in data[: end + 1]]
         if yes_at is not None:
             options[yes_at] = tuple(y for y in options[yes_at] if y == 1)
+        paths = np.array(list(itertools.product((0, 1), repeat=end + 1))).T
+        first = self.nodes[1][:, None] * self.first_states(arms[0]) * start
+        steps = cache(step_into)
         total = 0.0
-        for path, ys in itertools.product(
-            itertools.product((0, 1), repeat=end + 1), itertools.product(*options)
-        ):
-            weight = self.nodes[1] * self.first_states(arms[0])[path[0]] * start[:, path[0]]
+        for ys in itertools.product(*options):
+            weights = first[:, paths[0]]  # (nodes, paths)
             for t in range(end + 1):
                 if t:
-                    weight = weight * step_into(t, ys[t - 1])[:, path[t - 1], path[t]]
+                    weights = weights * steps(t, ys[t - 1])[:, paths[t - 1], paths[t]]
                 if t or not self.lag:
-                    yes = self.chance_of_yes(path[t], arms[t], ys[t - 1], shifts[t])
-                    weight = weight * (yes if ys[t] else 1 - yes)
-            total += weight.sum()
+                    yes = self.chance_of_yes(arms[t], ys[t - 1], shifts[t])[:, paths[t]]
+                    weights = weights * (yes if ys[t] else 1 - yes)
+            total += weights.sum()
         return total
 
     def enrolment(self, arm, operating):

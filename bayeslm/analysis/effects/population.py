@@ -26,6 +26,8 @@ from bayeslm.type_names.arrays import Bools, Floats
 
 Combine = Callable[[Floats], Floats]  # of the (arms, occasions) means, one occasion at a time
 
+_MOST_REMEMBERED = 5_000_000  # numbers
+
 
 def _typical(column: pd.Series) -> Label:
     levels = sorted_levels(column)
@@ -78,6 +80,7 @@ class Population:
         # Another arm's deaths or first responses cannot stand for this one's.
         can_borrow = not has_feedback and (self.forecast.can_end or not has_terminal)
         self._as_if = []
+        self._remembered: dict[bytes, Floats] = {}  # Means and survival need the same layers.
         if self.baseline.terms and by and can_borrow:
             self._as_if = [self._everybody_in(arm) for arm in range(len(self.arms.levels))]
 
@@ -143,6 +146,15 @@ class Population:
 
     def by_subject(self, values: Floats) -> Floats:
         """(layers, 1 + arms, subjects, occasions): as they are, then as if in each arm."""
+        key = values.tobytes()
+        if key in self._remembered:
+            return self._remembered[key]
+        layers = self._by_subject(values)
+        if layers.size * len(self._remembered) < _MOST_REMEMBERED:
+            self._remembered[key] = layers
+        return layers
+
+    def _by_subject(self, values: Floats) -> Floats:
         forecasts = (self.forecast, *self._as_if)
         layers = np.array([self._layers(forecast, values) for forecast in forecasts])
         if self.forecast.panel.timeline.enters_late.any():

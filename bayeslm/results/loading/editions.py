@@ -1,8 +1,10 @@
 """Results that were saved under earlier rules: keeping their meaning, and saying where it differs."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from bayeslm.data.formulas.expressions import STATEFUL
 from bayeslm.data.layout.wide import misread_waves
 from bayeslm.data.preparation import prepare
 from bayeslm.data.spec import EDITION
-from bayeslm.errors import InputError, listing
+from bayeslm.errors import Caution, InputError, counted, listing
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.type_names.arrays import Array, Floats
 
@@ -20,40 +22,75 @@ from bayeslm.type_names.arrays import Array, Floats
 def _sharing_terms(structure: Structure) -> list[str]:
     """Transforms of columns whose names differ only in punctuation, which edition 1 confused."""
     stems = {name: re.sub(r"\W", "_", name) for name in structure.formulas.covariates}
-    alike = {name for name, stem in stems.items() if [*stems.values()].count(stem) > 1}
-    return sorted(
-        {
-            source
-            for terms in structure.formulas.terms
-            for source, factor in terms.factors.items()
-            if alike & set(factor.columns) and set(factor.calls) & set(STATEFUL)
-        }
-    )
+    counts = Counter(stems.values())
+    alike = {name for name, stem in stems.items() if counts[stem] > 1}
+    sharing = set()
+    for terms in structure.formulas.terms:
+        for source, factor in terms.factors.items():
+            if alike & set(factor.columns) and set(factor.calls) & set(STATEFUL):
+                sharing.add(source)
+    return sorted(sharing)
+
+
+class _Attempt(NamedTuple):
+    loglik: float
+    structure: Structure
+
+
+def _with_lenders(structure: Structure, order: list[str], estimate: Floats) -> _Attempt:
+    """How well the estimate fits if the terms lend their centres and scales in this order."""
+    try:
+        tried = Structure(prepare(replace(structure.spec, lenders=tuple(order)), structure.data))
+    except InputError:  # One column can lie outside another's knots.
+        return _Attempt(-np.inf, structure)
+    if tried.parameters.theta_names != structure.parameters.theta_names:
+        return _Attempt(-np.inf, structure)
+    loglik, _ = FusedLikelihood(tried.problem)(tried.parameters.values(estimate))
+    return _Attempt(loglik, tried)
 
 
 def as_fitted(structure: Structure, theta: Floats) -> Structure:
-    """Chance decided whose centre and scale the others took. The estimates fit only that choice."""
+    """The structure of an edition-1 result, with the shared centres and scales that it was fitted with.
+
+    Chance decided which term lent its own to the others. The estimates fit only that choice.
+    """
     if structure.spec.edition > 1 or structure.spec.lenders:
         return structure
     sharing = _sharing_terms(structure)
+    if not sharing:
+        return structure
     estimate = theta.reshape(-1, theta.shape[-1]).mean(axis=0)
-
-    def attempt(order: list[str]) -> tuple[float, Structure]:
-        try:
-            tried = Structure(
-                prepare(replace(structure.spec, lenders=tuple(order)), structure.data)
-            )
-        except InputError:  # One column can lie outside another's knots.
-            return -np.inf, structure
-        if tried.parameters.theta_names != structure.parameters.theta_names:
-            return -np.inf, structure
-        return FusedLikelihood(tried.problem)(tried.parameters.values(estimate))[0], tried
-
-    best = attempt(sharing) if sharing else (0.0, structure)
+    best = _with_lenders(structure, sharing, estimate)
     for source in sharing[1:]:
-        others = [other for other in best[1].spec.lenders or sharing if other != source]
-        best = max(best, attempt([source, *others]), key=lambda pair: pair[0])
-    return best[1]
+        others = [other for other in best.structure.spec.lenders or sharing if other != source]
+        attempt = _with_lenders(structure, [source, *others], estimate)
+        if attempt.loglik > best.loglik:
+            best = attempt
+    return best.structure
+
+
+def _same(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=1e-12)
+
+
+def _other_follow_up(then: Structure, now: Structure) -> str | None:
+    added = len(now.panel.subjects) - len(then.panel.subjects)
+    if added > 0:
+        return f"{counted(added, 'subject')} with no response would count"
+    if now.panel.pace is not None:
+        return f"'{then.spec.time}' would run on between rows, in the moves and the exits"
+    if now.panel.timeline.enters_late.any():
+        return "it would allow for the survival of late entrants until their entry"
+    places = [(each.panel.rows.index, *each.panel.cells) for each in (then, now)]
+    if not all(map(np.array_equal, *places)):
+        return f"the times in column '{then.spec.time}' would give other occasions"
+    hazards = [each.problem.hazard for each in (then, now)]
+    if hazards[0] and hazards[1] and not _same(hazards[0].trials, hazards[1].trials):
+        return "censored subjects could have been followed through visits that they skipped"
+    counts = [[len(own.y) for own in each.problem.outcomes] for each in (then, now)]
+    if now.problem.completions is not None or counts[0] != counts[1]:
+        return "a response after a gap under a lag would not be conditioned on"
+    return None
 
 
 def _designs(structure: Structure) -> Iterator[Array]:
@@ -65,15 +102,15 @@ def _designs(structure: Structure) -> Iterator[Array]:
         yield from (design.shared.centre, design.varying.centre)
 
 
-def _difference(then: Structure, now: Structure) -> str | None:
-    places = [(s.panel.rows.index, *s.panel.cells) for s in (then, now)]
-    if not all(map(np.array_equal, *places)):
-        return f"the times in column '{then.spec.time}' would give other occasions"
-    pairs = zip(_designs(then), _designs(now), strict=True)
-    if then.n_params != now.n_params or not all(
-        a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12) for a, b in pairs
-    ):
+def _other_terms(then: Structure, now: Structure) -> str | None:
+    if then.n_params != now.n_params or not all(map(_same, _designs(then), _designs(now))):
         return "its formulas would give other terms"
+    return None
+
+
+def _other_scores(then: Structure) -> str | None:
+    if then.spec.edition > 1:
+        return None
     for design in then.outcomes:
         column = then.panel.rows[design.name]
         if design.family.name == "ordinal" and column.dtype == "category":
@@ -90,18 +127,19 @@ def changes_since(structure: Structure, notes: list[str]) -> list[str]:
         return []
     doubts = []
     try:
-        now = Structure(
-            prepare(replace(structure.spec, edition=EDITION, lenders=()), structure.data)
-        )
-        change = _difference(structure, now)
-        doubts = [] if change else [w for w in now.warnings if w not in structure.warnings]
+        todays = replace(structure.spec, edition=EDITION, lenders=())
+        now = Structure(prepare(todays, structure.data))
+        change = _other_follow_up(structure, now) or _other_terms(structure, now)
+        doubts = [warning for warning in now.warnings if warning not in structure.warnings]
     except InputError as error:
         change = f"it would be refused ({str(error).rstrip('.')})"
+    change = change or _other_scores(structure)
     if waves := misread_waves(notes, structure.formulas.response_names[0]):
         change = f"the wide columns {listing(waves)} would not have their bare numbers as times"
     if change is None:
         return doubts
-    return [
-        f"This result was fitted by an earlier bayeslm, and keeps the meaning that it had then. "
+    sentence = (
+        "This result was fitted by an earlier bayeslm, and keeps the meaning that it had then. "
         f"Today {change}. Fit the model again from the original data to get today's reading."
-    ]
+    )
+    return [Caution("earlier_edition", sentence)]
