@@ -34,8 +34,8 @@ from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 # A subject's copies are as many as keep a table of copies, cells and states within these sizes.
 FOR_SUBJECTS = 4_000_000
+FOR_IMPUTATIONS = 400_000
 FOR_AVERAGES = 100_000
-_FOR_CANDIDATES = 400_000
 _FEWEST_COPIES = 32
 _MOST_COPIES = 1024
 _FEWEST_CANDIDATES = 128  # from which a response in a gap is drawn
@@ -290,7 +290,7 @@ class Histories:
     def _candidates(self) -> Copies:
         if not has_gaps(self.setting):
             return Copies(self.setting, 1)
-        count = _copies_within(_FOR_CANDIDATES, self.setting, _FEWEST_CANDIDATES)
+        count = _copies_within(FOR_IMPUTATIONS, self.setting, _FEWEST_CANDIDATES)
         return Copies(self.setting, count)
 
     def draw(

@@ -82,7 +82,7 @@ def result(world, copies=1, censored=True):
     if world.exits:
         options["hazard"] = "arm + y" if world.response_in_hazard else "arm"
     if world.random:
-        options |= {"random": "1", "nodes": 41}
+        options |= {"random": "1", "nodes": 21}
     return AtParameters(model("y ~ arm + lag(y)" if world.lag else "y ~ arm", frame, **options))
 
 
@@ -119,7 +119,9 @@ def test_predictions(world):
 
 
 @pytest.mark.parametrize("rule", STRATEGIES)
-def test_conditional_means(world, rule):
+def test_conditional_means(world, rule, monkeypatch):
+    # A rule's shifts are simulated finely enough for an average, and these are single subjects.
+    monkeypatch.setattr("bayeslm.forecast.forecast.FOR_AVERAGES", 1_000_000)
     fit, right = result(world), enumerated(world, rule)
     forecast, panel = Forecast.of(fit.structure), fit.structure.panel
     switch = choose_switch(rule, Arms.of(panel, "arm"), 0, panel, panel.timeline.dropped_out)

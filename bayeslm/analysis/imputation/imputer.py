@@ -9,7 +9,7 @@ from bayeslm.analysis.imputation.after_dropout import refuse_without_direction
 from bayeslm.errors import InputError, warn_all
 from bayeslm.forecast.blanks import blanks
 from bayeslm.forecast.forecast import Forecast
-from bayeslm.forecast.histories import FOR_AVERAGES
+from bayeslm.forecast.histories import FOR_IMPUTATIONS
 from bayeslm.forecast.rules import Switch
 from bayeslm.forecast.unseen import Drawn, Expected, Limits, Mixture
 from bayeslm.running.seeds import Stream, stream
@@ -32,7 +32,7 @@ class Imputer:
             who = forecast.cells.subject[:1]
         theirs = np.isin(forecast.cells.subject, who)
         self._wanted = [marks[theirs] for marks in wanted]
-        self._plain = replace(forecast, size=FOR_AVERAGES).take(who)
+        self._plain = replace(forecast, size=FOR_IMPUTATIONS).take(who)
         self._ruled = self._plain.under(None if switch is None else switch.take(who))
         self._unaffected = self._before_their_event()
         for index in range(len(wanted)):
