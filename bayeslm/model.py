@@ -566,6 +566,10 @@ class LatentMarkov(HidesInternals):
         check_choice("engine", engine, ENGINES)
         check_kind("finish", finish, bool, "true or false")
         check_tolerance(tolerance, method)
+        if method == "em" and not finish and model.structure.distinct.terms:
+            raise InputError(
+                "EM alone cannot allow for late entry, or for gaps under a lag. Use finish=True."
+            )
 
         own_starts = tuple(model._values(point) for point in _listed_points(start))
         n_starts = default_starts(model.structure.parameters) if starts is None else starts

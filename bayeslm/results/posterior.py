@@ -12,6 +12,7 @@ from bayeslm import compat
 from bayeslm.assembly.ordering import ascending
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import Caution, InputError, codes_of, counted, warn_all
+from bayeslm.forecast.first_states import first_state_warnings
 from bayeslm.help_text import documented
 from bayeslm.inference.maximum.accuracy import quadrature_doubts
 from bayeslm.inference.maximum.doubts import empty_states
@@ -344,6 +345,7 @@ class Posterior(Result):
         shares = np.mean([state_shares(likelihood, values) for values in some], axis=0)
         found = empty_states(parameters, shares)
         found += quadrature_doubts(structure.distinct, some[::10])
+        found += first_state_warnings(structure, self.values)
         if any(collapsed(parameters, values) for values in some):
             sentence = (
                 "A state collapsed onto tied values: its spread is next to 0. Try "

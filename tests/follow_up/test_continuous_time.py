@@ -94,8 +94,9 @@ def test_decoding_and_predicting_at_any_time(cohort, cohort_fit):
     ]
     assert found.survival == pytest.approx(living.sum())
     assert found.estimate == pytest.approx(living @ cohort_fit.state_coef.Intercept / living.sum())
-    with pytest.raises(blm.InputError, match="'x' is needed but unknown.*subject 1 at 0.5"):
-        blm.predict(cohort_fit, times=[0.5])
+    with pytest.warns(blm.FitWarning, match="'x' is needed but unknown.*subject 1 at 0.5"):
+        partly = blm.predict(cohort_fit, times=[0.5])
+    assert partly.estimate.isna().tolist() == (partly.t == 0.5).tolist()
 
 
 def test_simulated_exits_have_the_models_intensities(cohort, cohort_fit):

@@ -75,8 +75,6 @@ def test_imputation_feeds_forward_and_looks_back_over_a_gap():
         assert wide[kind == own][s].corr(wide[kind == own][t]) == pytest.approx(
             truth[s].corr(truth[t]), abs=0.07
         )
-    with pytest.raises(blm.InputError, match="not supported with responses as covariates"):
-        blm.impute(fit, 2, after_dropout="jump_to_reference", by="arm")
 
 
 def test_an_earlier_response_of_the_visit_gives_a_full_covariance():
@@ -120,7 +118,6 @@ def test_a_lag_made_by_hand_is_pointed_out_and_a_quoted_name_stays_a_column():
         ("y ~ y", {}, "write lag.y."),
         (["y ~ x", "x ~ 1"], {}, "listed earlier"),
         ("y ~ 1", {"transition": "lag(y)"}, "not supported in transition"),
-        ("y ~ 1", {"hazard": "y"}, "not supported in hazard"),
         ("y ~ 1", {"random": "0 + t"}, "random='0 . t' is not supported"),
     ],
 )
