@@ -83,6 +83,7 @@ WARNING_CODES: dict[str, str] = {
     "boundary_dispersion": "A dispersion is estimated at 0 or infinity. Use a simpler family, or dispersion='shared'.",
     "boundary_random_sd": "The sd of a random effect is estimated at 0. Leave that effect out.",
     "boundary_correlation": "Random effects are estimated to be perfectly correlated. Use fewer terms in random, method='map' or sample().",
+    "cramped_nodes": "The nodes are accurate only near the estimate. Use bootstrap(), or take each subject's baseline off their responses.",
     "too_few_nodes": "The nodes do not integrate the random effects accurately. Pass the nodes that the warning names.",
     "singular_information": "The data do not determine every parameter. Use fewer states or terms, or sample().",
     "empty_state": "A state or class holds under 1% of the occasions. Use fewer.",

@@ -1,7 +1,5 @@
 """The nodes that a model has before it is fitted, and the record of those that a fit chose."""
 
-from dataclasses import asdict
-
 import numpy as np
 
 from bayeslm.assembly.parameters import Parameterisation
@@ -54,12 +52,13 @@ def plan_record(plan: NodePlan | None, parameters: Parameterisation) -> Json | N
     if plan is None:
         return None
     anchors = parameters.theta(plan.anchors).tolist()
-    return {"nodes": asdict(plan.nodes), "anchors": anchors, "drift": plan.drift}
+    counts = {"prior_count": plan.nodes.prior_count, "placed_count": plan.nodes.placed_count}
+    return {"nodes": counts, "anchors": anchors, "drift": plan.drift}
 
 
 def recorded_plan(record: Json, parameters: Parameterisation) -> NodePlan:
     """The inverse of ``plan_record``."""
-    nodes = Nodes(**record["nodes"])
+    nodes = Nodes(parameters.space.nodes.n_effects, **record["nodes"])
     check_limit("quadrature nodes", max(nodes.rough_size, nodes.covering().rough_size), "The file")
     anchors = parameters.values(np.array(record["anchors"], dtype=float))
     return NodePlan(nodes, anchors, float(record["drift"]))

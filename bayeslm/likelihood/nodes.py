@@ -26,6 +26,8 @@ class Nodes:
     n_effects: int = 0
     prior_count: int = 1  # along each axis, where they cover the prior
     placed_count: int | None = None  # along each axis, if they are placed
+    # Where frames are far wider than the posteriors in them: how many times more nodes each axis has.
+    densities: tuple[float, ...] = ()
 
     @property
     def are_placed(self) -> bool:
@@ -40,7 +42,7 @@ class Nodes:
     def rough_size(self) -> int:
         """About how many nodes there are in all, without making them."""
         share_inside = {2: math.pi / 4, 3: math.pi / 6}.get(self.n_effects, 1.0)
-        return round(share_inside * self.count**self.n_effects)
+        return round(share_inside * self.count**self.n_effects * math.prod(self.densities))
 
     def covering(self, count: int | None = None) -> "Nodes":
         """Nodes that cover the prior: that many along each axis, or else ``prior_count``."""
@@ -56,15 +58,24 @@ class Nodes:
         return 2 * reach / (self.count - 1)
 
     @cached_property
+    def spacings(self) -> Floats:
+        """(effects,) the distance between neighbours along each axis."""
+        return self.spacing / self._densities
+
+    @property
+    def _densities(self) -> Floats:
+        return np.array(self.densities) if self.densities else np.ones(self.n_effects)
+
+    @cached_property
     def points(self) -> Floats:
         """(nodes, effects) the lattice, without its corners, where a normal has no mass."""
         if not self.n_effects:
             return np.zeros((1, 0))
-        axis = np.arange(self.count) - (self.count - 1) / 2
-        mesh = np.meshgrid(*[axis] * self.n_effects, indexing="ij")
+        counts = np.round(self.count * self._densities)
+        mesh = np.meshgrid(*[np.arange(n) - (n - 1) / 2 for n in counts], indexing="ij")
         steps = np.stack(mesh, axis=-1).reshape(-1, self.n_effects)
-        inside = np.linalg.norm(steps, axis=1) < self.count / 2
-        return steps[inside] * self.spacing
+        inside = np.linalg.norm(steps / self._densities, axis=1) < self.count / 2
+        return steps[inside] * self.spacings
 
     def _check_frames(self, frames: Floats | None) -> None:
         if self.are_placed != (frames is not None):
@@ -75,7 +86,9 @@ class Nodes:
         self._check_frames(frames)
         if frames is None:
             return self.points[None]
-        return frames[:, None, :, 0] + self.points @ frames[:, :, 1:].transpose(0, 2, 1)
+        lattice = np.vstack([np.ones(len(self.points)), self.points.T])
+        z = frames.reshape(-1, 1 + self.n_effects) @ lattice
+        return z.reshape(len(frames), self.n_effects, len(self.points)).transpose(0, 2, 1)
 
     def values_at(self, frames: Floats | None, nodes: Ints) -> Floats:
         """(len(nodes), effects) z at one node in each frame."""
@@ -91,7 +104,7 @@ class Nodes:
         if frames is None:
             return log_density - np.log(np.exp(log_density).sum())
         log_stretch = np.linalg.slogdet(frames[:, :, 1:])[1]
-        log_cell = self.n_effects * math.log(self.spacing / math.sqrt(2 * math.pi))
+        log_cell = np.log(self.spacings / math.sqrt(2 * math.pi)).sum()
         return log_density + (log_stretch + log_cell)[:, None]
 
 

@@ -22,6 +22,8 @@ _EXPLORING_COUNT = {1: 25, 2: 15, 3: 11}  # along each axis, by the number of ef
 _FIRST_RADIUS = 6.5  # in sds of the prior
 _SMALLEST_FILL = 0.4  # of the lattice's radius: a region any smaller is not yet seen sharply
 _MOST_ROUNDS = 30
+_USUAL_WIDENING = 1.25  # of a region by the drift, which needs no more nodes
+_MOST_DENSITY = {1: 50, 2: 30, 3: 4}  # times the usual number of nodes
 _FEWEST_COVERING = 11  # along each axis
 _MOST_COVERING = {1: 321, 2: 45, 3: 15}
 _MOST_NUMBERS = 2_000_000  # subjects times nodes, at one time
@@ -107,7 +109,7 @@ def find_regions(problem: Problem, anchors: Floats) -> Floats:
     """
     problem = problem.plain()
     n_effects = problem.space.nodes.n_effects
-    nodes = replace(problem.space.nodes, placed_count=_EXPLORING_COUNT[n_effects])
+    nodes = replace(problem.space.nodes, placed_count=_EXPLORING_COUNT[n_effects], densities=())
     n_subjects = len(problem.lengths)
     regions = prior_frames(n_subjects, n_effects)
     frames = regions * _FIRST_RADIUS / _radius(nodes)
@@ -124,20 +126,21 @@ def find_regions(problem: Problem, anchors: Floats) -> Floats:
     return regions
 
 
-def _widened(regions: Floats, drift: float, factor: float) -> Floats:
-    """Frames with room for parameters that differ from the anchors.
+def _with_drift(centres: Floats, sds: Floats, drift: float) -> Floats:
+    """(subjects, effects) the regions' sds, with room for parameters other than the anchors.
 
     An error in the mean moves a subject's z by as much, and one in an sd moves it in proportion to
     z, each as far as their own data rather than the prior decide z. ``drift`` is the size of the
-    former, in sds of the prior. ``factor`` widens them further, but not beyond the prior.
+    former, in sds of the prior.
     """
-    stretches = regions[:, :, 1:]
-    variances, axes = np.linalg.eigh(stretches @ stretches.transpose(0, 2, 1))
-    sds = np.sqrt(np.maximum(variances, 1e-24))
-    shifts = drift * np.sqrt(1 + np.square(regions[:, :, 0]).sum(axis=1, keepdims=True) / 2)
-    sds += shifts * np.maximum(1 - variances, 0) / _EDGE
-    sds = np.maximum(sds, np.minimum(factor * sds, 1.0))
-    return np.concatenate([regions[:, :, :1], axes * sds[:, None]], axis=2)
+    shifts = drift * np.sqrt(1 + np.square(centres).sum(axis=1, keepdims=True) / 2)
+    return sds + shifts * np.maximum(1 - sds**2, 0) / _EDGE
+
+
+def _densities(sds: Floats, wider: Floats) -> tuple[float, ...]:
+    """How many times more nodes each axis needs for frames that are so much wider."""
+    ratios = (wider / sds).max(axis=0)
+    return tuple(max(round(float(ratio) / _USUAL_WIDENING, 1), 1.0) for ratio in ratios)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,29 +149,47 @@ class Placement:
 
     problem: Problem
     frames: Floats
+    densities: tuple[float, ...]  # see ``Nodes``
     of_completions: "Placement | None"
+    room: float = 1.0  # the share of the drift that was asked for, which the frames allow
 
     @classmethod
     def at(
         cls, problem: Problem, anchors: Floats, drift: float, factor: float = 1.0
     ) -> "Placement":
-        """For parameters near any of the anchors. ``drift`` and ``factor`` add room around them."""
+        """For parameters within ``drift`` of any of the anchors, if that takes few enough nodes.
+
+        ``factor`` widens the frames further, with no more nodes, but not beyond the prior.
+        """
         of_completions = None
         if problem.completions is not None:
             of_completions = cls.at(problem.completions.problem, anchors, drift, factor)
-        frames = _widened(find_regions(problem, anchors), drift, factor)
-        return cls(problem, frames, of_completions)
+        regions = find_regions(problem, anchors)
+        centres = regions[:, :, 0]
+        stretches = regions[:, :, 1:]
+        variances, axes = np.linalg.eigh(stretches @ stretches.transpose(0, 2, 1))
+        sds = np.sqrt(np.maximum(variances, 1e-24))
+        room = 1.0
+        while True:
+            wider = _with_drift(centres, sds, room * drift)
+            densities = _densities(sds, wider)
+            if math.prod(densities) <= _MOST_DENSITY[len(densities)]:
+                break
+            room *= 0.7
+        wider = np.maximum(wider, np.minimum(factor * sds, 1.0))
+        frames = np.concatenate([centres[..., None], axes * wider[:, None]], axis=2)
+        return cls(problem, frames, densities, of_completions, room)
 
     @classmethod
     def of(cls, placed: Problem) -> "Placement":
         """The frames that a problem on placed nodes has."""
         assert placed.frames is not None
-        completions = placed.completions
-        return cls(placed, placed.frames, completions and cls.of(completions.problem))
+        of_completions = placed.completions and cls.of(placed.completions.problem)
+        return cls(placed, placed.frames, placed.space.nodes.densities, of_completions)
 
     def filled(self, nodes: Nodes) -> Problem:
-        """The problem on these placed nodes."""
-        problem = self.problem.with_nodes(nodes, self.frames)
+        """The problem on placed nodes, with the counts of ``nodes``."""
+        problem = self.problem.with_nodes(replace(nodes, densities=self.densities), self.frames)
         if self.of_completions is None or problem.completions is None:
             return problem
         completions = problem.completions._replace(problem=self.of_completions.filled(nodes))
@@ -181,7 +202,9 @@ class NodePlan:
 
     nodes: Nodes
     anchors: Floats  # (anchors, size) the values near which the nodes are accurate
-    drift: float  # how far from the anchors: see ``_widened``
+    drift: float  # how far from the anchors: see ``_with_drift``
+    is_cramped: bool = False  # whether the fit's own subjects had far less room than that
+    is_checked: bool = False  # whether more nodes were seen to change nothing, near the estimate
 
     def place(self, problem: Problem) -> Problem:
         """The problem, with each subject's nodes placed on their own data."""
@@ -190,11 +213,11 @@ class NodePlan:
 
 def node_distances(problem: Problem) -> Floats:
     """(subjects,) the least distance between each subject's nodes, in sds of the prior."""
-    spacing = problem.space.nodes.spacing
+    spacings = problem.space.nodes.spacings
     if problem.frames is None:
-        return np.full(len(problem.lengths), spacing)
+        return np.full(len(problem.lengths), spacings.min())
     # The columns of a frame are at right angles.
-    return spacing * np.linalg.norm(problem.frames[:, :, 1:], axis=1).min(axis=1)
+    return (np.linalg.norm(problem.frames[:, :, 1:], axis=1) * spacings).min(axis=1)
 
 
 def covering_count(n_effects: int, distance: float, most: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from bayeslm.errors import Caution
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.nodes import Nodes
-from bayeslm.likelihood.placement import Placement, node_distances
+from bayeslm.likelihood.placement import NodePlan, Placement, node_distances
 from bayeslm.likelihood.problem import Problem
 from bayeslm.type_names.arrays import Floats
 
@@ -17,6 +17,7 @@ LADDER = {
     2: (5, 7, 9, 11, 13, 15, 18, 21, 25, 29, 35, 41, 49),
     3: (5, 7, 9, 11, 13, 15),
 }
+_MOST_NODES = 8000
 _TOLERANCE = 0.002  # in the log-likelihood of up to a thousand subjects
 _WORTH_SAYING = 5.0  # times that
 # An error ripples as the parameters move a subject past their nodes, which bends the likelihood.
@@ -74,7 +75,12 @@ def with_enough_nodes(
     ``allowed`` is for every draw, or for each.
     """
     nodes = problem.space.nodes
-    counts = [count for count in LADDER[nodes.n_effects] if nodes.count < count <= (most or count)]
+    counts = [
+        count
+        for count in LADDER[nodes.n_effects]
+        if nodes.count < count <= (most or count)
+        and replace(nodes, placed_count=count).rough_size <= _MOST_NODES
+    ]
     finer = np.empty(0)
     finer_count = 0
     for count in (nodes.count, *counts):
@@ -97,8 +103,8 @@ def quadrature_doubts(problem: Problem, draws: Floats) -> list[str]:
         advice = f"Pass nodes={better.space.nodes.count}."
     else:
         advice = (
-            "The states lie far apart for how little a subject varies in time. Use fewer states, "
-            "or fewer terms in random."
+            "Subjects or states differ hugely for how little a subject varies in time. Use fewer "
+            "states or terms in random, or take each subject's baseline off their responses."
         )
     what = "the random intercept" if nodes.n_effects == 1 else "each random effect"
     return [
@@ -108,3 +114,15 @@ def quadrature_doubts(problem: Problem, draws: Floats) -> list[str]:
             f"log-likelihood. {advice}",
         )
     ]
+
+
+def room_doubts(plan: NodePlan | None) -> list[str]:
+    """A warning if the nodes are accurate at the estimate, but not over its uncertainty."""
+    if plan is None or not plan.is_cramped:
+        return []
+    sentence = (
+        "Subjects differ so hugely for how little each varies in time that the nodes follow them "
+        "only near the estimate. Its standard errors hold, but profiles and imputations would be "
+        "too narrow. Use bootstrap(), or take each subject's baseline off their responses."
+    )
+    return [Caution("cramped_nodes", sentence)]

@@ -9,7 +9,7 @@ from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.inference.log_density import Prior, Target, make_prior, normal_prior
 from bayeslm.inference.maximum import doubts
-from bayeslm.inference.maximum.accuracy import quadrature_doubts
+from bayeslm.inference.maximum.accuracy import quadrature_doubts, room_doubts
 from bayeslm.inference.maximum.information import Information, observed_information
 from bayeslm.inference.maximum.optima import Flaw, Optimum, state_shares
 from bayeslm.inference.maximum.quadrature import search_with_nodes
@@ -53,7 +53,9 @@ def _warnings(
     if not settings.rough:
         if settings.method == "map":
             warnings += doubts.prior_doubts(parameters, target, values, se)
-        warnings += quadrature_doubts(problem, values[None])
+        if structure.node_plan is None or not structure.node_plan.is_checked:
+            warnings += quadrature_doubts(problem, values[None])
+    warnings += room_doubts(structure.node_plan)
     warnings += doubts.swapped_records(parameters, values)
     return warnings + doubts.empty_states(parameters, state_shares(target.fused, values))
 

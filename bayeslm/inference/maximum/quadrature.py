@@ -60,6 +60,8 @@ _MOST_FOLLOWED = 6  # maxima
 _FOLLOWED_GAP = 8.0  # how far below the best they may be
 _MOST_ROUNDS = 20
 _SETTLED_GAIN = 0.5  # A climb that gains less has moved by under one standard error.
+_NEAR_GAIN = 2.0  # likewise, two
+_LEAST_ROOM = 0.6  # of the drift
 _DRIFT = 2.5  # standard errors of the mean, for which nodes leave room
 _DRAW_COUNT = 8
 _DRAW_SPREAD = 1.5
@@ -71,6 +73,10 @@ class Searched(NamedTuple):
     target: Target
     optima: list[Optimum]
     plan: NodePlan | None = None
+
+
+def _values_of(optima: list[Optimum]) -> Floats:
+    return np.array([optimum.values for optimum in optima])
 
 
 def _prior_count(placed: Problem, values: Floats) -> int:
@@ -114,21 +120,24 @@ class NodeSearch:
     def _target(self, problem: Problem, engine: str = "fused") -> Target:
         return Target(problem, self.prior, engine, local_cores(self.settings.workers))
 
-    def _placed(self, problem: Problem, anchors: Floats, count: int, room: float = 1.0) -> Problem:
-        """With that many nodes along each axis, placed at these values."""
+    def _filled(self, placement: Placement, count: int) -> Problem:
         # Until the search ends, the prior's nodes serve only the stretch before a late entry.
-        nodes = Nodes(self._n_effects, _SEARCH_COUNTS[self._n_effects][1], count)
-        return Placement.at(problem, anchors, self._drift, room).filled(nodes)
+        prior_count = _SEARCH_COUNTS[self._n_effects][1]
+        return placement.filled(Nodes(self._n_effects, prior_count, count))
+
+    def _placement(self, optima: list[Optimum]) -> Placement:
+        return Placement.at(self.problem, _values_of(optima), self._drift)
 
     def _pilot_on_placed_nodes(self, problem: Problem, values: Floats) -> Floats:
         """The pilot again, from its values on nodes that were too coarse for these subjects."""
         prior = NormalPrior(self.parameters.layout, default_sd(self.parameters))
         for _ in range(_MOST_ROUNDS):
-            target = Target(self._placed(problem, values[None], _FIRST_PLACED), prior)
+            placement = Placement.at(problem, values[None], self._drift)
+            target = Target(self._filled(placement, _FIRST_PLACED), prior)
             before = target(prior.point(values))[0]
             summit = climb(target, values, 1e-6, 50)
             values = summit.values
-            if not summit.height - before > 4 * _SETTLED_GAIN:
+            if not summit.height - before > _NEAR_GAIN:
                 break
         return values
 
@@ -158,28 +167,39 @@ class NodeSearch:
         else:  # Subjects differ far more than they vary, so the states cannot move their effects far.
             pilot = self._pilot_on_placed_nodes(some, pilot)
             anchors = np.array([pilot, *settings.given[:1]])
-            problem = self._placed(self.problem, anchors, fewest, _ROOM_FOR_STATES)
+            placement = Placement.at(self.problem, anchors, self._drift, _ROOM_FOR_STATES)
+            problem = self._filled(placement, fewest)
             settings = replace(settings, pilot=pilot, keeps_random_sd=True)
         return search(self.parameters, self._target(problem), settings)
 
-    def _with_enough_nodes(self, anchors: Floats, n_maxima: int, least: int) -> Problem:
-        """The problem on nodes that are placed at the anchors, the first of which are maxima."""
-        problem = self._placed(self.problem, anchors, self.count or least)
+    def _accurate(
+        self, placement: Placement, anchors: Floats, n_maxima: int, least: int
+    ) -> tuple[Target, NodePlan]:
+        """The target on enough nodes in these frames. The first anchors are maxima; the rest, draws."""
+        problem = self._filled(placement, self.count or least)
+        is_checked = False
         if not self.count:
             allowed = np.full(len(anchors), self.allowed * _AT_DRAWS)
             allowed[:n_maxima] = self.allowed * _AT_RIVALS
             allowed[0] = self.allowed
-            problem = with_enough_nodes(problem, anchors, allowed)[0]
-        nodes = replace(problem.space.nodes, prior_count=_prior_count(problem, anchors[0]))
-        return Placement.of(problem).filled(nodes)
+            problem, is_checked = with_enough_nodes(problem, anchors, allowed)
+        nodes = Nodes(self._n_effects, _prior_count(problem, anchors[0]), problem.space.nodes.count)
+        plan = NodePlan(
+            nodes,
+            anchors,
+            self._drift,
+            is_cramped=placement.room < _LEAST_ROOM,
+            is_checked=is_checked,
+        )
+        return self._target(placement.filled(nodes), self.engine), plan
 
     def _approached(self, optima: list[Optimum]) -> list[Optimum]:
         """The maxima after turns of placing and climbing, on few nodes, until they hardly move."""
         for _ in range(_MOST_ROUNDS):
-            anchors = np.array([optimum.values for optimum in optima])
-            problem = self._placed(self.problem, anchors, _FIRST_PLACED)
+            placement = self._placement(optima)
+            problem = self._filled(placement, _FIRST_PLACED)
             if self.parameters.space.n_states > 1:
-                problem = with_enough_nodes(problem, anchors, _FOR_SEARCHING[1])[0]
+                problem = with_enough_nodes(problem, _values_of(optima), _FOR_SEARCHING[1])[0]
             target = self._target(problem)
             gain = 0.0
             moved = []
@@ -189,7 +209,7 @@ class NodeSearch:
                 (found,) = judged(self.parameters, target, [summit])
                 moved.append(found._replace(starts=optimum.starts))
             optima = distinct(self.parameters, target, moved)
-            if gain < 4 * _SETTLED_GAIN:
+            if gain < _NEAR_GAIN * placement.room**2:
                 break
         return optima
 
@@ -197,15 +217,15 @@ class NodeSearch:
         """The maxima on nodes that are accurate there."""
         count = LADDER[self._n_effects][0 if self.settings.rough else 1]
         for _ in range(_MOST_ROUNDS):
-            anchors = np.array([optimum.values for optimum in optima])
-            problem = self._with_enough_nodes(anchors, len(anchors), count)
-            count = problem.space.nodes.count
-            target = self._target(problem, self.engine)
+            anchors = _values_of(optima)
+            placement = self._placement(optima)
+            target, plan = self._accurate(placement, anchors, len(anchors), count)
+            count = plan.nodes.count
             before = target(self.prior.point(anchors[0]))[0]
             optima = refined(self.parameters, target, optima, self.settings.rough)
-            if not abs(optima[0].height - before) > _SETTLED_GAIN:
-                break
-        return Searched(target, optima, NodePlan(problem.space.nodes, anchors, self._drift))
+            if not abs(optima[0].height - before) > _SETTLED_GAIN * placement.room**2:
+                return Searched(target, optima, plan)
+        return Searched(target, optima, replace(plan, is_checked=False))
 
     def run(self) -> Searched:
         """The maxima. Those far below the best are left as the coarse nodes gave them."""
@@ -233,9 +253,9 @@ class NodeSearch:
         assert found.plan is not None
         maxima = found.plan.anchors
         anchors = np.vstack([maxima, [self.prior.values(point + step) for step in steps]])
-        problem = self._with_enough_nodes(anchors, len(maxima), found.plan.nodes.count)
-        plan = NodePlan(problem.space.nodes, anchors, self._drift)
-        return Searched(self._target(problem, self.engine), found.optima, plan)
+        placement = Placement.at(self.problem, anchors, self._drift)
+        target, plan = self._accurate(placement, anchors, len(maxima), found.plan.nodes.count)
+        return Searched(target, found.optima, plan)
 
 
 def search_with_nodes(
