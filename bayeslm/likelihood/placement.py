@@ -177,6 +177,7 @@ class Placement:
                 break
             room *= 0.7
         wider = np.maximum(wider, np.minimum(factor * sds, 1.0))
+        densities = _densities(factor * sds, wider)
         frames = np.concatenate([centres[..., None], axes * wider[:, None]], axis=2)
         return cls(problem, frames, densities, of_completions, room)
 

@@ -13,7 +13,7 @@ from bayeslm.type_names.arrays import Floats
 
 # The counts along each axis that are tried, by the number of effects.
 LADDER = {
-    1: (5, 7, 9, 11, 13, 15, 18, 21, 25, 29, 35, 41, 57, 81, 115, 161, 227, 321, 453),
+    1: (5, 7, 9, 11, 13, 15, 18, 21, 25, 29, 35, 41, 49, 57, 69, 81, 97, 115, 161, 227, 321, 453),
     2: (5, 7, 9, 11, 13, 15, 18, 21, 25, 29, 35, 41, 49),
     3: (5, 7, 9, 11, 13, 15),
 }
@@ -49,22 +49,38 @@ def finer_logliks(problem: Problem, draws: Floats) -> Floats:
     return subject_logliks(with_count(problem, _finer_count(problem.space.nodes)), draws)
 
 
-def errors_against(problem: Problem, draws: Floats, finer: Floats) -> Floats:
+def _tolerance(problem: Problem) -> float:
+    return _TOLERANCE * max(float(np.sqrt(problem.weights.sum() / 1000)), 1.0)
+
+
+def errors_against(
+    problem: Problem, draws: Floats, finer: Floats, for_curvature: bool = True
+) -> Floats:
     """(draws,) the error of the log-likelihood, in tolerances.
 
     Errors that cancel between subjects count a little.
     """
     weights = problem.weights
     gaps = subject_logliks(problem, draws) - finer
-    if problem.frames is not None:
-        gaps *= np.maximum(_RIPPLE / (len(weights) * node_distances(problem) ** 2), 1)
+    if for_curvature and problem.frames is not None:
+        magnified = np.maximum(_RIPPLE / (len(weights) * node_distances(problem) ** 2), 1)
+        # On this many nodes, so small an error comes from the tails, and does not ripple.
+        from_tails = (np.abs(gaps) < 2e-5) & (problem.space.nodes.count > 25)
+        gaps *= np.where(from_tails, 1.0, magnified)
     errors = np.maximum(np.abs(gaps @ weights), 0.1 * np.abs(gaps) @ weights)
-    return errors / _TOLERANCE / max(np.sqrt(weights.sum() / 1000), 1)
+    return errors / _tolerance(problem)
 
 
 def integration_error(problem: Problem, draws: Floats) -> float:
     """The mean error at these values against twice as many nodes, in tolerances."""
     return float(errors_against(problem, draws, finer_logliks(problem, draws)).mean())
+
+
+def loglik_error(problem: Problem, values: Floats) -> float:
+    """About how far off the log-likelihood is."""
+    draws = values[None]
+    errors = errors_against(problem, draws, finer_logliks(problem, draws), for_curvature=False)
+    return float(errors[0]) * _tolerance(problem)
 
 
 def with_enough_nodes(
@@ -83,12 +99,13 @@ def with_enough_nodes(
     ]
     finer = np.empty(0)
     finer_count = 0
+    for_curvature = bool(np.min(allowed) <= 1)  # Rougher nodes give no standard errors.
     for count in (nodes.count, *counts):
         tried = problem if count == nodes.count else with_count(problem, count)
         if finer_count < 1.5 * count:  # Until then, the last comparison is fine enough.
             finer = finer_logliks(tried, draws)
             finer_count = _finer_count(tried.space.nodes)
-        if (errors_against(tried, draws, finer) < allowed).all():
+        if (errors_against(tried, draws, finer, for_curvature) < allowed).all():
             return tried, True
     return tried, False
 

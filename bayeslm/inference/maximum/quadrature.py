@@ -5,6 +5,7 @@ where those parameters put each subject, and the maxima are climbed again on the
 moves. Each climb is thus on a fixed function with an exact gradient.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from bayeslm.inference.log_density import (
     make_likelihood,
     make_prior,
 )
-from bayeslm.inference.maximum.accuracy import LADDER, with_enough_nodes
+from bayeslm.inference.maximum.accuracy import LADDER, loglik_error, with_enough_nodes
 from bayeslm.inference.maximum.optima import Optimum, distinct, judged
 from bayeslm.inference.maximum.optimise import climb, curvature
 from bayeslm.inference.maximum.search import (
@@ -46,6 +47,7 @@ from bayeslm.type_names.arrays import Floats
 DRAWS_MARGIN = 0.2  # at a mode, so that the draws around it are accurate too
 _ROUGH = 250.0
 _FOR_SEARCHING = {1: 50.0, 2: 500.0, 3: 1000.0}  # by the number of effects
+_FOR_APPROACHING = 300.0
 _AT_RIVALS = 10.0  # times what is allowed at the best maximum
 _AT_DRAWS = 10.0  # likewise, at draws that are more spread out than the posterior's
 
@@ -57,7 +59,7 @@ _FIRST_PLACED = 7
 _ROOM_FOR_STATES = 2.0  # how much wider than the pilot's the starts' nodes lie, if they are placed
 
 _MOST_FOLLOWED = 6  # maxima
-_FOLLOWED_GAP = 8.0  # how far below the best they may be
+_RIVAL_GAP = 7.0  # how far below the best a maximum still gets accurate nodes
 _MOST_ROUNDS = 20
 _SETTLED_GAIN = 0.5  # A climb that gains less has moved by under one standard error.
 _NEAR_GAIN = 2.0  # likewise, two
@@ -77,6 +79,19 @@ class Searched(NamedTuple):
 
 def _values_of(optima: list[Optimum]) -> Floats:
     return np.array([optimum.values for optimum in optima])
+
+
+def _near_and_far(optima: list[Optimum], gap: float) -> tuple[list[Optimum], list[Optimum]]:
+    """The maxima that are as sound as the first and within ``gap`` of it, and the others."""
+    best = optima[0]
+    near = []
+    far = []
+    for optimum in optima:
+        if optimum.flaw == best.flaw and optimum.height > best.height - gap:
+            near.append(optimum)
+        else:
+            far.append(optimum)
+    return near, far
 
 
 def _prior_count(placed: Problem, values: Floats) -> int:
@@ -141,8 +156,8 @@ class NodeSearch:
                 break
         return values
 
-    def _coarse_optima(self) -> list[Optimum]:
-        """The maxima on coarse nodes, from all the starts."""
+    def _coarse_optima(self) -> tuple[list[Optimum], float]:
+        """The maxima on coarse nodes, and how far below the best one of them could yet be a rival."""
         settings = self.settings
         fewest, most = _SEARCH_COUNTS[self._n_effects]
         some = self.problem
@@ -156,7 +171,8 @@ class NodeSearch:
                     beside_fixed_logits(self.parameters, pilot_values(self.parameters, coarse))
                 )
             summits = [climb(coarse, values, 1e-4, 50) for values in starts]
-            return distinct(self.parameters, coarse, judged(self.parameters, coarse, summits))
+            optima = judged(self.parameters, coarse, summits)
+            return distinct(self.parameters, coarse, optima), math.inf
 
         pilot = pilot_values(self.parameters, coarse)
         allowed = max(_FOR_SEARCHING[self._n_effects], self.allowed / 5)
@@ -170,7 +186,10 @@ class NodeSearch:
             placement = Placement.at(self.problem, anchors, self._drift, _ROOM_FOR_STATES)
             problem = self._filled(placement, fewest)
             settings = replace(settings, pilot=pilot, keeps_random_sd=True)
-        return search(self.parameters, self._target(problem), settings)
+        optima = search(self.parameters, self._target(problem), settings)
+        if len(optima) == 1:
+            return optima, _RIVAL_GAP
+        return optima, _RIVAL_GAP + 3 * loglik_error(problem, optima[0].values)
 
     def _accurate(
         self, placement: Placement, anchors: Floats, n_maxima: int, least: int
@@ -199,7 +218,7 @@ class NodeSearch:
             placement = self._placement(optima)
             problem = self._filled(placement, _FIRST_PLACED)
             if self.parameters.space.n_states > 1:
-                problem = with_enough_nodes(problem, _values_of(optima), _FOR_SEARCHING[1])[0]
+                problem = with_enough_nodes(problem, _values_of(optima), _FOR_APPROACHING)[0]
             target = self._target(problem)
             gain = 0.0
             moved = []
@@ -229,17 +248,15 @@ class NodeSearch:
 
     def run(self) -> Searched:
         """The maxima. Those far below the best are left as the coarse nodes gave them."""
-        coarse = self._coarse_optima()
-        best = coarse[0]
-        near = []
-        far = []
-        for optimum in coarse:
-            is_near = optimum.flaw == best.flaw and optimum.height > best.height - _FOLLOWED_GAP
-            (near if is_near else far).append(optimum)
-        found = self._settled(self._approached(near[:_MOST_FOLLOWED]))
-        lowest = found.optima[-1].height
-        kept = [optimum for optimum in far if optimum.flaw != best.flaw or optimum.height < lowest]
-        return found._replace(optima=found.optima + kept)
+        coarse, gap = self._coarse_optima()
+        near, far = _near_and_far(coarse, gap)
+        near, fallen = _near_and_far(self._approached(near[:_MOST_FOLLOWED]), _RIVAL_GAP)
+        found = self._settled(near)
+        last = found.optima[-1]
+        lower = [
+            each for each in fallen + far if each.flaw != last.flaw or each.height < last.height
+        ]
+        return found._replace(optima=found.optima + lower)
 
     def for_sampling(self, found: Searched) -> Searched:
         """The same maxima, on nodes that are also accurate at draws around the best."""

@@ -7,7 +7,7 @@ each of Q nodes.
 
 from bayeslm.likelihood.exponential import Indices
 from bayeslm.numerics.jit import inlined, kernel
-from bayeslm.numerics.lanes import Lanes, add_to, exp, load, spread, store, total, where
+from bayeslm.numerics.lanes import Lanes, add_to, load, spread, store, total, where
 from bayeslm.type_names.arrays import Floats
 
 
@@ -177,30 +177,3 @@ def sum_over_nodes(
                         d_slope += load(in_frame, (step, column)) * stretch
                     score += d_slope * load(terms, (_step_of(terms, step), term))
                 d_effect_coef[m, term, axis] = total(score)
-
-
-@kernel
-def exit_intensities(eta: Floats, open_exits: Floats, intensities: Floats, leak: Floats) -> None:
-    """Fill the intensity (reasons, states, steps) of each exit that is open, and their sum."""
-    n_reasons, n_states, n_steps, _ = eta.shape
-    for k in range(n_states):
-        for step in range(n_steps):
-            of_all = spread(0.0)
-            for reason in range(n_reasons):
-                is_open = load(open_exits, (step, reason))
-                intensity = where(is_open, exp(load(eta, (reason, k, step))), 0.0)
-                store(intensities, (reason, k, step), intensity)
-                of_all += intensity
-            store(leak, (k, step), of_all)
-
-
-@kernel
-def weigh_exits(smoothed: Floats, d_leak: Floats, intensities: Floats, d_eta: Floats) -> None:
-    """Make ``d_eta`` the exits that happened in each state, less those that were expected."""
-    n_reasons, n_states, n_steps, _ = d_eta.shape
-    for reason in range(n_reasons):
-        for k in range(n_states):
-            for step in range(n_steps):
-                place = (reason, k, step)
-                happened = load(d_eta, place) * load(smoothed, (k, step))
-                store(d_eta, place, happened + load(d_leak, (k, step)) * load(intensities, place))

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from bayeslm.likelihood.fused import predictors
+from bayeslm.likelihood.fused import exits, predictors
 from bayeslm.likelihood.fused.chain_tables import ChainTables
 from bayeslm.likelihood.fused.memory import Buffers
 from bayeslm.likelihood.fused.tiles import TiledResponse
@@ -116,14 +116,20 @@ class _PredictorsAtNodes:
             add_effect_score(self._params, self._d_coef, self._score)
 
 
+def _predictors_of(
+    index: int, tiled: TiledResponse, space: StateSpace, buffers: Buffers
+) -> _Predictors | _PredictorsAtNodes:
+    kind = _PredictorsAtNodes if space.nodes.n_effects else _Predictors
+    return kind(index, tiled, space, buffers)
+
+
 class ResponsePass:
     """``emit`` fills ``emission`` (extended states, steps), up to a factor ``exp(log_scale)``."""
 
     def __init__(
         self, index: int, tiled: TiledResponse, space: StateSpace, buffers: Buffers
     ) -> None:
-        kind = _PredictorsAtNodes if space.nodes.n_effects else _Predictors
-        self._predictors = kind(index, tiled, space, buffers)
+        self._predictors = _predictors_of(index, tiled, space, buffers)
         extra = buffers.params.responses[index].extra
         self._extra_score = buffers.score.responses[index].extra
         cells = (space.size, *tiled.seen.shape)
@@ -152,7 +158,7 @@ class ResponsePass:
             predictors.extra_scores(smoothed, self._d_extra, self._extra_score)
 
 
-class ExitPass(ResponsePass):
+class ExitPass:
     """The hazard in continuous time, whose intensities also drain the states between visits."""
 
     def __init__(
@@ -163,20 +169,22 @@ class ExitPass(ResponsePass):
         buffers: Buffers,
         chain: ChainTables,
     ) -> None:
-        super().__init__(index, tiled, space, buffers)
+        assert tiled.exits is not None
+        self._predictors = _predictors_of(index, tiled, space, buffers)
         self._chain = chain
-        self._open_exits = tiled.open_exits
-        self._intensities = buffers.view("exit intensities", *self._predictors.eta.shape)
+        self._exits = tiled.exits
+        self._scratch = buffers.view("exit scratch", space.size, WIDTH)
 
-    def emit(self) -> None:
+    def emit_into(self, emission: Floats, log_scale: Floats) -> None:
+        """Multiply the responses' emissions by the exits', and give the chain its leaks."""
+        tiled = self._exits
         self._predictors.fill()
-        predictors.exit_intensities(
-            self._predictors.eta, self._open_exits, self._intensities, self._chain.leak
-        )
-        self._density()
+        eta = self._predictors.eta
+        exits.emit_exits(tiled.steps, tiled.left, eta, self._scratch, emission, log_scale)
+        exits.to_intensities(tiled.are_open, eta, self._chain.leak)
 
     def add_score(self, smoothed: Floats) -> None:
-        predictors.weigh_exits(
-            smoothed, self._chain.leak_tally, self._intensities, self._predictors.eta
-        )
+        tiled = self._exits
+        d_leak = self._chain.leak_tally
+        exits.to_exit_scores(tiled.steps, tiled.left, smoothed, d_leak, self._predictors.eta)
         self._predictors.add_score(_ALREADY_WEIGHTED)

@@ -25,6 +25,14 @@ _STRIP_COST = 400
 _REPEATS = 8  # of the average kind of cell, from which it pays to compute each kind once
 
 
+class TiledExits(NamedTuple):
+    """What a hazard in continuous time has in place of a family's kernel."""
+
+    are_open: Floats  # (steps, reasons, WIDTH)
+    left: Floats  # likewise, 1 where a subject left for that reason
+    steps: Ints  # those in which anybody left
+
+
 class TiledResponse(NamedTuple):
     """A ``Response`` in slots. Arrays that are the same in every step may have a single one."""
 
@@ -35,7 +43,7 @@ class TiledResponse(NamedTuple):
     slopes: Floats
     random_terms: Floats | None
     frames: Floats | None  # (steps, effects, 1 + effects, WIDTH)
-    open_exits: Floats | None  # (steps, reasons, WIDTH), of a hazard in continuous time
+    exits: TiledExits | None
     barred: Floats | None
 
 
@@ -181,12 +189,17 @@ def _tile_response(part: Problem, response: Response, places: Ints, n_steps: int
     harmless_y = 0.0 if family.discrete else 1.0  # where nothing was seen
     y = _in_slots(response.y, places, n_steps, harmless_y)
     trials = tiled(response.trials) if family.has_trials else np.ones((1, 1))
-    random_terms = frames = open_exits = None
+    random_terms = frames = exits = None
     if n_effects := part.space.nodes.n_effects:
         random_terms = tiled_or_constant(response.random_terms, np.ones((1, n_effects)))
         frames = tiled_or_constant(response.frames, prior_frames(1, n_effects))
     if part.has_exits and isinstance(response, Hazard):
-        open_exits = tiled(response.open_exits.T.astype(float))
+        reasons = np.arange(1, len(response.terminal) + 1)
+        exits = TiledExits(
+            are_open=tiled(response.open_exits.T.astype(float)),
+            left=tiled(np.equal.outer(response.y, reasons).astype(float)),
+            steps=np.unique(places[response.y > 0] // WIDTH),
+        )
     return TiledResponse(
         kernel=family.tile_kernel(y, trials),
         seen=tiled(np.ones(len(places))),
@@ -195,7 +208,7 @@ def _tile_response(part: Problem, response: Response, places: Ints, n_steps: int
         slopes=tiled(response.slopes),
         random_terms=random_terms,
         frames=frames,
-        open_exits=open_exits,
+        exits=exits,
         barred=response.barred,
     )
 

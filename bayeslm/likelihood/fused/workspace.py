@@ -24,11 +24,12 @@ class Workspace:
         self.space = space = chunk.chain.space
         self.chain = ChainTables(chunk, has_exits, buffers)
         self.passes: list[ResponsePass] = []
+        self._exits: ExitPass | None = None
         for index, tiled in enumerate(chunk.responses):
-            if tiled.open_exits is None:
+            if tiled.exits is None:
                 self.passes.append(ResponsePass(index, tiled, space, buffers))
             else:
-                self.passes.append(ExitPass(index, tiled, space, buffers, self.chain))
+                self._exits = ExitPass(index, tiled, space, buffers, self.chain)
 
         # The passes work on rows, which are cells, or kinds of cells if few cells differ.
         self._by_row = self.smoothed = self.passes[0].emission
@@ -101,6 +102,8 @@ class Workspace:
         for response in self.passes[1:]:
             self._by_row *= response.emission
             self._row_scale += response.log_scale
+        if self._exits is not None:
+            self._exits.emit_into(self._by_row, self._row_scale)
         if self.chunk.kinds is not None:
             kernels.from_kinds(
                 self._states,
@@ -142,5 +145,7 @@ class Workspace:
         smoothed = self.smoothed_by_row()
         for response in self.passes:
             response.add_score(smoothed)
+        if self._exits is not None:
+            self._exits.add_score(smoothed)
         self.chain.add_score()
         return self.buffers.gradient.copy()
