@@ -35,7 +35,13 @@ from bayeslm.inference.maximum.search import (
 )
 from bayeslm.inference.maximum.starts import beside_fixed_logits, default_starts
 from bayeslm.likelihood.nodes import Nodes
-from bayeslm.likelihood.placement import NodePlan, Placement, covering_count, resolving_count
+from bayeslm.likelihood.placement import (
+    NodePlan,
+    Placement,
+    covering_count,
+    node_distances,
+    resolving_count,
+)
 from bayeslm.likelihood.problem import Problem
 from bayeslm.likelihood.random_effects import effect_coef
 from bayeslm.running.parallel import local_cores, one_blas_thread
@@ -53,6 +59,7 @@ _AT_DRAWS = 10.0  # likewise, at draws that are more spread out than the posteri
 
 # Along each axis, the fewest and the most nodes that the starts share if they cover the prior.
 _SEARCH_COUNTS = {1: (15, 29), 2: (9, 15), 3: (7, 9)}
+_AFFORDABLE = 150_000  # cells times nodes, up to which a small panel may have more than those
 _MOST_FOR_PRIOR = {1: 161, 2: 31, 3: 15}
 _ANYWHERE_COUNT = {2: 35, 3: 15}
 _FIRST_PLACED = 7
@@ -176,16 +183,20 @@ class NodeSearch:
 
         pilot = pilot_values(self.parameters, coarse)
         allowed = max(_FOR_SEARCHING[self._n_effects], self.allowed / 5)
+        affordable = (_AFFORDABLE / some.n_cells) ** (1 / self._n_effects)
+        most = max(most, int(affordable))
         covering, is_enough = with_enough_nodes(coarse.problem, pilot[None], allowed, most)
+        problem = self.problem.covering(covering.space.nodes.count)
         settings = replace(settings, pilot=pilot)
-        if is_enough:
-            problem = self.problem.covering(covering.space.nodes.count)
-        else:  # Subjects differ far more than they vary, so the states cannot move their effects far.
+        if not is_enough:
             pilot = self._pilot_on_placed_nodes(some, pilot)
             anchors = np.array([pilot, *settings.given[:1]])
             placement = Placement.at(self.problem, anchors, self._drift, _ROOM_FOR_STATES)
-            problem = self._filled(placement, fewest)
-            settings = replace(settings, pilot=pilot, keeps_random_sd=True)
+            placed = self._filled(placement, fewest)
+            # If subjects differ far more than they vary, the states cannot move their effects far.
+            if np.median(node_distances(placed)) < problem.space.nodes.spacing:
+                problem = placed
+                settings = replace(settings, pilot=pilot, keeps_random_sd=True)
         optima = search(self.parameters, self._target(problem), settings)
         if len(optima) == 1:
             return optima, _RIVAL_GAP
@@ -217,8 +228,13 @@ class NodeSearch:
         for _ in range(_MOST_ROUNDS):
             placement = self._placement(optima)
             problem = self._filled(placement, _FIRST_PLACED)
+            is_enough = True
             if self.parameters.space.n_states > 1:
-                problem = with_enough_nodes(problem, _values_of(optima), _FOR_APPROACHING)[0]
+                problem, is_enough = with_enough_nodes(
+                    problem, _values_of(optima), _FOR_APPROACHING
+                )
+            if not is_enough:  # A climb would only exploit the error.
+                break
             target = self._target(problem)
             gain = 0.0
             moved = []
@@ -244,6 +260,8 @@ class NodeSearch:
             optima = refined(self.parameters, target, optima, self.settings.rough)
             if not abs(optima[0].height - before) > _SETTLED_GAIN * placement.room**2:
                 return Searched(target, optima, plan)
+            if not (plan.is_checked or self.count):  # No number of nodes was enough.
+                break
         return Searched(target, optima, replace(plan, is_checked=False))
 
     def run(self) -> Searched:
