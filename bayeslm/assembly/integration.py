@@ -1,11 +1,14 @@
 """The nodes that a model has before it is fitted, and the record of those that a fit chose."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError
+from bayeslm.families.base import Family
 from bayeslm.likelihood.nodes import Nodes
 from bayeslm.likelihood.placement import NodePlan
 from bayeslm.likelihood.problem import Problem
@@ -14,6 +17,8 @@ from bayeslm.type_names.aliases import Json
 
 # Along each axis, by the number of effects, where no fit has found how few are enough.
 _DEFAULT_COUNT = {1: 161, 2: 41, 3: 15}
+_LEAST_TO_FORECAST = {1: 15, 2: 7, 3: 7}
+_ENOUGH_FOR_LINKS = {1: 41, 2: 13, 3: 9}
 
 
 def unfitted_nodes(spec: Specification, designs: list[ResponseDesign]) -> Nodes:
@@ -31,6 +36,14 @@ def unfitted_nodes(spec: Specification, designs: list[ResponseDesign]) -> Nodes:
     nodes = Nodes(n_effects, spec.nodes or _DEFAULT_COUNT[n_effects])
     check_limit("quadrature nodes", nodes.rough_size, "The model", "Use fewer nodes.")
     return nodes
+
+
+def forecasting_nodes(fitted: Nodes, families: list[Family]) -> Nodes:
+    """The fit's placed nodes, or more. Unseen responses can bend where the seen ones do not."""
+    count = max(fitted.count, _LEAST_TO_FORECAST[fitted.n_effects])
+    if any(family.link != "identity" for family in families):
+        count = max(count, min(fitted.prior_count, _ENOUGH_FOR_LINKS[fitted.n_effects]))
+    return replace(fitted, placed_count=count)
 
 
 def check_slopes_vary(problem: Problem, names: list[str]) -> None:

@@ -12,7 +12,7 @@ from bayeslm.assembly import lag_gaps
 from bayeslm.assembly.chain_design import design_chain
 from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import as_hazard, hazard_formula, hazard_frame, hazard_levels
-from bayeslm.assembly.integration import check_slopes_vary, unfitted_nodes
+from bayeslm.assembly.integration import check_slopes_vary, forecasting_nodes, unfitted_nodes
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.recorded_states import check_recorded_moves, recorded_first_states
 from bayeslm.assembly.remarks import feedback_warnings, follow_up_notes
@@ -203,9 +203,14 @@ class Structure:
             other.problem = replace(other.distinct.take(self._origin), weights=self.weights)
         return other
 
-    def placed(self, problem: Problem) -> Problem:
+    def placed(self, problem: Problem, to_forecast: bool = False) -> Problem:
         """A problem of observed rows, with nodes placed on each subject's data as the fit's were."""
-        return problem if self.node_plan is None else self.node_plan.place(problem)
+        if self.node_plan is None:
+            return problem
+        nodes = self.distinct.space.nodes
+        if to_forecast:
+            nodes = forecasting_nodes(nodes, [design.family for design in self.designs])
+        return replace(self.node_plan, nodes=nodes).place(problem)
 
     def resolved(self, problem: Problem) -> Problem:
         """On nodes that cover the prior as closely as the fit's lie, for filtering through time."""

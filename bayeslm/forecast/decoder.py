@@ -50,7 +50,9 @@ class Decoder:
     ) -> "Decoder":
         """Of the whole panel, or of some of its subjects, who may be repeated."""
         if len(times):
-            forecast = Forecast.of(structure, panel, times, centre=centre)
+            forecast = replace(
+                Forecast.of(structure, panel, times, centre=centre), filters=filtered
+            )
             return cls(
                 panel=forecast.panel,
                 problem=forecast.evidence,

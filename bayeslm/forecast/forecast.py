@@ -63,6 +63,7 @@ class Forecast:
     )
     goes_on: bool = True  # past each subject's last response
     all_exits: bool = False  # whether every reason for leaving operates
+    filters: bool = False  # whether it will be asked for states given only the data so far
     # Where responses are covariates: the seed of the histories, and the parameters that they are drawn at.
     seed: int = 0
     centre: Floats | None = None
@@ -237,6 +238,12 @@ class Forecast:
     @cached_property
     def rows(self) -> ResponseRows:
         """The responses in every row, with a ``y`` of NaN where they were not seen."""
+        if self.given_data and self.structure.node_plan is not None:
+            return self._setting.asked
+        return self._asked_rows
+
+    @cached_property
+    def _asked_rows(self) -> ResponseRows:
         if self.at:
             panel = self.switched_panel.with_values(self.at)
             return self.structure.rows_on(panel, self.lengths, self.cells)
@@ -248,9 +255,13 @@ class Forecast:
             return self._rows_at_risk(self.switched_panel)
         return self.structure.rows_on(self.switched_panel, self.lengths, self.cells)
 
-    @cached_property
+    @property
     def evidence(self) -> Problem:
         """The same chain, with rows only where something was seen."""
+        return self._setting.evidence or self._seen
+
+    @cached_property
+    def _seen(self) -> Problem:
         problem = self.structure.problem_on(self.switched_panel, self.lengths)
         return replace(problem, weights=np.ones(len(self.lengths)), completions=None)
 
@@ -279,14 +290,27 @@ class Forecast:
         known = self.structure.span(self.panel)
         if self._reasons is not None:
             known = np.maximum(self.panel.timeline.known_alive, 1)
-        return Setting(
+        setting = Setting(
             rows=self._own_rows,
-            asked=self.rows,
+            asked=self._asked_rows,
             reasons=self._reasons,
-            evidence=self.evidence,
+            evidence=self._seen,
             known=known,
             visited=self.panel.lengths,
         )
+        return self._on_own_nodes(setting)
+
+    def _on_own_nodes(self, setting: Setting) -> Setting:
+        """The setting, on nodes that suit each subject's random effects given their data."""
+        structure = self.structure
+        if structure.node_plan is None:
+            return setting
+        # After a gap there are data that the evidence leaves out, and so could not place nodes by.
+        feeds = structure.formulas.responses_feed_responses
+        if self.filters or (feeds and has_gaps(setting)):
+            return setting.with_nodes_of(structure.resolved(self._seen))
+        shifted = setting.shifted_evidence(self._shifts(structure.node_plan.anchors[0]))
+        return setting.with_nodes_of(structure.placed(shifted or self._seen, to_forecast=True))
 
     @cached_property
     def exact(self) -> ExactStates:

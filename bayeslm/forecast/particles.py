@@ -93,6 +93,9 @@ class Copies:
                 shared=np.where(seen[:, None], own.shared, response.shared),
                 slopes=np.where(seen[:, None], own.slopes, response.slopes),
             )
+            if own.random_terms is not None and response.random_terms is not None:
+                terms = np.where(seen[:, None], own.random_terms, response.random_terms)
+                response = replace(response, random_terms=terms)
         if shifts is None:
             return response
         return replace(response, offset=response.offset + shifts[index, rows % shifts.shape[1]])

@@ -38,6 +38,14 @@ class Setting:
     def problem(self) -> Problem:
         return self.rows.problem
 
+    def with_nodes_of(self, other: Problem) -> "Setting":
+        """On the nodes that the same subjects have in another problem."""
+        rows = asked = replace(self.rows, problem=self.rows.problem.with_nodes_of(other))
+        if self.asked is not self.rows:
+            asked = replace(self.asked, problem=self.asked.problem.with_nodes_of(other))
+        evidence = self.evidence and self.evidence.with_nodes_of(other)
+        return replace(self, rows=rows, asked=asked, evidence=evidence)
+
     @cached_property
     def likelihood(self) -> FusedLikelihood:
         assert self.evidence is not None

@@ -189,8 +189,11 @@ class Placement:
         return cls(placed, placed.frames, placed.space.nodes.densities, of_completions)
 
     def filled(self, nodes: Nodes) -> Problem:
-        """The problem on placed nodes, with the counts of ``nodes``."""
-        problem = self.problem.with_nodes(replace(nodes, densities=self.densities), self.frames)
+        """The problem on placed nodes, with the counts of ``nodes`` and no less than their density."""
+        densities = self.densities
+        if densities and nodes.densities:
+            densities = tuple(map(max, densities, nodes.densities))
+        problem = self.problem.with_nodes(replace(nodes, densities=densities), self.frames)
         if self.of_completions is None or problem.completions is None:
             return problem
         completions = problem.completions._replace(problem=self.of_completions.filled(nodes))

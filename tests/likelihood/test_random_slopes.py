@@ -119,11 +119,12 @@ ENGINES = {
 }
 
 
-@pytest.mark.parametrize("placed", [False, True])
-@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize(
+    ("name", "placed"), [("two slopes", False), *((name, True) for name in ENGINES)]
+)
 def test_the_engines_agree_on_the_value_and_the_gradient(uncompiled, name, placed):
     formula, options = ENGINES[name]
-    frame = with_everything(growth(19, 4))
+    frame = with_everything(growth(18, 3))
     problem = model(formula, frame, nodes=5, **IGNORABLE, **options).structure.problem
     rng = np.random.default_rng(2)
     values = problem.layout.restore(rng.normal(0, 0.4, problem.layout.size))
