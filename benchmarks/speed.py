@@ -21,6 +21,7 @@ from bayeslm.paper.trial import FORMULA, skin_model
 from benchmarks import panels
 from benchmarks.models import models
 from benchmarks.multi_state import multi_state
+from benchmarks.random_effects import random_slope, random_with_exits
 from benchmarks.reading import reading
 from benchmarks.release import msm, release
 from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
@@ -233,6 +234,8 @@ SECTIONS = {
         release,
         msm,
         multi_state,
+        random_slope,
+        random_with_exits,
         sampling,
         first_draw,
         waiting,

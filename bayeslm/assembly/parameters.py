@@ -191,7 +191,7 @@ class Parameterisation:
         """Whether an element of ``theta`` belongs to one state or class."""
         return any(axis in self._block(index).coords for axis in ("state", "class", "to_state"))
 
-    def _index_of(self, name: str) -> int:
+    def index_of(self, name: str) -> int:
         """The position in ``theta`` of a parameter that can be constrained."""
         check_choice("parameter", name, self.labels)
         index = self.labels.index(name)
@@ -201,7 +201,7 @@ class Parameterisation:
 
     def held_at(self, name: str, value: float) -> tuple[int, float]:
         """A reported value as an element of ``theta``: its position, and its value there."""
-        index = self._index_of(name)
+        index = self.index_of(name)
         block = self._block(index)
         if block.link == "log" and value <= 0:
             raise InputError(f"{name} must be positive, not {value}.")
@@ -211,7 +211,7 @@ class Parameterisation:
 
     def _sharing(self, names: Sequence[str]) -> list[int]:
         """The positions in ``theta`` of one group of ``equal``."""
-        group = [self._index_of(name) for name in names]
+        group = [self.index_of(name) for name in names]
         if len({self._block(index).link for index in group}) > 1:
             raise InputError(
                 "equal cannot join a dispersion, which is positive, or a correlation to another "

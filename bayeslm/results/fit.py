@@ -182,7 +182,7 @@ class Fit(Result):
         check_level(level)
         parameters = self.structure.parameters
         settings = self.provenance.settings
-        index = parameters.held_at(name, 1.0)[0]
+        index = parameters.index_of(name)
         if self.method == "map" or settings.get("se") == "robust" or index in parameters.fixed:
             raise InputError(
                 "profile needs a parameter that was estimated by maximum likelihood, without "

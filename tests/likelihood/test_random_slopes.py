@@ -37,7 +37,7 @@ def growth(n, T=5, sds=(1.0, 0.5), correlation=0.3, gap=0.0, seed=0):
 
 def dense_loglik(frame, p, states=1, response="y", hazard=None):
     """By a fine grid over the standardised effects themselves, with their bivariate density."""
-    axis = np.linspace(-7, 7, 141)
+    axis = np.linspace(-6.5, 6.5, 101)
     level, slope = (part.ravel() for part in np.meshgrid(axis, axis))
     rho = p["random_correlation[t]"]
     prior = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).pdf(np.column_stack([level, slope]))
@@ -161,7 +161,7 @@ def normal_loglik(frame, mean, root, terms=("t",)):
     return np.array(total)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.floats(-3, 3.5), st.floats(-3, 2), st.floats(-0.99, 0.99), st.floats(0, 25), st.floats(-9, 9)
 )

@@ -70,6 +70,7 @@ _RIVAL_GAP = 7.0  # how far below the best a maximum still gets accurate nodes
 _MOST_ROUNDS = 20
 _SETTLED_GAIN = 0.5  # A climb that gains less has moved by under one standard error.
 _NEAR_GAIN = 2.0  # likewise, two
+_UNMOVED_GAIN = 0.002  # times the error that is allowed: too short a way to check the nodes again
 _LEAST_ROOM = 0.6  # of the drift
 _DRIFT = 2.5  # standard errors of the mean, for which nodes leave room
 _DRAW_COUNT = 8
@@ -258,10 +259,19 @@ class NodeSearch:
             count = plan.nodes.count
             before = target(self.prior.point(anchors[0]))[0]
             optima = refined(self.parameters, target, optima, self.settings.rough)
-            if not abs(optima[0].height - before) > _SETTLED_GAIN * placement.room**2:
-                return Searched(target, optima, plan)
+            gain = abs(optima[0].height - before)
             if not (plan.is_checked or self.count):  # No number of nodes was enough.
                 break
+            if gain > _SETTLED_GAIN * placement.room**2:
+                continue
+            if gain > _UNMOVED_GAIN * self.allowed and not self.count:
+                # A climb seeks out the places where the nodes overstate the likelihood.
+                at_best = optima[0].values[None]
+                count = with_enough_nodes(target.problem, at_best, self.allowed)[
+                    0
+                ].space.nodes.count
+            if count == plan.nodes.count:
+                return Searched(target, optima, plan)
         return Searched(target, optima, replace(plan, is_checked=False))
 
     def run(self) -> Searched:
