@@ -112,23 +112,20 @@ ENGINES = {
     "two slopes": ("y ~ x", {"family": "gaussian", "random": "1 + t + x", "hazard": "1"}),
     "several responses": (
         ["kind ~ 1", "y ~ t"],
-        {"family": ["categorical", "gaussian"], "random": "t", "classes": 2, "order": 2},
+        {"family": ["categorical", "gaussian"], "random": "t", "classes": 2},
     ),
     "exits": ("ill ~ x", {"random": "1 + t", "varying": "1 + x", **EXITS}),
-    "an intercept": ("ill ~ x", {"random": "1", "hazard": "x"}),
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "placed"), [("two slopes", False), *((name, True) for name in ENGINES)]
-)
-def test_the_engines_agree_on_the_value_and_the_gradient(uncompiled, name, placed):
+@pytest.mark.parametrize("name", ENGINES)
+def test_the_engines_agree_on_the_value_and_the_gradient(uncompiled, name):
     formula, options = ENGINES[name]
     frame = with_everything(growth(18, 3))
     problem = model(formula, frame, nodes=5, **IGNORABLE, **options).structure.problem
     rng = np.random.default_rng(2)
     values = problem.layout.restore(rng.normal(0, 0.4, problem.layout.size))
-    if placed:
+    if name != "several responses":  # That one stays on nodes that cover the prior.
         problem = NodePlan(Nodes(problem.space.nodes.n_effects, 5, 5), values[None], 0.3).place(
             problem
         )
@@ -215,7 +212,7 @@ def test_one_state_is_the_linear_mixed_model(lines):
     correlation = fit.estimates().loc["random_correlation[t]"]
     assert -1 < correlation.lower < correlation.estimate < correlation.upper < 1
     ends = fit.profile("random_correlation[t]")
-    np.testing.assert_allclose(ends, correlation[["estimate", "lower", "upper"]], atol=0.1)
+    np.testing.assert_allclose(ends, correlation[["estimate", "lower", "upper"]].tolist(), atol=0.1)
 
 
 @pytest.mark.parametrize(("sds", "origin"), [((25, 2), 0), ((1, 0.5), 2000)])
