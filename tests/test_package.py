@@ -94,6 +94,10 @@ def test_notebooks_run_at_reduced_size(path, real_file, monkeypatch):
         real_file("amenorrhea.csv")
     if path.stem[0] in "57":
         real_file("antidepressant.csv")
+    if "multi_state" in path.stem:
+        real_file("cav.csv")
+    if "latent_transitions" in path.stem:
+        real_file("psid.csv")
     if path.stem[0] == "8":
         real_file("fev.csv")
     if path.stem[0] in "23":

@@ -146,6 +146,10 @@ class Family(ABC):
     ) -> Floats:
         """A random response for each element of ``eta``."""
 
+    def brackets(self, y: Floats) -> tuple[Floats, Floats]:
+        """The values whose ``cdf`` is the chance of less than each response, and of no more."""
+        return (y - 1 if self.discrete else y), y
+
     def quantile(self, u: Floats, eta: Floats, extra: Floats, trials: Floats) -> Floats:
         """The least response whose ``cdf`` reaches ``u``. A continuous family has its own."""
         target = np.minimum(u, 1 - 1e-12)

@@ -162,6 +162,13 @@ class State(Categorical):
             log_odds[recorded] = np.where(state == true, eta[pair], log_odds[recorded])
         return special.softmax(log_odds, axis=0)
 
+    def brackets(self, y: Floats) -> tuple[Floats, Floats]:
+        """An ambiguous code stands for all the states from its lowest to its highest."""
+        named = self.members[y.astype(np.int64)]
+        lowest = named.argmax(axis=1)
+        highest = len(self.levels) - 1 - named[:, ::-1].argmax(axis=1)
+        return lowest - 1.0, highest.astype(float)
+
     def density(self, y: Floats, eta: Floats, extra: Floats, trials: Floats) -> Density:
         probs = self.mean(eta, extra)
         fits = self.members[y.astype(np.int64)].T

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import bayeslm as blm
 from bayeslm.likelihood import logspace
@@ -35,16 +35,31 @@ def vague():
     return data, model
 
 
-@pytest.mark.parametrize("engine", ["fused", "scan"])
-def test_the_likelihood_and_its_gradient_are_scipys(vague, engine, uncompiled):
+def test_the_likelihood_and_its_gradient_are_scipys(vague):
     data, model = vague
     theta = model.pack(true_params())
-    value, gradient = model.log_likelihood_function(engine)(theta)
+    value, gradient = model.log_likelihood_function()(theta)
     rates = [cohorts.rates_of(0), cohorts.rates_of(1)]
     assert value == pytest.approx(cohorts.loglik(data, rates, WRONG, {99: [2, 3]}), abs=1e-8)
     f = model.log_likelihood_function()
     slopes = [(f(theta + h)[0] - f(theta - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(theta))]
     assert gradient == pytest.approx(slopes, abs=1e-6)
+
+
+def test_the_scan_agrees(waves, waves_model, uncompiled):
+    data = waves[:60].assign(
+        state=lambda d: d["state"].mask((d.index % 7 == 1) & (d["state"] > 1), 9)
+    )
+    model = waves_model.replace(
+        formula="state ~ wave",
+        data=data,
+        misclassified=NEIGHBOURS,
+        known="x",
+        ambiguous={9: [2, 3]},
+    )
+    theta = np.random.default_rng(1).normal(size=model.n_params)
+    fused, scan = (model.log_likelihood_function(engine)(theta) for engine in ("fused", "scan"))
+    assert np.append(*scan) == pytest.approx(np.append(*fused))
 
 
 def test_the_route_in_log_space_agrees(vague):
@@ -66,6 +81,16 @@ def test_wrong_records_that_are_not_listed_have_no_probability(vague):
     )
     assert table.loc[1, 3] == table.loc[3, 1] == 0
     assert 0.01 < table.loc[1, 2] < 0.3
+
+
+def test_residuals_are_normal_with_vague_records(waves, waves_model):
+    is_vague = (waves["state"] > 1) & (waves["wave"] == 2)
+    data = waves.assign(state=waves["state"].mask(is_vague, 9))
+    fit = waves_model.replace(data=data, ambiguous={9: [2, 3]}).fit(seed=1)
+    residuals = blm.pseudo_residuals(fit).query("wave == 2")["residual"]
+    assert stats.kstest(residuals, "norm").pvalue > 0.01
+    with pytest.raises(blm.InputError, match="Use prevalence"):
+        blm.predictive_check(fit)
 
 
 def test_records_that_are_mostly_wrong_are_warned_of(waves_model):

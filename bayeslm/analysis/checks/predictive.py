@@ -10,9 +10,10 @@ from bayeslm.analysis.effects.arms import Arms
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.cells import Cells
-from bayeslm.errors import check_count, check_kind, check_level
+from bayeslm.errors import InputError, check_count, check_kind, check_level
 from bayeslm.families.categorical import Categorical
 from bayeslm.families.sample import quantile
+from bayeslm.families.state import State
 from bayeslm.forecast.replicas import Replicator, last_visits
 from bayeslm.help_text import documented
 from bayeslm.likelihood.course import running_total
@@ -135,6 +136,11 @@ class _Statistics:
 def _all_statistics(structure: Structure) -> list[_Statistics]:
     found = []
     for index, design in enumerate(structure.outcomes):
+        if isinstance(design.family, State) and design.family.recording.ambiguous:
+            raise InputError(
+                "predictive_check is not supported with ambiguous, since replicated data have no "
+                "vague records. Use prevalence."
+            )
         if isinstance(design.family, Categorical):
             found += [_Statistics(structure, index, k) for k in range(len(design.family.levels))]
         else:

@@ -29,9 +29,8 @@ def _forecast_cdfs(problem: Problem, values: Floats, in_turn: bool) -> list[Floa
     for index, response in enumerate(problem.outcomes):
         family = response.family
         eta, extra = response.predictors(problem.space, params[index])
-        just_below = response.y - 1 if family.discrete else response.y
         cdfs = np.array(
-            [family.cdf(y, eta, extra, response.trials) for y in (just_below, response.y)]
+            [family.cdf(y, eta, extra, response.trials) for y in family.brackets(response.y)]
         )
         bounds.append((cdfs * predicted[response.cells].T).sum(axis=1))
         if in_turn:
