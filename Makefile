@@ -37,6 +37,8 @@ studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.dropout_bias
 	$(BIN)/python -m benchmarks.trial_coverage
+	$(BIN)/python -m benchmarks.event_coverage
+	$(BIN)/python -m benchmarks.trial_seeds
 	$(BIN)/python -m benchmarks.follow_up_coverage
 	$(BIN)/python -m benchmarks.skin_posterior
 

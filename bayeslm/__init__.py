@@ -11,7 +11,7 @@ _HOMES = {
     "LatentMarkov": "model",
     "Fit": "results.fit",
     "Posterior": "results.posterior",
-    "load": "results.loading.opening",
+    "load": "analysis.trial.saving",
     "read_data": "data.reading.files",
     "select": "analysis.selection.choosing",
     "compare": "analysis.selection.comparison",
@@ -23,7 +23,7 @@ _HOMES = {
     "marginal_means": "analysis.effects.marginal",
     "contrasts": "analysis.effects.marginal",
     "cumulative_incidence": "analysis.effects.marginal",
-    "impute": "analysis.imputation.completed_data",
+    "impute": "analysis.imputation.imputing",
     "tipping_point": "analysis.trial.tipping",
     "pool": "analysis.imputation.pooling",
     "sensitivity": "analysis.trial.sensitivity",
@@ -35,9 +35,9 @@ _HOMES = {
     "Priors": "bayes.priors",
     "Selection": "analysis.selection.choosing",
     "Imputations": "analysis.imputation.completed_data",
-    "Sensitivity": "analysis.trial.sensitivity",
-    "TippingPoint": "analysis.trial.tipping",
-    "TrialAnalysis": "analysis.trial.whole_trial",
+    "Sensitivity": "analysis.trial.comparison",
+    "TippingPoint": "analysis.trial.tipping_search",
+    "TrialAnalysis": "analysis.trial.trial_analysis",
     "InputError": "errors",
     "FitWarning": "errors",
     "silence": "errors",
@@ -56,16 +56,17 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.analysis.effects.marginal import marginal_means as marginal_means
     from bayeslm.analysis.effects.prediction import predict as predict
     from bayeslm.analysis.imputation.completed_data import Imputations as Imputations
-    from bayeslm.analysis.imputation.completed_data import impute as impute
+    from bayeslm.analysis.imputation.imputing import impute as impute
     from bayeslm.analysis.imputation.pooling import pool as pool
     from bayeslm.analysis.selection.choosing import Selection as Selection
     from bayeslm.analysis.selection.choosing import select as select
     from bayeslm.analysis.selection.comparison import compare as compare
-    from bayeslm.analysis.trial.sensitivity import Sensitivity as Sensitivity
+    from bayeslm.analysis.trial.comparison import Sensitivity as Sensitivity
+    from bayeslm.analysis.trial.saving import load as load
     from bayeslm.analysis.trial.sensitivity import sensitivity as sensitivity
-    from bayeslm.analysis.trial.tipping import TippingPoint as TippingPoint
     from bayeslm.analysis.trial.tipping import tipping_point as tipping_point
-    from bayeslm.analysis.trial.whole_trial import TrialAnalysis as TrialAnalysis
+    from bayeslm.analysis.trial.tipping_search import TippingPoint as TippingPoint
+    from bayeslm.analysis.trial.trial_analysis import TrialAnalysis as TrialAnalysis
     from bayeslm.analysis.trial.whole_trial import analyse_trial as analyse_trial
     from bayeslm.bayes.priors import Priors as Priors
     from bayeslm.data.reading.files import read_data as read_data
@@ -77,7 +78,6 @@ if TYPE_CHECKING:  # For editors, which cannot follow __getattr__.
     from bayeslm.results.bootstrap import Bootstrap as Bootstrap
     from bayeslm.results.derived.classification import Classification as Classification
     from bayeslm.results.fit import Fit as Fit
-    from bayeslm.results.loading.opening import load as load
     from bayeslm.results.posterior import Posterior as Posterior
     from bayeslm.results.presentation.summary import Summary as Summary
     from bayeslm.warning_codes import WARNING_CODES as WARNING_CODES

@@ -62,6 +62,11 @@ EXAMPLE_OPENINGS = {
 >>> fit = model.fit(starts=4, seed=1)""",
     "example posterior": f"""{_MODEL}
 >>> posterior = model.sample(200, tune=200, chains=2, starts=4, seed=1, workers=1)""",
+    "example analysis": f"""{_DATA}
+>>> analysis = blm.analyse_trial(
+...     data, response="y", subject="id", time="week", by="arm", reference="control",
+...     adjust=["base"], models=["MMRM", "jump to reference"], imputer="MMRM", m=20, seed=1,
+... )""",
     "example cohort fit": """\
 >>> import bayeslm as blm
 >>> cohort = blm.datasets.example_cohort()

@@ -91,6 +91,18 @@ def trial(**options):
     return {"cpu": time.process_time() - began}
 
 
+def default_trials():
+    """Three default analyses of the antidepressant trial, after one that compiles."""
+    data = pd.read_csv(data_file("antidepressant"))
+    options = {"response": "CHANGE", "subject": "PATIENT", "time": "VISIT", "by": "THERAPY"}
+    options |= {"reference": "PLACEBO", "adjust": ["BASVAL"], "family": "gaussian"} | ONE_CORE
+    blm.analyse_trial(data, m=2, starts=1, states=4, random=True, models=["M1", "joint"], **options)
+    began = time.process_time()
+    for seed in (1, 2, 3):
+        blm.analyse_trial(data, **options | {"seed": seed})
+    return {"cpu": time.process_time() - began}
+
+
 def trial_without_random():
     return trial(random=False)
 

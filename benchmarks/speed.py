@@ -25,6 +25,7 @@ from benchmarks.random_effects import random_slope, random_with_exits
 from benchmarks.reading import reading
 from benchmarks.release import msm, release
 from benchmarks.timing import best_times, empty_caches, one_core, process, python, ratio, row, timed
+from benchmarks.trial_speed import mmrm, trial_analysis, trial_growth
 from benchmarks.waiting import waiting
 
 BEST_KNOWN = -2731.5885
@@ -236,6 +237,9 @@ SECTIONS = {
         multi_state,
         random_slope,
         random_with_exits,
+        trial_analysis,
+        mmrm,
+        trial_growth,
         sampling,
         first_draw,
         waiting,

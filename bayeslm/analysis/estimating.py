@@ -11,13 +11,17 @@ from bayeslm.type_names.aliases import Options
 
 
 def estimate_with(model: LatentMarkov, method: str, **options: Any) -> Result:
+    """The model's ``sample`` for the method 'nuts', and otherwise its ``fit``."""
     check_choice("method", method, (*METHODS, "nuts"))
-    return model.sample(**options) if method == "nuts" else model.fit(method, **options)
+    if method == "nuts":
+        return model.sample(**options)
+    return model.fit(method, **options)
 
 
 def check_options(function: str, method: str | None, options: Options) -> None:
-    """Before any fit, so that a misspelt option does not fail every one of them."""
+    """Refuse an option that the method does not take, before it can fail every fit."""
     check_choice("method", method or "map", (*METHODS, "nuts"))
-    known = signature(LatentMarkov.sample if method == "nuts" else LatentMarkov.fit).parameters
+    estimate = LatentMarkov.sample if method == "nuts" else LatentMarkov.fit
+    known = [name for name in signature(estimate).parameters if name != "self"]
     for name in options:
-        check_choice(f"argument of {function}:", name, [*known][1:])
+        check_choice(f"argument of {function}:", name, known)

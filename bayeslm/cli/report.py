@@ -11,15 +11,16 @@ def report(file: Path, /, *, out: Path | None = None) -> None:
     Parameters
     ----------
     file
-        A result saved with fit --out.
+        A result saved with fit --out, or an analysis saved with trial --out.
     out
-        The page. Default: the same name, ending in .html.
+        The page. Default: the same name, ending in .html. For a trial, .xlsx gives its tables.
     """
-    from bayeslm.results.loading.opening import load
+    from bayeslm.analysis.trial.saving import load
 
     result = load(file)
     page = out or file.with_suffix(".html")
-    check_outputs(page, inputs=(file,))
+    if page.suffix.lower() != ".xlsx":  # No other command writes a workbook.
+        check_outputs(page, inputs=(file,))
     use_files_for_plots()
 
     from bayeslm.report.page import write_report

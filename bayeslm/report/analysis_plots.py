@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from scipy import special
 
-from bayeslm.analysis.trial.sensitivity import Sensitivity
-from bayeslm.analysis.trial.tipping import TippingPoint
+from bayeslm.analysis.trial.comparison import Sensitivity
+from bayeslm.analysis.trial.tipping_search import TippingPoint
 from bayeslm.errors import check_kind
 from bayeslm.help_text import documented
 from bayeslm.report import style
@@ -148,12 +148,12 @@ def forest(analysis: Sensitivity) -> Figure:
     """
     check_kind("analysis", analysis, Sensitivity, "what sensitivity returns")
     table = analysis.table
-    names = (
-        table["label"]
-        if table["arm"].nunique() == 1
-        else table["label"] + ": " + table["arm"].astype(str)
-    )
-    figure, (axes,) = style.panels(width=8.0, height=1.4 + 0.35 * len(table))
+    names = table["label"]
+    if table["arm"].nunique() > 1:
+        names = names + ": " + table["arm"].astype(str)
+    names = names.where(table["flag"] == "", names + " (" + table["flag"] + ")")
+    n_lines = sum(style.wrapped(name).count("\n") + 1 for name in names)
+    figure, (axes,) = style.panels(width=8.0, height=1.4 + 0.15 * len(table) + 0.2 * n_lines)
     style.whiskers(axes, list(names), table, analysis.null)
     style.label(axes, "estimate and interval")
     figure.suptitle(style.text(analysis.effect), fontsize="medium", wrap=True)

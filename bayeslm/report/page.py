@@ -9,13 +9,15 @@ import pandas as pd
 from bayeslm.analysis.checks.predictive import predictive_check
 from bayeslm.analysis.checks.residuals import pseudo_residuals
 from bayeslm.analysis.effects.marginal import cumulative_incidence
-from bayeslm.analysis.trial.whole_trial import TrialAnalysis
+from bayeslm.analysis.trial.trial_analysis import TrialAnalysis
 from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.data.writing import check_writable, write_atomically
 from bayeslm.errors import InputError, check_kind, warnings_held
+from bayeslm.help_text import documented
 from bayeslm.report import analysis_plots, model_plots
 from bayeslm.report.sections import Section, html_page
 from bayeslm.report.trial_page import render_trial
+from bayeslm.report.trial_workbook import trial_workbook
 from bayeslm.results.base import Result
 from bayeslm.results.posterior import Posterior
 from bayeslm.results.presentation.describe import model_in_words, model_lines, model_title
@@ -188,10 +190,30 @@ def render(result: Result) -> str:
     return html_page(model_title(structure), model_lines(structure), sections)
 
 
+@documented()
 def write_report(result: Result | TrialAnalysis, path: str | os.PathLike[str]) -> None:
-    """Write the report on a result or a trial. It needs no other file and no network."""
+    """Write one HTML page about a result or a trial. It needs no other file and no network.
+
+    Parameters
+    ----------
+    result : Fit, Posterior or TrialAnalysis
+        What ``fit``, ``sample``, ``analyse_trial`` or ``load`` returned.
+    path : str or Path
+        The file. If it ends in ``.xlsx``, a trial's tables are written as a workbook instead.
+
+    Examples
+    --------
+    {example analysis}
+    >>> blm.write_report(analysis, "tables.xlsx")
+    """
     expected = "what fit(), sample(), load() or analyse_trial() returns"
     check_kind("result", result, Result | TrialAnalysis, expected)
     check_writable(path)
-    page = render(result) if isinstance(result, Result) else render_trial(result)
-    write_atomically(path, page.encode())
+    is_workbook = os.fspath(path).lower().endswith(".xlsx")
+    if isinstance(result, TrialAnalysis):
+        content = trial_workbook(result) if is_workbook else render_trial(result).encode()
+    elif is_workbook:
+        raise InputError("Only a trial's analysis is written as a workbook. Name an .html file.")
+    else:
+        content = render(result).encode()
+    write_atomically(path, content)

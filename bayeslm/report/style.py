@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,11 +27,19 @@ SKY_BLUE = COLOURS[4]
 VERMILION = COLOURS[5]
 MARKERS = "osD^vP*X"
 GREY = "#666666"
+_WIDEST_LABEL = 50  # characters
+_WIDEST_LEGEND = 24
 
 
 def text(value: object) -> str:
     """A value as literal text. Matplotlib would typeset what stands between two dollar signs."""
     return printable(value).replace("$", r"\$")
+
+
+def wrapped(value: object, width: int = _WIDEST_LABEL) -> str:
+    """``text`` on as many lines as keep a long label from crowding out the plot."""
+    lines = textwrap.wrap(printable(value), width, max_lines=4, placeholder=" ...")
+    return "\n".join(map(text, lines))
 
 
 def colour(index: int, count: int = 0) -> Any:
@@ -63,7 +72,7 @@ def panels(
 
 def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> None:
     """Name a panel's axes, and give it a title."""
-    axes.set(xlabel=text(x), ylabel=text(y))
+    axes.set(xlabel=wrapped(x), ylabel=wrapped(y))
     axes.set_title(text(title), fontsize="medium", loc="left", wrap=True)
 
 
@@ -72,7 +81,7 @@ def legend(
 ) -> None:
     """Put a legend to the right of the panels."""
     # Given explicitly, since Matplotlib hides a label that begins with an underscore.
-    names = [f" {text(name)}" for name in labels]
+    names = [f" {wrapped(name, _WIDEST_LEGEND)}" for name in labels]
     figure.legend(handles, names, title=text(title), loc="outside right center", frameon=False)
 
 
@@ -126,7 +135,7 @@ def whiskers(axes: Axes, names: Sequence[object], table: pd.DataFrame, null: flo
     axes.plot(table["estimate"], rows, "o", color=BLUE)
     if null is not None:
         axes.axvline(null, color=GREY, linewidth=1, linestyle="--")
-    axes.set_yticks(rows, [text(name) for name in names])
+    axes.set_yticks(rows, [wrapped(name) for name in names])
     axes.set_ylim(len(rows) - 0.5, -0.5)
 
 

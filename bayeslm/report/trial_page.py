@@ -3,119 +3,117 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayeslm.analysis.trial.assumptions import LABELS
-from bayeslm.analysis.trial.whole_trial import TrialAnalysis
+from bayeslm.analysis.trial.row_names import ROWS
+from bayeslm.analysis.trial.trial_analysis import TrialAnalysis
 from bayeslm.errors import counted
 from bayeslm.report import analysis_plots, style
 from bayeslm.report.sections import Section, html_page
 from bayeslm.results.presentation.summary import Table
-from bayeslm.results.provenance import installed_versions
-
-_MEANINGS = {
-    "complete cases": "those who were measured stand for those who were not",
-    "MMRM": "dropouts would have gone on like others in their arm with the same history",
-    "ignorable": "dropouts would have gone on like others in their arm with the same history",
-    "M2": "those who leave at different times differ in a lasting class, which they keep",
-    "M1": "the hidden states, and the moves between them, change steadily with the time of leaving",
-    "appendix": "each time of leaving has its own states and moves",
-    "joint": "the chance of leaving depends on the state at the visit that is missed",
-    "jump to reference": "on leaving, the treatment's benefit is lost at once",
-    "copy reference": "dropouts go on as if they had always been in the reference arm",
-    "copy increments": "dropouts keep the benefit that they had, and gain no more",
-    "by reason": "each reason for leaving has the rule that was given for it",
-}
 
 
 def _dropout_plot(table: pd.DataFrame) -> Figure:
     arm, time = table.columns[:2]
-    figure, (axes,) = style.panels(height=3.0)
+    figure, (axes,) = style.panels(width=7.5, height=3.2)
     percent = table.assign(percent=100 * table["share_dropped_out"])
     style.legend(figure, *style.curves(axes, percent, time, arm, "percent"), arm)
     style.label(axes, time, "dropped out, %")
     return figure
 
 
+def _visits_plot(analysis: TrialAnalysis) -> Figure:
+    """The primary row's adjusted means with their standard errors, beside its effects."""
+    rows = analysis.by_visit[analysis.by_visit["model"] == analysis.primary]
+    time = rows.columns[2]
+    groups = [own for _, own in rows.groupby("arm", sort=False, observed=True)]
+    figure, (of_means, of_effects) = style.panels(2, width=5.0, height=3.6)
+    x = style.positions(of_means, groups[0][time])
+    style.positions(of_effects, groups[0][time])
+    n_arms = len(groups) + 1
+
+    def mean_curve(own: pd.DataFrame, column: str, index: int) -> object:
+        band = (own[column] - own[f"{column}_se"], own[column] + own[f"{column}_se"])
+        return style.curve(of_means, x, own[column], index, n_arms, band)
+
+    handles = [mean_curve(groups[0], "reference_mean", 0)]
+    for index, own in enumerate(groups, start=1):
+        handles.append(mean_curve(own, "arm_mean", index))
+        style.curve(of_effects, x, own["estimate"], index, n_arms, (own["lower"], own["upper"]))
+    of_effects.axhline(analysis.null, color=style.GREY, linewidth=1, linestyle="--")
+    style.label(of_means, time, "adjusted mean")
+    style.label(of_effects, time, "effect")
+    names = [analysis.reference, *(own["arm"].iloc[0] for own in groups)]
+    style.legend(figure, handles, names, analysis.by)  # type: ignore[arg-type]
+    return figure
+
+
 def _means_plot(table: pd.DataFrame) -> Figure:
     arm, time = table.columns[:2]
+    kinds = [name for name in table.columns[2:] if table[name].notna().any()]
     groups = list(table.groupby(arm, sort=False, observed=True))
-    figure, grid = style.panels(len(groups), width=4.4, height=3.2, sharey=True)
+    figure, grid = style.panels(len(groups), width=4.4, height=3.4, sharey=True)
     for axes, (level, rows) in zip(grid, groups, strict=True):
         x = style.positions(axes, rows[time])
-        handles = [style.curve(axes, x, rows[name], k) for k, name in enumerate(table.columns[2:])]
+        handles = [style.curve(axes, x, rows[name], index) for index, name in enumerate(kinds)]
         style.label(axes, time, table.attrs["outcome"], f"{arm} = {level}")
-    style.legend(figure, handles, table.columns[2:])
+    style.legend(figure, handles, kinds)
     return figure
 
 
 def _plain_headers(table: pd.DataFrame) -> pd.DataFrame:
-    """The first two columns are the user's."""
+    """With spaces for underscores, but in the first two columns, whose names are the user's."""
     return table.rename(columns={name: name.replace("_", " ") for name in table.columns[2:]})
 
 
-def _headline(analysis: TrialAnalysis) -> list[str]:
-    lines = []
-    for arm, rows in analysis.table.dropna(subset="estimate").groupby("arm", sort=False):
-        excludes = (rows["lower"] > analysis.null) | (rows["upper"] < analysis.null)
-        share = {0: "none", len(rows): "all"}.get(excludes.sum(), excludes.sum())
-        lines.append(
-            f"For {analysis.by} = {arm}, the estimate runs from {rows['estimate'].min():.3g} to "
-            f"{rows['estimate'].max():.3g} over {counted(len(rows), 'assumption')} about dropout. "
-            f"Its interval excludes {analysis.null:g} under {share} of them."
-        )
-    return lines
+def _meanings(analysis: TrialAnalysis) -> Table:
+    rows = analysis.table.drop_duplicates("model")
+    meanings = [ROWS[name].meaning for name in rows["model"]]
+    table = pd.DataFrame({"assumption": rows["label"], "what it takes to be true": meanings})
+    return Table("The assumptions", table)
 
 
-def _tipping_section(analysis: TrialAnalysis) -> list[Section]:
-    section = Section("Tipping point")
+def _add_plots(sections: dict[str, Section], analysis: TrialAnalysis) -> None:
+    null = f"The dashed line is at {analysis.null:g}, which p tests."
+    sections["disposition"].plot(
+        _dropout_plot(analysis.dropout),
+        "A skipped visit is followed by another, and is not dropout.",
+    )
+    sections["visits"].plot(
+        _visits_plot(analysis),
+        f"Left: the adjusted means, with one standard error. Right: the effect, with its "
+        f"{100 * analysis.level:.4g}% interval. {null}",
+    )
+    sections["rows"].plot(analysis_plots.forest(analysis), null)
     for tipping in analysis.tipping:
-        section.lines.append(
-            f"A shift, delta, is added to the {tipping.scale} of {tipping.shifted} in the row "
-            f"'{LABELS['ignorable']}'. {tipping.verdict}"
-        )
-        section.plot(
+        sections["tipping"].plot(
             analysis_plots.tipping_grid(tipping),
             f"Both arms are shifted here, in the {tipping.scale}. The framed cell has no shift.",
         )
-    return [section] * bool(analysis.tipping)
+
+
+def _model_checks(analysis: TrialAnalysis) -> Section:
+    means = Table("Means, not adjusted", analysis.means, analysis.digits)
+    section = Section("Checks of the imputation model", tables=[means, *analysis.shown_by_states])
+    return section.plot(
+        _means_plot(analysis.means),
+        "Observed: those who have a response. Completed: everybody, with the missing responses "
+        "imputed as missing at random. Fitted: the model alone, which should follow the completed "
+        "means.",
+    )
 
 
 def render_trial(analysis: TrialAnalysis) -> str:
-    dropout, means, count = analysis.dropout, analysis.means, len(analysis.warnings)
-    rows = analysis.table.drop_duplicates("model")
-    meanings = pd.DataFrame(
-        {"assumption": rows["label"], "what it takes to be true": rows["model"].map(_MEANINGS)}
-    )
-    versions = ", ".join(f"{name} {number}" for name, number in installed_versions().items())
-    by_states = analysis.shown_by_states
-    sections = [
-        Section("Estimand", analysis.estimand),
-        Section("Dropout by arm", tables=[Table("Subjects", _plain_headers(dropout), 3)]).plot(
-            _dropout_plot(dropout), "A skipped visit is followed by another, and is not dropout."
-        ),
-        Section(
-            "Observed and fitted means",
-            tables=[Table("Means, not adjusted", means, analysis.digits)],
-        ).plot(
-            _means_plot(means),
-            "Observed: those who were seen. Completed: everybody, with a missing response at its "
-            "expectation under missing at random. Fitted: the model alone, which should follow the "
-            "completed means.",
-        ),
-        Section(
-            "The effect under each assumption",
-            [
-                f"Intervals are {100 * analysis.level:.4g}%. MC error is that of the estimate, from imputing."
-            ],
-            [analysis.shown],
-        ),
-        Section("Forest plot", tables=[Table("The assumptions", meanings)]).plot(
-            analysis_plots.forest(analysis), "The dashed line is no effect."
-        ),
-        *_tipping_section(analysis),
-        *[Section("Number of states", [f"The table above uses {analysis.states}."], by_states)]
-        * bool(by_states),
-        Section("Warnings", ["None."] * (not count), warnings=analysis.warnings),
-        Section("Method", [*analysis.notes, f"Estimated with {versions}."]),
-    ]
-    caution = [f"Read the {counted(count, 'warning')} before reporting this."] * bool(count)
-    return html_page(analysis.effect, [*_headline(analysis), *caution], sections)
+    """The HTML page."""
+    sections = {
+        name: Section(part.title, list(part.lines), list(part.tables))
+        for name, part in analysis.parts().items()
+    }
+    n_warnings = len(analysis.warnings)
+    if n_warnings:
+        reminder = f"Read the {counted(n_warnings, 'warning')} at the end before reporting this."
+        sections["primary"].lines.append(reminder)
+    sections["disposition"].tables.append(Table("By visit", _plain_headers(analysis.dropout), 3))
+    sections["rows"].lines.append("MC error is how much another seed would change the estimate.")
+    sections["rows"].tables.append(_meanings(analysis))
+    _add_plots(sections, analysis)
+    warnings = Section("Warnings", [] if n_warnings else ["None."], warnings=analysis.warnings)
+    return html_page(analysis.effect, [], [*sections.values(), _model_checks(analysis), warnings])

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayeslm as blm
+from bayeslm.errors import codes_of
 from benchmarks import trials
 from tests.panels import model
 from tests.trial.conftest import QUICK, analyse
@@ -21,12 +22,11 @@ def test_the_mmrm_does_not_depend_on_the_responses_origin_or_unit(normal_trial, 
     np.testing.assert_allclose(moved[columns] / unit, plain[columns], rtol=1e-5)
 
 
-def test_a_small_trial_is_imputed_from_the_mmrm_although_some_refits_fail():
-    data = trials.normal(np.random.default_rng(2), n=16).data  # so small that some do
-    analysis = analyse(data, models=["MMRM", "ignorable"], imputer="MMRM", random=False)
-    mmrm, imputed = analysis.table.itertuples()
+def test_a_small_trial_is_imputed_from_the_mmrm():
+    data = trials.normal(np.random.default_rng(2), n=16).data
+    mmrm, imputed = analyse(data, models=["MMRM", "ignorable"], imputer="MMRM").table.itertuples()
     assert abs(imputed.estimate - mmrm.estimate) < 0.25 * mmrm.se
-    assert any("other weights were drawn" in warning for warning in analysis.warnings)
+    assert imputed.se > 0.9 * mmrm.se
 
 
 @pytest.mark.parametrize("first", ["base", "no change"])
@@ -34,12 +34,13 @@ def test_baseline_rows_are_not_outcomes(normal_trial, first):
     rows = normal_trial.drop_duplicates("id").assign(visit=0)
     rows["y"] = rows.base if first == "base" else 0.0
     data = pd.concat([normal_trial, rows, rows[:1].assign(id=999)], ignore_index=True)
-    options = FEW | {"models": ["MMRM", "ignorable", "M1"]}
+    options = FEW | {"models": ["MMRM", "ignorable", "M1"], "population": "observed"}
     clean, found = analyse(normal_trial, **options), analyse(data, **options)
     pd.testing.assert_frame_equal(found.table[:1], clean.table[:1])
     columns = ["estimate", "se"]
     np.testing.assert_allclose(found.table[columns], clean.table[columns], atol=0.02)
-    assert any("as the baseline" in text and "(999)" in text for text in found.warnings)
+    assert codes_of(found.warnings)[:2] == ["baseline_visit", "observed_population"]
+    assert "(999)" in found.warnings[1]
     with pytest.raises(blm.InputError, match="is the baseline"):
         analyse(data, occasion=0)
 

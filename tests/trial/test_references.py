@@ -13,9 +13,7 @@ def test_the_mmrm_and_the_completers(antidepressant):
     mmrm, completers = analysis.table.itertuples()
     assert (mmrm.estimate, mmrm.se) == pytest.approx((-2.8018, 1.1140), abs=1e-4)
     assert mmrm.df == pytest.approx(150, abs=0.5)
-    # REML's constant depends on the baseline's unit, which is its sd here.
-    in_points = 8 * np.log(antidepressant.groupby("id").base.first().std(ddof=0))
-    assert analysis._rows.estimator.mmrm.deviance + in_points == pytest.approx(3494.2029, abs=1e-3)
+    assert analysis.further.rows.planned_mmrm.fit.deviance == pytest.approx(3494.2029, abs=1e-3)
     assert (completers.estimate, completers.se) == pytest.approx((-2.657, 1.174), abs=1e-3)
 
 

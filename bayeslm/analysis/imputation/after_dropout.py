@@ -6,17 +6,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayeslm.analysis.effects.arms import Arms, position_among
+from bayeslm.data.names import loose_name
 from bayeslm.data.panel.panel import Panel
+from bayeslm.data.preparation import Prepared
+from bayeslm.data.remarks import Remarks
 from bayeslm.errors import Caution, InputError, check_choice
 from bayeslm.families.base import Family
 from bayeslm.forecast.rules import Rule, Switch
 from bayeslm.type_names.aliases import Label
-from bayeslm.type_names.arrays import Bools
 
 STRATEGIES = tuple(rule.name.lower() for rule in Rule)
 _CONTROL = r"0(\.0)?|false|no|placebo|control"
 
-Strategy = str | Mapping[Label, str]  # for all, or by reason for leaving
+AfterDropout = str | Mapping[Label, str]  # for all, or by reason for leaving
 
 
 def reason_position(panel: Panel, reason: Label) -> int:
@@ -30,24 +32,25 @@ def reason_position(panel: Panel, reason: Label) -> int:
     return position + 1
 
 
-def in_words_by_reason(strategy: Strategy) -> str:
+def rules_in_words(strategy: AfterDropout) -> str:
+    """One rule after dropout, or one for each reason for leaving."""
     if not isinstance(strategy, Mapping):
         return str(strategy).replace("_", " ")
-    return ", ".join(f"{in_words_by_reason(own)} after {why}" for why, own in strategy.items())
+    return ", ".join(f"{rules_in_words(own)} after {why}" for why, own in strategy.items())
 
 
 def rule_named(name: object) -> Rule:
-    """It may have spaces, as the rows of a table do."""
+    """The rule of that name, which may have spaces, as the rows of a table do."""
     spelling = str(name).replace(" ", "_")
     check_choice("value of after_dropout", spelling, STRATEGIES)
     return Rule[spelling.upper()]
 
 
 def choose_switch(
-    strategy: Strategy, arms: Arms, reference: Label, panel: Panel, gone: Bools
+    strategy: AfterDropout, arms: Arms, reference: Label, panel: Panel
 ) -> Switch | None:
     """Each subject's rule from the time that they left. None if nobody has one."""
-    rules = np.full(len(gone), Rule.MODEL, np.int64)
+    rules = np.full(len(panel.subjects), Rule.MODEL, np.int64)
     if isinstance(strategy, Mapping):
         for reason, name in strategy.items():
             rule = rule_named(name)
@@ -59,29 +62,37 @@ def choose_switch(
     if arms.name is None:
         raise InputError(f"after_dropout={strategy!r} needs by, the column of arms.")
     base = arms.against(reference)[0]
-    rules[~gone | panel.timeline.ended | (arms.of_subject == base)] = Rule.MODEL
+    timeline = panel.timeline
+    rules[~timeline.dropped_out | timeline.ended | (arms.of_subject == base)] = Rule.MODEL
     return Switch(
         by=arms.name,
         reference=arms.levels[base],
         rules=rules,
         since=panel.timeline.stays,
-        strategy=in_words_by_reason(strategy),
+        strategy=rules_in_words(strategy),
     )
 
 
-def reference_doubts(arms: Arms, reference: Label) -> list[str]:
+def reference_cautions(arms: Arms, reference: Label, prepared: Prepared) -> list[str]:
     """A warning if the reference is a guess. In a rule it changes the answer, not just its sign."""
     first = arms.levels[0]
-    if reference is not None or re.fullmatch(_CONTROL, str(first), re.IGNORECASE):
+    labels = dict(Remarks.of(prepared.frame).labels.get(loose_name(arms.name), []))
+    if reference is not None or re.fullmatch(
+        _CONTROL, str(labels.get(first, first)), re.IGNORECASE
+    ):
         return []
+    arm = f"{arms.name} = {first}"
+    if first in labels:
+        arm += f" ({labels[first]})"
     sentence = (
-        f"Dropouts are taken to move to {arms.name} = {first}, only because that sorts first. Name "
-        "the control arm with reference (--reference)."
+        f"Dropouts are taken to move to {arm}, only because that sorts first. Name the control arm "
+        "with reference (--reference)."
     )
     return [Caution("reference_guessed", sentence)]
 
 
 def refuse_without_direction(family: Family, what: str) -> None:
+    """Unordered categories have no way up or down to be shifted in."""
     if len(family.predictor_labels) > 1:
         raise InputError(
             f"{what} is not supported with the {family.name} family: it has no direction."

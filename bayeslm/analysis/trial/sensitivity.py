@@ -1,101 +1,68 @@
 """Does dropout change my conclusion? One effect under several assumptions about dropout."""
 
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
-from bayeslm.analysis.dropout_models import CHAINS, chain_arguments, variant
-from bayeslm.analysis.estimating import check_options, estimate_with
-from bayeslm.analysis.imputation.after_dropout import Strategy, reference_doubts
-from bayeslm.analysis.trial.assumptions import (
-    ESTIMATORS,
-    REFERENCE_BASED,
-    ImputedRows,
-    Row,
-    check_models,
-    check_no_at,
-    grouped,
-    own_warnings,
-    tabulate,
-)
-from bayeslm.analysis.trial.estimator import Estimator
-from bayeslm.analysis.trial.imputation_model import ImputationModels
-from bayeslm.analysis.trial.model_based import CAVEAT, model_based_row
-from bayeslm.data.names import quoted
-from bayeslm.errors import InputError, check_choice, check_kind, warn_all, warnings_held
+from bayeslm.analysis.dropout_models import CHAINS
+from bayeslm.analysis.estimating import check_options
+from bayeslm.analysis.imputation.after_dropout import AfterDropout, reference_cautions
+from bayeslm.analysis.imputation.estimand import Question
+from bayeslm.analysis.imputation.events import EventPlan, Strategies
+from bayeslm.analysis.imputation.mixed_model import MixedModelPlan
+from bayeslm.analysis.trial.comparison import Sensitivity, results_behind
+from bayeslm.analysis.trial.methods import UNTESTABLE, method_notes, p_value_notes
+from bayeslm.analysis.trial.model_based import CAVEAT, ModelRows
+from bayeslm.analysis.trial.row_names import checked_rows
+from bayeslm.analysis.trial.rows import RowPlan, Rows
+from bayeslm.analysis.trial.state_search import Searching
+from bayeslm.analysis.trial.study import Study, roles_for
+from bayeslm.analysis.trial.tables import estimated, imputed_tables, make_rows, tabulate
+from bayeslm.analysis.trial.variance import choose_variance
+from bayeslm.analysis.trial.whole_trial import analyse_trial
+from bayeslm.assembly.structure import Structure
+from bayeslm.errors import Caution, InputError, check_choice, check_kind, warn_all
 from bayeslm.forecast.unseen import Bounds
+from bayeslm.help_text import documented
 from bayeslm.model import LatentMarkov
-from bayeslm.results.base import Result
-from bayeslm.results.presentation.summary import Summarised, Summary, Table, digits_for, number
+from bayeslm.running.parallel import Workers
 from bayeslm.running.seeds import resolve_seed
 from bayeslm.type_names.aliases import Label, Seed
 
 MODELS = ("complete cases", *CHAINS)
-UNTESTABLE = (
-    "The observed data cannot tell missing at random from missing not at random: each row rests on "
-    "an assumption that they cannot test, and agreement between rows does not prove any of them."
-)
+ESTIMATORS = ("imputation", "model")
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Summarised):
-    table: pd.DataFrame
-    results: dict[str, Result]
-    effect: str
-    null: float
-    warnings: list[str]
-    seed: int
-    notes: list[str]
-
-    @property
-    def digits(self) -> int:
-        return digits_for(self.table["se"].min())
-
-    @property
-    def shown(self) -> Table:
-        columns = ["label", "arm", "estimate", "se", "lower", "upper", "p", "mc_error"]
-        table = self.table[columns].rename(columns={"label": "assumption", "mc_error": "MC error"})
-        return Table(
-            self.effect,
-            with_p_values(table if table["arm"].nunique() > 1 else table.drop(columns="arm")),
-            self.digits,
-        )
-
-    def summary(self) -> Summary:
-        return Summary(
-            "Sensitivity to the dropout assumption", self.notes, [self.shown], self.warnings
+def check_no_at(at: Mapping[str, Label] | None) -> None:
+    """An estimator that keeps the observed responses cannot set covariates."""
+    if at:
+        raise InputError(
+            "at cannot set covariates here, because the observed responses are kept. To remove an "
+            f"imbalance at baseline, pass adjust={list(at)}."
         )
 
 
-def with_p_values(table: pd.DataFrame) -> pd.DataFrame:
-    """So that a small one does not print as 0."""
-    return table.assign(p=["<0.001" if p < 0.001 else number(p, 3) for p in table["p"]])
+def imputation_model_cautions(structure: Structure, rows: Rows) -> list[str]:
+    """Where the imputation models are not the user's own, and a reminder to adjust."""
+    cautions = [caution for search in rows.searches for caution in search.models.cautions]
+    if structure.spec.fixed:
+        sentence = "The imputation model fixes no parameter. estimator='model' keeps yours."
+        cautions.append(Caution("imputation_model_differs", sentence))
+    return list(dict.fromkeys(cautions))
 
 
-def results_behind(rows: ImputedRows, names: Collection[str]) -> dict[str, Result]:
-    """The fits by row. That of the complete cases is their GLM at the occasion."""
-    estimand, results = rows.estimator.estimand, dict[str, Result]()
-    if "complete cases" in names:
-        structure, own = (
-            estimand.structure,
-            estimand.structure.designs[estimand.outcome.index].formula,
+def _unused_cautions(estimator: str, **given: bool) -> list[Caution]:
+    return [
+        Caution(
+            "argument_unused",
+            f"With estimator='{estimator}', {name} has no effect on the rows of the latent Markov "
+            "models.",
         )
-        panel, terms = structure.panel, " + ".join([rows.models.arm, *estimand.baseline.terms])
-        seen = panel.rows[
-            (panel.cells.occasion == estimand.occasion) & panel.rows[own.name].notna()
-        ]
-        with suppress(InputError), warnings_held():  # The row itself does without it.
-            results["complete cases"] = LatentMarkov(
-                f"{quoted(own.name)} ~ {terms}", seen, subject=panel.subject, time=panel.time,
-                states=1, family=own.spec.family, link=own.spec.link, trials=own.spec.trials,
-                weights=structure.spec.weights,
-            ).fit(seed=rows.estimator.seed, progress=False)  # fmt: skip
-    return results | {str(name): fit for name, fit in rows.fits.items()}
+        for name, is_given in given.items()
+        if is_given
+    ]
 
 
+@documented(analyse_trial)
 def sensitivity(
     model: LatentMarkov,
     by: str,
@@ -106,86 +73,165 @@ def sensitivity(
     reference: Label = None,
     response: str | None = None,
     category: Label = None,
+    responder: str | None = None,
+    margin: float | None = None,
+    population: str = "all",
+    event: str | None = None,
+    event_time: str | None = None,
+    strategies: Strategies | None = None,
     models: Sequence[str] = MODELS,
-    after_dropout: Strategy | None = None,
+    after_dropout: AfterDropout | None = None,
     estimator: str = "imputation",
     imputer: str = "latent Markov",
+    covariance: str | Sequence[str] = "us",
+    covariance_by_arm: bool = False,
+    df: str = "satterthwaite",
     variance: str = "rubin",
     m: int | None = None,
     bounds: Bounds | None = None,
     at: Mapping[str, Label] | None = None,
     method: str | None = None,
     level: float = 0.95,
+    starts: int | None = None,
     seed: Seed = None,
+    workers: Workers = None,
+    progress: bool = True,
     **options: Any,
 ) -> Sensitivity:
-    """The contrast between the arms of ``by`` under each of ``models``, at ``occasion`` or the last.
+    """The contrast between arms under several assumptions about dropout, from a model of your own.
 
-    The observed responses stay. The model, with arm by occasion and the arm in the chain added,
-    supplies the missing ones, and the completed data are analysed with ``adjust`` as covariates.
-    ``variance`` is ``"rubin"``, ``"bootstrap"`` or ``"jackknife"``, over ``m`` data sets.
-    ``after_dropout`` adds a row with a rule for each reason for leaving, as in ``impute``.
-    ``estimator="model"`` gives the unchanged model's own ``contrasts`` instead, and takes ``at``.
-    ``method`` is by default ``"map"``, or ``"ml"`` for that estimator. ``options`` go to ``fit`` or
-    ``sample``.
+    The observed responses stay. Your model, with the arm by occasion and the arm in the chain
+    added, supplies the missing ones, and the completed data are analysed as in ``analyse_trial``.
+    An offset in a log-linear formula is the exposure, so that rates are compared.
+
+    Parameters
+    ----------
+    model : LatentMarkov
+        The model whose formula, family and number of states every row keeps.
+    {by}
+    {kind}
+    {adjust}
+    {occasion}
+    {reference}
+    response : str, optional
+        Which response to use, if the model has several.
+    {category}
+    {responder}
+    {margin}
+    {population}
+    {event}
+    {event_time}
+    {strategies}
+    models : list of str
+        The rows, from those of ``analyse_trial``. By default the completers and the five chains.
+    {after_dropout}
+    estimator : {"imputation", "model"}
+        ``"model"`` gives the unchanged model's own ``contrasts`` under each chain instead.
+    {imputer}
+    {covariance}
+    {covariance_by_arm}
+    {df}
+    {variance}
+    {m}
+    {bounds}
+    at : dict, optional
+        With ``estimator="model"``, values that covariates take for everybody.
+    method : {"map", "ml", "em", "nuts"}, optional
+        How the models are estimated. By default ``"map"``, or ``"ml"`` with ``estimator="model"``.
+    {level}
+    {starts}
+    {seed}
+    {workers}
+    {progress}
+    **options
+        Further arguments of ``fit``, or with ``method="nuts"`` of ``sample``.
+
+    Returns
+    -------
+    Sensitivity
+        Its ``table`` and ``by_visit`` have a line for each row and compared arm.
+
+    Examples
+    --------
+    {example model}
+    >>> found = blm.sensitivity(
+    ...     model, "arm", adjust=["base"], models=["MMRM", "M1"], m=3, starts=1, seed=1
+    ... )
+    >>> found.table["model"].tolist()
+    ['MMRM', 'M1']
     """
     check_kind("model", model, LatentMarkov, "a LatentMarkov, which it fits several ways")
-    names, structure, seed = (
-        check_models(models, after_dropout),
-        model.structure,
-        resolve_seed(seed),
-    )
     check_choice("estimator", estimator, ESTIMATORS)
     check_options("sensitivity", method, options)
-    check_no_at(at, estimator == "imputation")
+    names = checked_rows(models, after_dropout=after_dropout, strategies=strategies)
+    structure = model.structure
     if any("S" in formula.covariates for formula in structure.formulas.responses):
         raise InputError(
             "sensitivity is not supported with S in formula or varying: it varies how S enters "
             "the model."
         )
-    options["seed"], candidates = (
-        seed,
-        ImputationModels(structure.prepared, by, adjust, model.priors, estimator == "model"),
+    imputes = estimator == "imputation"
+    if imputes:
+        check_no_at(at)
+    seed = resolve_seed(seed)
+    question = Question(
+        kind=kind,
+        occasion=occasion,
+        reference=reference,
+        category=category,
+        responder=responder,
+        margin=margin,
+        level=level,
     )
-    estimand = candidates.estimand(
-        kind, occasion, reference=reference, response=response, category=category, level=level
+    roles = roles_for(
+        structure.prepared,
+        question,
+        by=by,
+        adjust=adjust,
+        events=EventPlan(event, event_time, strategies),
+        population=population,
+        keeps_baseline_visit=not imputes,
     )
-    calibrated = Estimator.choose(estimand, variance, m, bounds, seed, options.get("workers"))
-    rows = ImputedRows(candidates, calibrated, imputer, method, options, by_reason=after_dropout)
-
-    def from_the_model(name: str) -> Row:
-        if name in REFERENCE_BASED:
-            raise InputError("It needs estimator='imputation'.")
-        if name not in CHAINS:
-            return rows(name)
-        with warnings_held():
-            changed = variant(model, chain_arguments(structure.spec, name, f"1 + {quoted(by)}"))
-            result = rows.fits[name] = estimate_with(changed, method or "ml", **options)
-        table, doubts = model_based_row(result, estimand, at)
-        return table, own_warnings(result) + doubts
-
-    table, by_row = tabulate(names, rows if estimator == "imputation" else from_the_model, estimand)
-    doubts = list(dict.fromkeys(candidates.doubts)) + grouped(by_row)
-    notes = [CAVEAT]
-    if estimator == "imputation":
-        notes, doubts = (
-            rows.notes(names),
-            estimand.baseline.doubts(estimand.structure, estimand.arms) + doubts,
+    study = Study.of(structure.prepared, roles, question, response)
+    rows = Rows(
+        study,
+        choose_variance(study.estimand, variance, m, bounds, seed),
+        Searching(seed=seed, workers=workers, starts=starts, method=method, options=options),
+        RowPlan(
+            imputer=imputer,
+            mmrm=MixedModelPlan.of(covariance, covariance_by_arm, df),
+            after_dropout=after_dropout,
+            priors=model.priors,
+        ),
+    )
+    if imputes:
+        tables = imputed_tables(names, rows, progress)
+        results = results_behind(rows, names)
+        notes = method_notes(rows, estimated(tables))
+        cautions = [
+            *study.estimand.baseline.doubts(structure, study.trial.arms),
+            *imputation_model_cautions(structure, rows),
+            *_unused_cautions(estimator, se=options.get("se") == "robust"),
+        ]
+    else:
+        model_rows = ModelRows(model, rows, at)
+        tables = tabulate(make_rows(names, model_rows.row, progress), study.estimand)
+        results = results_behind(rows, names) | model_rows.results
+        notes = [CAVEAT]
+        cautions = _unused_cautions(
+            estimator, imputer=imputer == "MMRM", variance=variance != "rubin", bounds=bool(bounds)
         )
-    unused = {"se": options.get("se") == "robust"}
-    if estimator == "model":
-        unused = {
-            "imputer": imputer == "MMRM",
-            "variance": variance != "rubin",
-            "bounds": bool(bounds),
-        }
-    doubts += [
-        f"With estimator='{estimator}', {name} has no effect on the rows of the latent Markov models."
-        for name, given in unused.items()
-        if given
-    ]
-    doubts += reference_doubts(estimand.arms, reference) if {*names} & {*REFERENCE_BASED} else []
-    warn_all(doubts)
-    notes = [*notes, UNTESTABLE, f"Seed {seed}."]
-    results = results_behind(rows, names)
-    return Sensitivity(table, results, estimand.in_words(), estimand.null, doubts, seed, notes)
+    if rows.uses_reference(names):
+        cautions += reference_cautions(study.trial.arms, reference, structure.prepared)
+    cautions = [*study.cautions, *cautions, *tables.cautions]
+    warn_all(cautions)
+    return Sensitivity(
+        table=tables.at_occasion,
+        by_visit=tables.by_visit,
+        results=results,
+        effect=study.estimand.in_words(),
+        null=study.estimand.null,
+        warnings=cautions,
+        seed=seed,
+        notes=[*notes, *p_value_notes(study.estimand), UNTESTABLE, f"Seed {seed}."],
+    )

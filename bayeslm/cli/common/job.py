@@ -76,7 +76,7 @@ def _flag_value(name: str, value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _find_data(name: object, model_file: Path) -> Path:
+def find_data(name: object, model_file: Path) -> Path:
     """The data file that a model file names: beside it, or in the folder BAYESLM_DATA."""
     if not isinstance(name, str):
         raise InputError(f'{model_file} names no data file. Add data = "FILE", or pass --data.')
@@ -122,7 +122,7 @@ def _merged_settings(source: Path, options: FitOptions) -> Options:
         if value is not None:
             merged[name] = _flag_value(name, value)
     if not isinstance(merged.get("data"), Path):
-        merged["data"] = _find_data(merged.get("data"), source)
+        merged["data"] = find_data(merged.get("data"), source)
     return merged
 
 
@@ -209,7 +209,7 @@ class Job:
 def input_files(source: Path, options: FitOptions) -> tuple[Path | None, ...]:
     """What a command reads, and so must not write."""
     if options.file.data is None and _is_model_file(source):
-        return source, _find_data(read_toml(source).get("data"), source)
+        return source, find_data(read_toml(source).get("data"), source)
     return source, options.file.data
 
 

@@ -27,16 +27,18 @@ _THIN = (
 
 
 class Effort(NamedTuple):
-    """When a refit stops. Slopes are per standard error."""
+    """How far a refit goes: Newton's steps with the maximum's curvature, and then L-BFGS."""
 
-    flat: float
-    steps: int
+    newton_steps: int
+    further_steps: int
+    flat: float  # the slope per standard error at which it stops
 
 
 # A draw starts beside its answer, and its first few steps cover nearly all of the way.
-_FOR_A_DRAW = Effort(flat=0.3, steps=8)
-_FOR_A_RESAMPLE = Effort(flat=0.06, steps=500)
-_PRECISE = Effort(flat=1e-5, steps=500)
+_FOR_A_DRAW = Effort(newton_steps=1, further_steps=8, flat=0.3)
+_FOR_A_RESAMPLE = Effort(newton_steps=1, further_steps=500, flat=0.06)
+# Without one subject a shallow maximum can vanish, and a jackknife would magnify the move to the next.
+_FOR_A_JACKKNIFE = Effort(newton_steps=3, further_steps=0, flat=0.0)
 
 
 class Shape(NamedTuple):
@@ -165,13 +167,18 @@ class Reweighting:
             height, gradient = prior.add(point, *likelihood(prior.values(point)))
             return height + float(np.sum(tilt * point)), (gradient + tilt) @ shape.root
 
-        start = np.zeros(prior.size)
-        height, newton_step = in_standard_errors(start)
-        for length in (1.0, 0.4):
-            if in_standard_errors(length * newton_step)[0] > height:
-                start = length * newton_step
-                break
-        distance = maximise(in_standard_errors, start, flat=effort.flat, steps=effort.steps)[0]
+        distance = np.zeros(prior.size)
+        height, slope = in_standard_errors(distance)
+        for _ in range(effort.newton_steps):
+            for tried in (distance + slope, distance + 0.4 * slope):
+                found = in_standard_errors(tried)
+                if found[0] > height:
+                    distance = tried
+                    height, slope = found
+                    break
+        if effort.further_steps:
+            steps = effort.further_steps
+            distance = maximise(in_standard_errors, distance, flat=effort.flat, steps=steps)[0]
         return shape.point + shape.root @ distance
 
     def _draw(self, seed: int, numbers: Sequence[int]) -> list[Floats]:
@@ -192,7 +199,7 @@ class Reweighting:
         points = []
         for row in weights:
             if precise:
-                points.append(self._refit(self._shape(0), row, 0.0, _PRECISE))
+                points.append(self._refit(self._shape(0), row, 0.0, _FOR_A_JACKKNIFE))
             else:
                 points.append(self._refit(self._highest_shape(row), row, 0.0, _FOR_A_RESAMPLE))
         return [self.target.prior.values(point) for point in points]

@@ -33,6 +33,10 @@ VERSION = 3
 _RENAMED = {"log_prior": "log_prior_draws"}  # From version 2, one of ArviZ's groups has that name.
 
 
+class HoldsAnalysis(InputError):
+    """A fitted model was expected, and the file has a trial's analysis."""
+
+
 class Contents(NamedTuple):
     """A saved result, taken apart."""
 
@@ -183,7 +187,7 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
     header, arrays = read_file(path)
     with reporting_damage(path):
         if "analysis" in header:
-            raise InputError(f"{path} is a trial's analysis, and not a fitted model.")
+            raise HoldsAnalysis(f"{path} is a trial's analysis, and not a fitted model.")
         header["model"] = {"edition": 1} | header["model"]  # Version 1 names none.
         if header["model"]["edition"] > EDITION:
             raise InputError(f"{path} was fitted by the rules of a newer bayeslm. Upgrade bayeslm.")

@@ -1,0 +1,198 @@
+"""A trial as tables of subjects by visits. It needs no model of the responses."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.analysis.effects.arms import Arms
+from bayeslm.analysis.imputation.events import (
+    NO_EVENTS,
+    EventPlan,
+    Events,
+    Strategy,
+    encoded_value,
+)
+from bayeslm.analysis.imputation.visit_grid import at_every_visit, refuse_continuous
+from bayeslm.assembly.response_design import family_of
+from bayeslm.data.columns import as_numbers
+from bayeslm.data.formulas.design import Encoder
+from bayeslm.data.formulas.model_formulas import ResponseFormula
+from bayeslm.data.panel.panel import Panel
+from bayeslm.data.preparation import Prepared
+from bayeslm.data.spec import Specification
+from bayeslm.errors import InputError, check_choice, listing
+from bayeslm.families.base import Family
+from bayeslm.type_names.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class TrialData:
+    """One response of a trial, with the arms, the exits and the intercurrent events.
+
+    Tables are (subjects, visits). A *cell* is a position in such a table, counted row by row.
+    """
+
+    prepared: Prepared
+    panel: Panel  # with the column of arms
+    arms: Arms
+    index: int  # of the response among the model's
+    family: Family
+    recorded: Floats  # the responses as the family numbers them, and NaN where there is none
+    trials: Floats
+    exposure: Floats | None
+    events: Events
+
+    @classmethod
+    def of(
+        cls,
+        prepared: Prepared,
+        by: str | None,
+        response: str | None = None,
+        events: EventPlan = NO_EVENTS,
+    ) -> "TrialData":
+        refuse_continuous(prepared.spec)
+        panel = prepared.with_columns([] if by is None else [by])
+        index = _response_index(prepared, response)
+        formula = prepared.formulas.responses[index]
+        column = panel.rows[formula.name]
+        seen = column.notna().to_numpy()
+        family = family_of(formula).learn(column[seen])
+        trials = np.ones(len(column))
+        if formula.spec.trials is not None:
+            trials = as_numbers(panel.rows[formula.spec.trials])
+        encoded = np.full(len(column), np.nan)
+        encoded[seen] = family.encode(column[seen], trials[seen])
+        exposure = None
+        if family.link == "log" and formula.shared.offsets:
+            exposure = _typical_where_unknown(_exposure(prepared, panel, formula))
+        return cls(
+            prepared=prepared,
+            panel=panel,
+            arms=Arms.of(panel, by),
+            index=index,
+            family=family,
+            recorded=_as_table(panel, encoded),
+            trials=_typical_where_unknown(_as_table(panel, trials)),
+            exposure=exposure,
+            events=Events.of(prepared, events, formula.name, family),
+        )
+
+    @property
+    def response(self) -> str:
+        return self.prepared.formulas.response_names[self.index]
+
+    @property
+    def visits(self) -> pd.Index:
+        return self.panel.occasions
+
+    @property
+    def weights(self) -> Floats:
+        return self.panel.weights
+
+    @property
+    def n_visits(self) -> int:
+        return len(self.visits)
+
+    def name_visits(self, visits: "Ints | list[int] | tuple[int, ...]") -> str:
+        """Some visits in words, such as 'week 8, 12'."""
+        return f"{self.panel.occasion_name} {listing(self.visits[list(visits)], 30)}"
+
+    def name_arm(self, arm: int) -> str:
+        return f"{self.arms.name} = {self.arms.levels[arm]}"
+
+    @cached_property
+    def at_every_visit(self) -> tuple[Specification, pd.DataFrame]:
+        """The data with a row for each cell, and the specification that reads them."""
+        return at_every_visit(self.prepared, self.panel)
+
+    def from_visit(self, first: Ints) -> Bools:
+        """The table that marks each subject's visits from theirs in ``first`` on."""
+        return np.arange(self.n_visits) >= first[:, None]
+
+    @cached_property
+    def left(self) -> Ints:
+        """Each dropout's first visit after leaving, and the number of visits for the others."""
+        timeline = self.panel.timeline
+        return np.where(timeline.dropped_out, timeline.stays, self.n_visits)
+
+    @cached_property
+    def departed(self) -> Ints:
+        """Each subject's first visit after an event or after leaving, whichever came first."""
+        return np.minimum(self.left, self.events.since)
+
+    def after_event(self, *strategies: Strategy) -> Bools:
+        """The table that marks the visits from an event on, if it has one of these strategies."""
+        return self.from_visit(self.events.since) & self.events.have(*strategies)[:, None]
+
+    @cached_property
+    def replaced(self) -> Bools:
+        """Where the composite strategy gives the response."""
+        return self.after_event(Strategy.COMPOSITE)
+
+    @cached_property
+    def alive(self) -> Bools:
+        """Where a response exists: before any terminal exit, or where it is replaced."""
+        return ~self.from_visit(self.panel.timeline.lifetimes) | self.replaced
+
+    @cached_property
+    def observed(self) -> Bools:
+        """Where a recorded response counts: it is neither set aside nor replaced."""
+        set_aside = self.after_event(Strategy.HYPOTHETICAL)
+        return ~np.isnan(self.recorded) & ~set_aside & ~self.replaced
+
+    @cached_property
+    def analysed(self) -> Floats:
+        """The responses that every analysis shares, and NaN where there is none."""
+        responses = np.where(self.observed, self.recorded, np.nan)
+        for reason, value in enumerate(self.events.values):
+            if value is not None:
+                theirs = self.replaced & (self.events.reason == reason)[:, None]
+                responses[theirs] = encoded_value(value, self.family)
+        return responses
+
+    @cached_property
+    def missing(self) -> Bools:
+        """Where a response has to be imputed."""
+        return np.isnan(self.analysed) & self.alive
+
+
+def arms_of(prepared: Prepared, by: str | None) -> Arms:
+    """The arms in any of the user's columns, whether or not the model has it."""
+    return Arms.of(prepared.with_columns([] if by is None else [by]), by)
+
+
+def _response_index(prepared: Prepared, response: str | None) -> int:
+    names = prepared.formulas.response_names
+    if response is None and len(names) > 1:
+        raise InputError(
+            f"The model has several responses. Choose one with response: {listing(names)}."
+        )
+    check_choice("response", response or names[0], names)
+    return names.index(response or names[0])
+
+
+def _as_table(panel: Panel, of_rows: Floats) -> Floats:
+    table = np.full((len(panel.subjects), len(panel.occasions)), np.nan)
+    table[panel.cells] = of_rows
+    return table
+
+
+def _typical_where_unknown(table: Floats) -> Floats:
+    return np.where(np.isnan(table), np.nanmedian(table), table)
+
+
+def _exposure(prepared: Prepared, panel: Panel, formula: ResponseFormula) -> Floats:
+    """What a count is a count in, which is the exponential of the formula's offset."""
+    factors = {
+        factor.expr: formula.shared.factors[factor.expr]
+        for term in formula.shared.offsets
+        for factor in term.factors
+    }
+    offsets = replace(formula.shared, terms=(), factors=factors)
+    frame = at_every_visit(prepared, panel)[1][offsets.columns]
+    known = frame.notna().all(axis=1).to_numpy()
+    exposure = np.full(len(frame), np.nan)
+    exposure[known] = np.exp(Encoder.learn(offsets, frame[known])[2])
+    return exposure.reshape(len(panel.subjects), -1)
