@@ -24,13 +24,13 @@ from bayeslm.type_names.aliases import Options
 from bayeslm.type_names.arrays import Floats, Ints
 
 _STARTS_PER_STATE = 8
-_FURTHER_STARTS = 2  # beside the maxima of a model that this one contains
+_STARTS_PER_CLASS = 4  # where nobody moves
+_FURTHER_STARTS = 1  # beside the maxima of a model that this one contains
 _INHERITED_MAXIMA = 2
 _FEWEST_TRIED = 4
 _MOST_STATES = 6
 _TRIAL_DRAWS = 100  # that show which sizes the data cannot tell apart
 _LEAST_SHARE = 0.1
-_MOST_SIZES = 3
 
 
 @dataclass(eq=False)
@@ -108,9 +108,10 @@ class StateSearch:
     def _estimate(self, model: LatentMarkov, given: list[Floats], is_nested: bool) -> Result:
         """Starts that are ``given`` come first. Beside those of a nested model, few others are needed."""
         searching = self._searching
-        states = model.structure.spec.states
-        starts = _FURTHER_STARTS if is_nested else _STARTS_PER_STATE * states
-        starts = searching.starts or (1 if states == 1 else starts)
+        spec = model.structure.spec
+        per_state = _STARTS_PER_CLASS if spec.transition is None else _STARTS_PER_STATE
+        starts = _FURTHER_STARTS if is_nested or spec.states == 1 else per_state * spec.states
+        starts = searching.starts or starts
         with warnings_held():
             if searching.method in (None, "map") and not searching.options:
                 settings = Settings(
@@ -202,15 +203,15 @@ class StateSearch:
 
     @cached_property
     def plausible(self) -> list[Size]:
-        """The size with the best AIC, and those that often beat it when the subjects are reweighted."""
+        """The size with the best AIC, and its closest rival if that often wins under reweighting."""
         if len(self.tried) == 1:
             return self.tried
         sizes = sorted(self.tried, key=self._aic)
         fits = [self.fit("ignorable", size) for size in sizes]
         chosen = choose_models(only_fits(fits), _TRIAL_DRAWS, SEED_OF_STARTS)
         shares = np.bincount(chosen, minlength=len(sizes)) / _TRIAL_DRAWS
-        rivals = [size for size, share in zip(sizes, shares, strict=True) if share >= _LEAST_SHARE]
-        return list(dict.fromkeys([sizes[0], *rivals]))[:_MOST_SIZES]
+        rival = 1 + int(shares[1:].argmax())
+        return [sizes[0], sizes[rival]] if shares[rival] >= _LEAST_SHARE else sizes[:1]
 
     @cached_property
     def hazard_takes_last_response(self) -> bool:

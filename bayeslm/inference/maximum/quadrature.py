@@ -240,7 +240,7 @@ class NodeSearch:
             gain = 0.0
             moved = []
             for optimum in optima:
-                summit = climb(target, optimum.values, 1e-7)
+                summit = climb(target, optimum.values, 1e-5 if self.settings.rough else 1e-7)
                 gain = max(gain, summit.height - target(self.prior.point(optimum.values))[0])
                 (found,) = judged(self.parameters, target, [summit])
                 moved.append(found._replace(starts=optimum.starts))

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
 
 
 # A draw starts beside its answer, and its first few steps cover nearly all of the way.
-_FOR_A_DRAW = Effort(newton_steps=1, further_steps=8, flat=0.3)
+_FOR_A_DRAW = Effort(newton_steps=1, further_steps=6, flat=0.3)
 _FOR_A_RESAMPLE = Effort(newton_steps=1, further_steps=500, flat=0.06)
 # Without one subject a shallow maximum can vanish, and a jackknife would magnify the move to the next.
 _FOR_A_JACKKNIFE = Effort(newton_steps=3, further_steps=0, flat=0.0)
@@ -85,7 +85,7 @@ class Reweighting:
             for values in optima[heights > heights[0] - _RIVAL_GAP][:_MOST_RIVALS]:
                 starts = (values, soften_chain(structure.parameters, values))
                 start = max(starts, key=lambda start: target(prior.point(start))[0])
-                summits.append(climb(target, start, 1e-8))
+                summits.append(climb(target, start, 1e-7))
         summits.sort(key=lambda summit: -summit.height)
         maxima = [prior.point(summit.values) for summit in summits]
         return cls(target, maxima, bool(structure.spec.sampling_weights))
