@@ -14,8 +14,6 @@ import bayeslm as blm
 from bayeslm.cli import COMMANDS
 from bayeslm.help_text import EXAMPLE_OPENINGS, described_arguments, documented
 
-PENDING = True
-
 
 def exported():
     for name in blm.__all__:
@@ -44,10 +42,8 @@ def public_objects():
 
 
 PUBLIC = public_objects()
-pending = pytest.mark.xfail(PENDING, reason="not yet documented", strict=False)
 
 
-@pending
 @pytest.mark.parametrize("label", PUBLIC)
 def test_every_argument_and_return_value_is_described(label):
     value = PUBLIC[label]
@@ -98,7 +94,6 @@ def test_no_placeholder_is_left_unfilled():
             assert "{example " not in line, label
 
 
-@pending
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_flag_has_its_own_help(name):
     command = getattr(import_module(f"bayeslm.cli.{name}"), name)

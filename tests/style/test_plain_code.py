@@ -13,8 +13,6 @@ SOURCES = {
     path.relative_to(PACKAGE).as_posix(): path.read_text(encoding="utf-8")
     for path in sorted(PACKAGE.rglob("*.py"))
 }
-PENDING = True
-pending = pytest.mark.xfail(PENDING, reason="not yet rewritten", strict=False)
 
 
 def is_call_of(node, *names):
@@ -38,7 +36,7 @@ def is_count(node):
         return True
     last_word = ast.unparse(node).split(".")[-1]
     counts = r"n_.*|.*(count|size|ndim|width|length|states|classes|chains|draws|shape\[.*\])"
-    return re.fullmatch(counts, last_word) is not None
+    return re.fullmatch(counts, last_word, re.IGNORECASE) is not None
 
 
 def compressions(source):
@@ -80,7 +78,6 @@ def test_the_scan_allows_plain_lines():
     assert not list(compressions("a, b = f()\nc = [0] * len(a)\nd = [None] * n_rows"))
 
 
-@pending
 @pytest.mark.parametrize("name", SOURCES)
 def test_code_is_plain(name):
     assert sorted(compressions(SOURCES[name])) == []

@@ -26,7 +26,8 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         if record := header.get("placed_nodes"):
             structure = structure.with_nodes(recorded_plan(record, structure.parameters))
         structure.notes = header["notes"]
-        changes, kept = changes_since(structure, header["notes"]), header["result"]["warnings"]
+        changes = changes_since(structure, header["notes"])
+        kept = header["result"]["warnings"]
         kept += [warning for warning in changes if warning not in kept]
         warn_all(changes)
         kind = Posterior if header["result"]["kind"] == "posterior" else Fit
