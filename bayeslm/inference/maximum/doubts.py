@@ -12,8 +12,6 @@ from bayeslm.likelihood.problem import Problem
 from bayeslm.type_names.arrays import Bools, Floats
 
 BOUNDARY_PROBABILITY = 1e-5
-PRIOR_PULL = "The default priors move"
-RIVAL = "Another maximum"
 _Z = 1.959964
 _RIVAL_GAP = _Z**2 / 2  # 1.92: the depth of a 95% likelihood interval
 # On the standardised scale, what counts as on the boundary.
@@ -195,8 +193,8 @@ def rival_doubts(
     # In the order of the estimates, which begin with the coefficients that people report.
     shown = listing([findings[index] for index in sorted(findings)], 3)
     sentence = (
-        f"{RIVAL}, which the data cannot reject, lies outside a printed interval: it has {shown}. "
-        "Report the interval from profile() after method='ml', or from sample()."
+        "Another maximum, which the data cannot reject, lies outside a printed interval: it has "
+        f"{shown}. Report the interval from profile() after method='ml', or from sample()."
     )
     return [Caution("rival_maximum", sentence)]
 
@@ -223,8 +221,8 @@ def prior_doubts(
     if not moved:
         return []
     sentence = (
-        f"{PRIOR_PULL} the mode of {listing(moved, 3)}, compared with priors ten times as wide. "
-        "Choose priors that you can defend (priors=), or report this beside method='ml'."
+        f"The default priors move the mode of {listing(moved, 3)}, compared with priors ten times as "
+        "wide. Choose priors that you can defend (priors=), or report this beside method='ml'."
     )
     return [Caution("prior_pull", sentence)]
 
