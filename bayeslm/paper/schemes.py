@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 from bayeslm.errors import check_count
+from bayeslm.help_text import documented
 from bayeslm.running.seeds import stream
 from bayeslm.type_names.aliases import Seed
 from bayeslm.type_names.arrays import Floats, Ints
@@ -82,25 +83,21 @@ def conditional_scheme(
     return _panel(states, S, complete, rng)
 
 
+@documented(conditional_scheme)
 def joint_scheme(n: int, T: int, seed: Seed = None, *, complete: bool = False) -> pd.DataFrame:
     """Data from the paper's second design: from occasion 2, the state decides who has left.
 
     Parameters
     ----------
-    n : int
-        The number of subjects.
-    T : int
-        The number of planned occasions.
-    seed : int or numpy.random.Generator, optional
-        Makes the data repeatable.
-    complete : bool, default False
-        Whether to keep the rows after dropout, with an empty ``y`` and the unseen one in ``y_complete``.
+    {n}
+    {T}
+    {seed}
+    {complete}
 
     Returns
     -------
     DataFrame
-        A row for each visit, with ``id``, ``time``, the covariate ``x``, the binary response ``y``,
-        and the true ``state`` in the paper's order.
+        With the columns that ``conditional_scheme`` gives.
 
     Examples
     --------

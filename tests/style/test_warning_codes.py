@@ -17,7 +17,7 @@ def given_warnings(*sentences):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warn_all(sentences)
-    return [warning.message for warning in caught]
+    return [warning.message for warning in caught if warning.category is blm.FitWarning]
 
 
 def test_a_warning_keeps_its_code_when_raised_pickled_or_prefixed():
