@@ -5,7 +5,7 @@ export BAYESLM_DATA
 
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest test-notebooks lint bench studies replication notebooks
+.PHONY: demo docs docs-update test test-oldest test-notebooks lint bench studies replication notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/bayeslm demo
@@ -24,6 +24,15 @@ test-oldest:
 test-notebooks: $(VENV)/.developer
 	$(BIN)/pytest -q -n 2 -m notebooks tests/test_package.py
 
+# The manual's examples must print what its pages show. The site is then build/docs/index.html.
+docs: $(VENV)/.docs
+	$(BIN)/python -m docs.tools.examples
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+docs-update: $(VENV)/.docs
+	$(BIN)/python -m docs.tools.examples --update $(PAGES)
+	$(BIN)/python -m docs.tools.diagrams
+
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -36,6 +45,7 @@ bench: $(VENV)/.developer
 studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.dropout_bias
+	$(BIN)/python -m benchmarks.unseen_response
 	$(BIN)/python -m benchmarks.trial_coverage
 	$(BIN)/python -m benchmarks.event_coverage
 	$(BIN)/python -m benchmarks.trial_seeds
@@ -56,6 +66,10 @@ $(BIN)/python:
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	touch $@ $(VENV)/.installed
 
 $(VENV)/.developer: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
