@@ -2,7 +2,8 @@
 
 The likelihood takes each intensity as constant from one occasion to the next. So a step gets an
 occasion where it changes. A smooth term gets many, in pairs of pieces that take its value at the two
-points of a Gauss rule, whose error falls with the fourth power of their length.
+points of a Gauss rule. That integrates each intensity to the fourth order, and leaves an eighth of
+the second-order error that comes from the order of the moves.
 """
 
 import re
