@@ -127,8 +127,9 @@ def test_forecasts_new_subjects_and_new_values(study):
 
 
 def test_an_unknown_covariate_after_dropout_is_not_invented(trial_fit):
-    with pytest.raises(blm.InputError, match="'x' is needed but unknown"):
-        blm.marginal_means(trial_fit, "arm")
+    with pytest.warns(blm.FitWarning, match="'x' is needed but unknown"):
+        means = blm.marginal_means(trial_fit, "arm")
+    assert means.estimate.isna().tolist() == (means.t > 1).tolist()
     assert len(blm.marginal_means(trial_fit, "arm", at={"x": 0})) == 10
 
 
@@ -311,8 +312,6 @@ def test_copies_of_a_subject_get_their_own_paths(study):
     ]
     widths = [(table.upper - table.lower).mean() for table in (fit.occupancy(300) for fit in fits)]
     assert widths[0] == pytest.approx(widths[1], rel=0.2)
-    with pytest.raises(blm.InputError, match="not supported with weights"):
-        blm.impute(fits[0])
 
 
 def test_the_coefficient_of_a_dose_is_scaled_to_the_contrast(study):

@@ -100,8 +100,11 @@ def test_what_the_data_cannot_identify_gets_no_number(formula):
     assert blm.marginal_means(fit, "arm").estimate.isna().tolist() == [False] * 9 + [True]
     predicted = blm.predict(fit)
     assert (predicted.estimate.isna() == (predicted.t == 5) & (predicted.id % 2 == 1)).all()
-    with pytest.raises(blm.InputError, match="cannot identify the responses at t 5"):
-        blm.impute(fit)
+    with pytest.warns(blm.FitWarning, match="cannot identify the mean at t 5"):
+        imputations = blm.impute(fit, 2, seed=1)
+    assert imputations[0].y.isna().tolist() == predicted.estimate.isna().tolist()
+    with pytest.raises(blm.InputError, match="t 5"):
+        imputations.contrast("arm")
 
 
 def test_an_unused_level_keeps_its_score():

@@ -21,9 +21,9 @@ def loglik(built):
 
 
 def test_dropout_times_gaps_and_unseen_subjects():
-    with pytest.warns(blm.FitWarning, match="Left out 1 subject with no observed response: d"):
-        built = model("y ~ x", PANEL)
-    assert built.dropout_time.to_dict() == {"a": 3, "b": 1, "c": 3}
+    built = model("y ~ x", PANEL)
+    assert "No response was seen for 1 subject (d)" in built.structure.notes[0]
+    assert built.dropout_time.to_dict() == {"a": 3, "b": 1, "c": 3, "d": 1}
     decoded = built.decode(np.zeros(built.n_params))
     assert decoded.loc[~decoded.observed, ["id", "t"]].to_numpy().tolist() == [["c", 2]]
 
@@ -38,12 +38,13 @@ def test_empty_rows_mean_the_same_as_absent_ones(occasions):
 
 def test_sequence_numbers_the_visits_and_keeps_the_times():
     built = model("y ~ x", PANEL, occasions="sequence")
-    assert built.dropout_time.to_dict() == {"a": 3, "b": 1, "c": 2}
+    assert built.dropout_time.to_dict() == {"a": 3, "b": 1, "c": 2, "d": 1}
     assert built.decode(np.zeros(built.n_params)).t.tolist() == [1, 2, 3, 1, 1, 3]
 
 
 def test_listed_occasions_can_be_empty():
-    assert model("y ~ x", PANEL, occasions=[0, 1, 2, 2.5, 3]).dropout_time.tolist() == [5, 2, 5]
+    built = model("y ~ x", PANEL, occasions=[0, 1, 2, 2.5, 3])
+    assert built.dropout_time.tolist() == [5, 2, 5, 2]
 
 
 def test_continuous_times_are_refused(trial):
@@ -97,8 +98,10 @@ def test_chain_covariates_at_gaps():
     assert loglik(model("y ~ 1", constant, transition="g + t")) == loglik(
         model("y ~ 1", filled, transition="g + t")
     )
-    with pytest.raises(blm.InputError, match="'x' is needed but unknown.*subject c at 2"):
-        model("y ~ 1", PANEL, transition="x")
+    held = pd.concat([PANEL, pd.DataFrame({"id": ["c"], "t": [2], "x": [2.0]})])
+    assert loglik(model("y ~ 1", PANEL, transition="x")) == loglik(
+        model("y ~ 1", held, transition="x")
+    )
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_imputation_feeds_forward_and_looks_back_over_a_gap():
     full = cohorts.autoregressive(600, dropout=0.0)
     data = full[~((full.id % 3 == 0) & (full.t == 3)) & ~((full.id % 3 == 1) & (full.t > 3))]
     fit = model("y ~ lag(y) + arm + C(t)", data[1:], 1, family="gaussian").fit()
-    with pytest.warns(blm.FitWarning, match="says nothing of the response at t 1 for subject 0"):
+    with pytest.warns(blm.FitWarning, match="subject 0 at 1.*left blank"):
         completed = blm.impute(fit, 5, seed=1).to_frame()
     assert completed.y.isna().sum() == 5
     wide, truth = (

@@ -223,6 +223,9 @@ def test_late_entry_on_a_grid_is_no_time_at_risk():
     assert last.survival == pytest.approx(0.9**5, abs=3 * last.survival_se)
 
 
-def test_censoring_among_skipped_visits_is_a_warning():
-    with pytest.warns(blm.FitWarning, match="overstates the hazards"):
-        model("y ~ 1", mortal(0.6, 0.1, 300), 1, **ONE_HAZARD)
+def test_undated_censoring_among_many_skipped_visits_is_a_warning_that_dates_cure():
+    data = mortal(0.6, 0.1, 300)
+    with pytest.warns(blm.FitWarning, match="give each one's end of follow-up as exit_time"):
+        model("y ~ 1", data, 1, **ONE_HAZARD)
+    dated = data.assign(end=data.groupby("id").t.transform("max"))
+    assert not model("y ~ 1", dated, 1, exit_time="end", **ONE_HAZARD).structure.warnings

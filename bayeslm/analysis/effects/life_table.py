@@ -73,7 +73,7 @@ class LifeTable(Population):
             gone = self._entered - super()._layers(forecast, values)[1]
             own = gone
         else:
-            shares = forecast.incidence(values)
+            shares = self._incidence(forecast, values)
             own = forecast.table(shares[:, self.reason])
             gone = forecast.table(shares.sum(axis=1))
         lost = np.diff(gone, prepend=0)

@@ -183,12 +183,13 @@ def cumulative_incidence(
         )
     reasons = result.structure.panel.timeline.reasons
     outcome = Outcome(index=0, label="cumulative incidence", scores=np.ones(1), scale="logit")
+    population = Population(result, by, outcome, times, at, adjust, reason=0)
+    at_risk = among_those_at_risk(population)
+    arms = list(range(len(population.arms.levels)))
     tables = []
     for number, reason in enumerate(["dropout"] if reasons is None else reasons.labels):
-        population = Population(result, by, outcome, times, at, adjust, reason=number)
-        found, warnings = among_those_at_risk(population).interval(_unchanged, level, "logit")
+        found, warnings = at_risk.of_reason(number).interval(_unchanged, level, "logit")
         warn_all(warnings)
-        arms = list(range(len(population.arms.levels)))
         tables.append(population.frame(arms, found, reason=reason))
     table = pd.concat(tables, ignore_index=True)
     table.attrs["outcome"] = outcome.label

@@ -1,9 +1,10 @@
 """Averaging a model's means over the subjects of each arm."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,21 @@ _MOST_REMEMBERED = 5_000_000  # numbers
 def _typical(column: pd.Series) -> Label:
     levels = sorted_levels(column)
     return levels[len(levels) // 2]
+
+
+class _Remembered:
+    """Arrays that are kept once they are computed, while there is room."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[Hashable, Floats] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], Floats]) -> Floats:
+        if key in self._arrays:
+            return self._arrays[key]
+        array = compute()
+        if array.size * len(self._arrays) < _MOST_REMEMBERED:
+            self._arrays[key] = array
+        return array
 
 
 class Population:
@@ -80,7 +96,9 @@ class Population:
         # Another arm's deaths or first responses cannot stand for this one's.
         can_borrow = not has_feedback and (self.forecast.can_end or not has_terminal)
         self._as_if = []
-        self._remembered: dict[bytes, Floats] = {}  # Means and survival need the same layers.
+        # Means and survival need the same layers, and all the reasons need the same exits.
+        self._known_layers = _Remembered()
+        self._known_exits = _Remembered()
         if self.baseline.terms and by and can_borrow:
             self._as_if = [self._everybody_in(arm) for arm in range(len(self.arms.levels))]
 
@@ -131,9 +149,20 @@ class Population:
             entered[forecast.table(self._before_first_response)] = 0.0
         return entered
 
+    def of_reason(self, reason: int) -> Self:
+        """The same subjects, for the incidence of another reason."""
+        other = copy.copy(self)
+        other.reason = reason
+        other._known_layers = _Remembered()
+        return other
+
+    def _incidence(self, forecast: Forecast, values: Floats) -> Floats:
+        key = (forecast, values.tobytes())
+        return self._known_exits.get(key, lambda: forecast.incidence(values))
+
     def _layers(self, forecast: Forecast, values: Floats) -> list[Floats]:
         if self.reason is not None:
-            total = forecast.incidence(values)[:, self.reason]
+            total = self._incidence(forecast, values)[:, self.reason]
             living = np.ones(len(total))
         else:
             mixture = forecast.mixture(values, self.outcome.index)
@@ -146,13 +175,7 @@ class Population:
 
     def by_subject(self, values: Floats) -> Floats:
         """(layers, 1 + arms, subjects, occasions): as they are, then as if in each arm."""
-        key = values.tobytes()
-        if key in self._remembered:
-            return self._remembered[key]
-        layers = self._by_subject(values)
-        if layers.size * len(self._remembered) < _MOST_REMEMBERED:
-            self._remembered[key] = layers
-        return layers
+        return self._known_layers.get(values.tobytes(), lambda: self._by_subject(values))
 
     def _by_subject(self, values: Floats) -> Floats:
         forecasts = (self.forecast, *self._as_if)
