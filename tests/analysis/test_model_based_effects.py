@@ -103,7 +103,7 @@ def test_what_the_data_cannot_identify_gets_no_number(formula):
     with pytest.warns(blm.FitWarning, match="cannot identify the mean at t 5"):
         imputations = blm.impute(fit, 2, seed=1)
     assert imputations[0].y.isna().tolist() == predicted.estimate.isna().tolist()
-    with pytest.raises(blm.InputError, match="t 5"):
+    with pytest.raises(blm.InputError, match="could not be imputed"):
         imputations.contrast("arm")
 
 

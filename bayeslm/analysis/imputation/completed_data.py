@@ -298,7 +298,8 @@ class Imputations:
         there = np.isin(visits, estimand.visits)
         if there.sum() < trial.missing[:, estimand.visits].sum():
             raise InputError(
-                "Some responses at that occasion could not be imputed. Choose a later one."
+                "Some responses at that occasion could not be imputed, for the reason that impute "
+                "warned of. Choose another occasion, or a model that can impute them."
             )
         filled = estimand.fill(
             self._drawn[trial.index].take(slice(None), there),
