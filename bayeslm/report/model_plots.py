@@ -178,7 +178,7 @@ def _moves_of_everybody(result: Result) -> Figure:
     if "transition_probs" in chain.coords:
         origins = result.structure.parameters.histories
         titles["transition_probs"] = [f"Next state, from state {origin}" for origin in origins]
-    parts = []
+    parts: list[tuple[str, pd.DataFrame]] = []
     for name, own in titles.items():
         found = result.interval(partial(chain.flat, name), 0.95, "logit")
         table = pd.DataFrame(found._asdict())
