@@ -103,9 +103,9 @@ def _sizes(source: StateSource) -> str:
     """The models that a row's imputations came from."""
     if len(source.fits) == 1:
         return _size_of(source.fits[0]).in_words
-    counts = np.array([len(draws) for draws in source.draws])
+    counts = [len(draws) for draws in source.draws]
     return ", ".join(
-        f"{_size_of(fit).in_words} in {count / counts.sum():.0%} of the imputations"
+        f"{_size_of(fit).in_words} in {count} of the imputations"
         for fit, count in zip(source.fits, counts, strict=True)
         if count
     )

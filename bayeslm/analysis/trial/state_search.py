@@ -241,11 +241,13 @@ class StateSearch:
         if chain in PATTERN_ROWS:  # The dropout time acts through the states.
             sizes = [size for size in sizes if size.states > 1] or [self.best_with_states]
         best, *rivals = sizes
+        if chain in ("M1", "appendix"):  # A further state would cost these far more parameters.
+            rivals = [size for size in rivals if size.states <= best.states]
         fits = [self.at_size(chain, best)]
         for size in rivals:
             with suppress(InputError):  # The data may not carry this chain with more states.
                 fits.append(self.at_size(chain, size))
-        return sorted(fits, key=aic) if rivals else fits
+        return sorted(fits, key=aic) if len(fits) > 1 else fits
 
 
 def only_fits(results: Sequence[Result]) -> list[Fit]:

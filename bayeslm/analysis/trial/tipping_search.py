@@ -185,12 +185,14 @@ def find_tipping_point(
         nearest = min(map(abs, crossings), default=np.inf)
         axis = _round_deltas(np.clip(2 * nearest, unit, 3 * unit), 5)
     reference_axis = axis if reference_deltas is None else reference_deltas
-    who = "dropouts and subjects with an event" if trial.events.reasons else "dropouts"
+    who = f"dropouts with {trial.name_arm(shifted)}"
+    if trial.events.reasons:
+        who = f"those with {trial.name_arm(shifted)}, after an event or after leaving"
     return TippingPoint(
         table=table[np.isin(searched, tried)].reset_index(drop=True),
         tipping=list(crossings),
         effect=estimand.in_words([trial.arms.levels[compared]]),
-        shifted=f"{who} with {trial.name_arm(shifted)}{growth_in_words(growth)}",
+        shifted=who + growth_in_words(growth),
         scale=_SCALES.get(shifts.link, f"{shifts.link} linear predictor"),
         null=estimand.null,
         verdict=_verdict(crossings, table, start, shifts.reaches(shifted)),
