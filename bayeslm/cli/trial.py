@@ -27,7 +27,7 @@ _REQUIRED = ("response", "subject", "time", "by")
 
 @Parameter(name="*", group=Group("Columns", sort_key=-1))
 @dataclass(frozen=True, kw_only=True)
-class Columns:
+class ColumnOptions:
     response: str | None = None
     "The column of responses. Required."
     subject: str | None = None
@@ -109,7 +109,7 @@ class Models:
         return given_only(**vars(self) | parsed) | effect_flags.parse_rows(self.models)
 
 
-_NO_COLUMNS = Columns()
+_NO_COLUMNS = ColumnOptions()
 _NO_MODELS = Models()
 
 
@@ -166,7 +166,7 @@ def trial(
     source: Annotated[Path, Parameter(help="A data file, or a TOML file with the analysis plan.")],
     /,
     *,
-    columns: Columns = _NO_COLUMNS,
+    columns: ColumnOptions = _NO_COLUMNS,
     effect: effect_flags.EffectOptions = effect_flags.NO_EFFECT,
     events: effect_flags.EventOptions = effect_flags.NO_EVENTS,
     imputing: effect_flags.ImputerOptions = effect_flags.NO_IMPUTER,

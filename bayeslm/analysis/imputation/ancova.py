@@ -17,7 +17,7 @@ _CELLS_AT_ONCE = 500_000
 _MOST_STEPS = 25
 
 
-class Link(NamedTuple):
+class CanonicalLink(NamedTuple):
     """A canonical link. The mean's slope in the linear predictor is also the variance."""
 
     predictor: Callable[[Floats], Floats]
@@ -26,9 +26,9 @@ class Link(NamedTuple):
 
 
 _LINKS = {
-    "identity": Link(np.asarray, np.asarray, np.ones_like),
-    "log": Link(np.log, np.exp, np.asarray),
-    "logit": Link(special.logit, special.expit, lambda mean: mean * (1 - mean)),
+    "identity": CanonicalLink(np.asarray, np.asarray, np.ones_like),
+    "log": CanonicalLink(np.log, np.exp, np.asarray),
+    "logit": CanonicalLink(special.logit, special.expit, lambda mean: mean * (1 - mean)),
 }
 
 
@@ -60,7 +60,7 @@ class _Regression:
     arms: list[int]  # those to report
 
     @property
-    def _link(self) -> Link:
+    def _link(self) -> CanonicalLink:
         return _LINKS[self.link_name]
 
     def _least_squares(self, weights: Floats, weighted_response: Floats) -> tuple[Floats, Floats]:

@@ -310,7 +310,10 @@ class Imputations:
         df = estimand.size_of(completed)[1]
         found = estimand.analyse(completed, trial.weights)
         warn_all(
-            [*self._contrast_cautions(estimand, there.any()), *estimand.variance_cautions(found)]
+            [
+                *self._contrast_cautions(estimand, bool(there.any())),
+                *estimand.variance_cautions(found),
+            ]
         )
         effects = estimand.effects(found.means, found.covariance, estimand.base)
         pooled = estimand.reported(by_rubins_rules(*effects, df, estimand.inference))

@@ -59,7 +59,7 @@ class Departures:
         since = self._since[subject]
         if panel.continuous:
             leaving = Cells(subject, np.minimum(since, self.cells.occasion))
-            return panel.times_at(self.cells) - panel.times_at(leaving)
+            return panel.real_time.times_at(self.cells) - panel.real_time.times_at(leaving)
         if panel.occasions.dtype.kind not in "iuf":
             raise InputError(
                 f"delta_per='time' needs numbers in '{panel.time}'. Use delta_per='visit'."

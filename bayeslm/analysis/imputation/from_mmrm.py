@@ -13,7 +13,7 @@ from scipy import special
 from bayeslm.analysis.imputation.assumption import Assumption
 from bayeslm.analysis.imputation.events import REFERENCE_BASED, Strategy
 from bayeslm.analysis.imputation.mixed_model import MixedModel
-from bayeslm.analysis.mmrm.fitting import Parameters
+from bayeslm.analysis.mmrm.fitting import ParameterSets
 from bayeslm.errors import InputError, listing
 from bayeslm.families import make_family
 from bayeslm.forecast.unseen import Drawn, Expected
@@ -116,7 +116,7 @@ class MMRMImputer:
                 "with such an arm and covariates is seen there. Use another occasion, or fewer terms."
             )
 
-    def _unconditional(self, subjects: Ints, parameters: Parameters) -> Normal:
+    def _unconditional(self, subjects: Ints, parameters: ParameterSets) -> Normal:
         def in_design(design: Floats, group: int) -> Normal:
             mean = np.tensordot(parameters.coef, design[subjects], (1, 2))
             return Normal(mean, parameters.covariances[:, group])
@@ -130,7 +130,7 @@ class MMRMImputer:
         rule = _RULES[Strategy(self._assumption.strategy[first])]
         return rule(own, reference, self._assumption.since[first])
 
-    def _conditionals(self, parameters: Parameters) -> Iterator[tuple[Ints, Normal]]:
+    def _conditionals(self, parameters: ParameterSets) -> Iterator[tuple[Ints, Normal]]:
         """For each group: its (subjects, visits) places among the wanted, and their distribution."""
         trial = self._assumption.trial
         for subjects in self._alike:
@@ -147,7 +147,10 @@ class MMRMImputer:
             yield self._place[subjects][:, wanted], given
 
     def drawn(
-        self, parameters: Parameters, rng: np.random.Generator, bounds: tuple[float, float] | None
+        self,
+        parameters: ParameterSets,
+        rng: np.random.Generator,
+        bounds: tuple[float, float] | None,
     ) -> Drawn:
         """One joint draw of each subject's wanted responses for each set of parameters."""
         shape = (len(parameters.coef), int(self._wanted.sum()))
@@ -169,7 +172,7 @@ class MMRMImputer:
             bounds=bounds,
         )
 
-    def expected(self, parameters: Parameters) -> Expected:
+    def expected(self, parameters: ParameterSets) -> Expected:
         """The conditional means of the wanted responses under each set of parameters."""
         mean = np.empty((len(parameters.coef), int(self._wanted.sum())))
         for places, given in self._conditionals(parameters):

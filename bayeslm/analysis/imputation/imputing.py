@@ -37,7 +37,7 @@ from bayeslm.running.parallel import Workers
 from bayeslm.running.progress import progress_bar
 from bayeslm.running.seeds import Stream, resolve_seed, stream
 from bayeslm.type_names.aliases import Label, Seed
-from bayeslm.type_names.arrays import Bools, Floats
+from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -122,7 +122,7 @@ def _from_the_result(request: _Request, times: Sequence[Label]) -> Imputations:
     request.check_before_drawing(forecast, None, int(np.sum(missing)))
     warn_all(unseen_deaths(request.structure))
     imputer = Imputer(forecast, switch, missing)
-    rows = [np.flatnonzero(marks) for marks in missing]
+    rows: list[Ints] = [np.flatnonzero(marks) for marks in missing]
     return Imputations(
         _forecast=forecast,
         _drawn=imputer.drawn(request.parameters(), request.seed, limits),

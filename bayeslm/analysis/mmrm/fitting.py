@@ -30,7 +30,7 @@ class Freedom(StrEnum):
     KENWARD_ROGER = "kenward-roger"
 
 
-class Parameters(NamedTuple):
+class ParameterSets(NamedTuple):
     """Several sets of an MMRM's parameters."""
 
     coef: Floats  # (sets, columns of the design)
@@ -101,7 +101,7 @@ class MMRM:
             residuals[cells] = np.linalg.solve(root, residuals[cells].T).T
         return residuals
 
-    def refits(self, weights: Floats) -> Parameters:
+    def refits(self, weights: Floats) -> ParameterSets:
         """The estimates under each row of subjects' weights. Raises NoMaximum if one has none."""
         inverse_curvature = self._uncertainty.of_parameters / 2
         points = []
@@ -109,9 +109,9 @@ class MMRM:
             surface = Surface(self._surface.sums.reweighted(row), self.structure)
             points.append(surface.lowest(self._point.parameters, inverse_curvature))
         coef = np.array([point.solution.coef for point in points]) @ self._design.basis.T
-        return Parameters(coef, np.array([point.covariances for point in points]))
+        return ParameterSets(coef, np.array([point.covariances for point in points]))
 
-    def draws(self, count: int, rng: np.random.Generator) -> Parameters:
+    def draws(self, count: int, rng: np.random.Generator) -> ParameterSets:
         """Posterior draws under flat priors.
 
         The covariance parameters come from their normal approximation, and the coefficients from
@@ -129,7 +129,7 @@ class MMRM:
             root = linalg.cholesky(information)
             noise = linalg.solve_triangular(root, rng.standard_normal(len(change)))
             coef[number] = basis @ (sums.centre + change + noise)
-        return Parameters(coef, covariances)
+        return ParameterSets(coef, covariances)
 
 
 def _normal_draws(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:

@@ -96,7 +96,7 @@ class PatternSums:
         change = np.linalg.solve(
             information, self.design_products(precisions, self._mixed_products)
         )
-        return change, information, precisions
+        return change.astype(float), information, precisions
 
     def _fitted_covariances(self, coef_covariance: Floats) -> Floats:
         """For each pattern, the sum over its subjects of the covariance of their fitted means."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import ClassVar
 
 import pandas as pd
 
@@ -49,7 +50,7 @@ class Sensitivity(Summarised):
         The methods, as they were run.
     """
 
-    _internal = ("digits", "shown")
+    _internal: ClassVar[tuple[str, ...]] = ("digits", "shown")
 
     table: pd.DataFrame
     by_visit: pd.DataFrame

@@ -57,9 +57,9 @@ def disposition(study: Study) -> pd.DataFrame:
     timeline = trial.panel.timeline
     last = study.estimand.visits[-1]
     when = trial.name_visits([last])
-    marks = {
+    marks: dict[str, Bools] = {
         "analysed": np.ones(len(trial.weights), bool),
-        "with no response at all": np.isnan(trial.recorded).all(axis=1),
+        "with no response at all": np.asarray(np.isnan(trial.recorded).all(axis=1)),
     }
     for position, reason in enumerate(trial.events.reasons):
         had_it = trial.events.reason == position

@@ -10,6 +10,7 @@ from bayeslm.analysis.imputation.estimand import Estimand, Filled, Visits
 from bayeslm.analysis.trial.variance import Variance
 from bayeslm.families.base import Family
 from bayeslm.forecast.unseen import Drawn, Expected
+from bayeslm.type_names.aliases import Options
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 _KEPT_NUMBERS = 1_000_000  # Beyond that, a block of resamples is made again when it is needed.
@@ -71,7 +72,7 @@ class Imputed:
 def _at_cells(unseen: Drawn | Expected, chosen: Bools) -> Drawn | Expected:
     if isinstance(unseen, Drawn):
         return unseen.take(slice(None), chosen)
-    by_cell = {
+    by_cell: Options = {
         name: part[..., chosen]
         for name, part in vars(unseen).items()
         if isinstance(part, np.ndarray) and part.shape[-1] == len(chosen)

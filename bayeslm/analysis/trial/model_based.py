@@ -53,8 +53,10 @@ def _effect(result: Result, estimand: Estimand, at_visit: Interval) -> Effect:
     """From the intervals of the arms' means, and then of their contrasts, at one visit."""
     n_arms = len(estimand.trial.arms.levels)
     estimate, se, lower, upper = (part[n_arms:] for part in at_visit)
-    pooled = (np.log(estimate), se / estimate) if estimand.is_ratio else (estimate, se)
-    columns = estimand.reported(without_simulation(*pooled, np.inf, estimand.inference))
+    if estimand.is_ratio:
+        se = se / estimate
+        estimate = np.log(estimate)
+    columns = estimand.reported(without_simulation(estimate, se, np.inf, estimand.inference))
     coefficients = np.array([_coefficient(result, estimand, arm) for arm in estimand.compared])
     columns |= {"lower": lower, "upper": upper}
     columns |= {"coef": coefficients[:, 0], "coef_se": coefficients[:, 1]}

@@ -59,7 +59,7 @@ class _Arrays:
     def table(self, description: Json) -> pd.DataFrame:
         columns = {}
         for column in description["columns"]:
-            stored = [] if column["array"] is None else self.arrays[column["array"]]
+            stored = np.empty(0) if column["array"] is None else self.arrays[column["array"]]
             columns[column["name"]] = decode_column(
                 column, np.asarray(stored, column["dtype_of_array"])
             )

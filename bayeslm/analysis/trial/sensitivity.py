@@ -1,7 +1,7 @@
 """Does dropout change my conclusion? One effect under several assumptions about dropout."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayeslm.analysis.dropout_models import CHAINS
 from bayeslm.analysis.estimating import check_options
@@ -16,7 +16,7 @@ from bayeslm.analysis.trial.row_names import checked_rows
 from bayeslm.analysis.trial.rows import RowPlan, Rows
 from bayeslm.analysis.trial.state_search import Searching
 from bayeslm.analysis.trial.study import Study, roles_for
-from bayeslm.analysis.trial.tables import estimated, imputed_tables, make_rows, tabulate
+from bayeslm.analysis.trial.tables import Tables, estimated, imputed_tables, make_rows, tabulate
 from bayeslm.analysis.trial.variance import choose_variance
 from bayeslm.analysis.trial.whole_trial import analyse_trial
 from bayeslm.assembly.structure import Structure
@@ -24,6 +24,7 @@ from bayeslm.errors import Caution, InputError, check_choice, check_kind, warn_a
 from bayeslm.forecast.unseen import Bounds
 from bayeslm.help_text import documented
 from bayeslm.model import LatentMarkov
+from bayeslm.results.base import Result
 from bayeslm.running.parallel import Workers
 from bayeslm.running.seeds import resolve_seed
 from bayeslm.type_names.aliases import Label, Seed
@@ -60,6 +61,33 @@ def _unused_cautions(estimator: str, **given: bool) -> list[Caution]:
         for name, is_given in given.items()
         if is_given
     ]
+
+
+class _Answer(NamedTuple):
+    tables: Tables
+    results: dict[str, Result]
+    notes: list[str]
+    cautions: list[str]
+
+
+def _by_imputation(model: LatentMarkov, rows: Rows, names: list[str], progress: bool) -> _Answer:
+    tables = imputed_tables(names, rows, progress)
+    cautions = rows.estimand.baseline.doubts(model.structure, rows.study.trial.arms)
+    cautions += imputation_model_cautions(model.structure, rows)
+    notes = method_notes(rows, estimated(tables))
+    return _Answer(tables, results_behind(rows, names), notes, cautions)
+
+
+def _by_the_model(
+    model: LatentMarkov,
+    rows: Rows,
+    names: list[str],
+    progress: bool,
+    at: Mapping[str, Label] | None,
+) -> _Answer:
+    model_rows = ModelRows(model, rows, at)
+    tables = tabulate(make_rows(names, model_rows.row, progress), rows.estimand)
+    return _Answer(tables, results_behind(rows, names) | model_rows.results, [CAVEAT], [])
 
 
 @documented(analyse_trial)
@@ -205,20 +233,11 @@ def sensitivity(
         ),
     )
     if imputes:
-        tables = imputed_tables(names, rows, progress)
-        results = results_behind(rows, names)
-        notes = method_notes(rows, estimated(tables))
-        cautions = [
-            *study.estimand.baseline.doubts(structure, study.trial.arms),
-            *imputation_model_cautions(structure, rows),
-            *_unused_cautions(estimator, se=options.get("se") == "robust"),
-        ]
+        tables, results, notes, cautions = _by_imputation(model, rows, names, progress)
+        cautions += _unused_cautions(estimator, se=options.get("se") == "robust")
     else:
-        model_rows = ModelRows(model, rows, at)
-        tables = tabulate(make_rows(names, model_rows.row, progress), study.estimand)
-        results = results_behind(rows, names) | model_rows.results
-        notes = [CAVEAT]
-        cautions = _unused_cautions(
+        tables, results, notes, cautions = _by_the_model(model, rows, names, progress, at)
+        cautions += _unused_cautions(
             estimator, imputer=imputer == "MMRM", variance=variance != "rubin", bounds=bool(bounds)
         )
     if rows.uses_reference(names):

@@ -13,7 +13,7 @@ from bayeslm.analysis.imputation.estimand import Estimand
 from bayeslm.analysis.imputation.from_mmrm import MMRMImputer
 from bayeslm.analysis.imputation.from_states import StateImputer
 from bayeslm.analysis.imputation.mixed_model import MixedModel
-from bayeslm.analysis.mmrm.fitting import Parameters
+from bayeslm.analysis.mmrm.fitting import ParameterSets
 from bayeslm.analysis.mmrm.surface import NoMaximum
 from bayeslm.analysis.trial.imputed import Imputed
 from bayeslm.analysis.trial.state_search import Searching, choose_models, only_fits
@@ -34,7 +34,7 @@ class MMRMSource:
         self._variance = variance
 
     @cached_property
-    def _parameters(self) -> list[Parameters]:
+    def _parameters(self) -> list[ParameterSets]:
         """For each block of data sets."""
         variance = self._variance
         if isinstance(variance, Rubin):

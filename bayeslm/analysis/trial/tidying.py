@@ -41,7 +41,7 @@ _MOST_COPIES = 50_000  # Beyond that the bootstrap counts them, at no cost for e
 _OWN_LEVEL = "missing"
 
 
-class Population(StrEnum):
+class WhoCounts(StrEnum):
     """Who is analysed."""
 
     ALL = "all"
@@ -67,12 +67,12 @@ class Roles:
     exposure: str | None = None
     of_responder: Sequence[str] = ()  # the baseline columns in a responder's condition
     events: EventPlan = NO_EVENTS
-    population: str = Population.ALL
+    population: str = WhoCounts.ALL
     missing: str = Missing.ERROR
     keeps_baseline_visit: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("population", self.population, list(Population))
+        check_choice("population", self.population, list(WhoCounts))
         check_choice("value of missing", self.missing, list(Missing))
 
 
@@ -265,7 +265,7 @@ class _Tidying:
 
     def choose_population(self) -> None:
         has_response = self.kept_subjects & self._observed[:, self.kept_visits].any(axis=1)
-        if self.roles.population == Population.ALL:
+        if self.roles.population == WhoCounts.ALL:
             self._leave_out_unmatched(has_response)
         unseen = self.kept_subjects & ~has_response
         if not unseen.any():
@@ -274,7 +274,7 @@ class _Tidying:
             f"{counted(int(unseen.sum()), 'subject')} with no response to analyse "
             f"({listing(self.panel.subjects[unseen], 4)})"
         )
-        if self.roles.population == Population.ALL:
+        if self.roles.population == WhoCounts.ALL:
             self.notes.append(f"The population includes {who}.")
             return
         self.kept_subjects &= ~unseen

@@ -113,7 +113,7 @@ class Jackknife(Resampling):
         return without_simulation(estimates[0], se, df, inference)
 
 
-class Bootstrap(Resampling):
+class BootstrapOfSubjects(Resampling):
     """Subjects are resampled within their arms."""
 
     @property
@@ -173,5 +173,5 @@ def choose_variance(
     check_count("m", m, least=2)
     check_limit("array cells", 10 * m * n_subjects, "The table of completed data", "Lower m.")
     if name == "bootstrap":
-        return Bootstrap(trial, m, seed)
+        return BootstrapOfSubjects(trial, m, seed)
     return Rubin(trial, m, seed, check_bounds(bounds, trial.family, trial.recorded[trial.observed]))
