@@ -52,6 +52,7 @@ studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.follow_up_coverage
 	$(BIN)/python -m benchmarks.awkward_follow_up
 	$(BIN)/python -m benchmarks.all_pairs
+	$(BIN)/python -m benchmarks.multi_state_coverage
 	$(BIN)/python -m benchmarks.skin_posterior
 
 replication: $(VENV)/.installed

@@ -57,6 +57,8 @@ def _only_repeat_an_exit(frame: pd.DataFrame, spec: Specification, empty: Bools)
     if spec.exit_reason is None or not empty.any():
         return found
     repeated = frame.duplicated(keys, keep=False).to_numpy()
+    if not (repeated & empty).any():
+        return found
     visits = frame[repeated & ~empty].drop_duplicates(keys)
     candidates = np.flatnonzero(repeated & empty)
     own = frame.iloc[candidates].reset_index(drop=True)
