@@ -52,7 +52,12 @@ FEATURES = {
     "random slope": Feature({"random": "1 + t"}),
     "weights": Feature({"weights": "w"}),
     "real time": Feature(REAL_TIME),
+    "misclassified states": Feature(
+        {"family": "state", "misclassified": [(1, 2)], "random": None, "classes": 1},
+        change=lambda f: f.assign(y=1 + f.yes.mask(f.y.isna())),
+    ),
     "chosen moves": Feature({"transition": {(1, 2): "arm"}}),
+    "forbidden exit": Feature(EXITS | {"forbidden": [(1, "death")], "first_states": [1]}),
     "classes": Feature({"classes": 2}),
 }
 
