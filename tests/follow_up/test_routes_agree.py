@@ -124,7 +124,7 @@ def test_conditional_means(world, rule, monkeypatch):
     monkeypatch.setattr("bayeslm.forecast.forecast.FOR_AVERAGES", 1_000_000)
     fit, right = result(world), enumerated(world, rule)
     forecast, panel = Forecast.of(fit.structure), fit.structure.panel
-    switch = choose_switch(rule, Arms.of(panel, "arm"), 0, panel, panel.timeline.dropped_out)
+    switch = choose_switch(rule, Arms.of(panel, "arm"), 0, panel)
     imputer = Imputer(forecast, switch, np.isnan(forecast.rows.ys))
     expected = imputer.expected(0, fit.values[None])
     means = expected.outcomes(Outcome.choose(fit.structure, None, None), np.zeros(1))[0]
@@ -137,10 +137,11 @@ def test_conditional_means(world, rule, monkeypatch):
 def test_imputations(world, rule):
     right, reference = enumerated(world, rule), None if rule == "model" else 0
     options = {"after_dropout": rule, "by": "arm", "reference": reference, "seed": 1}
-    frame = blm.impute(result(world, COPIES), 1, **options)[0].query("imputed")
+    copies = COPIES // 5 if world.lag else COPIES  # Each of those has histories of their own.
+    frame = blm.impute(result(world, copies), 1, **options)[0].query("imputed")
     found = frame.groupby(["kind", "t"]).y.agg(["size", "mean"]).loc[right.index]
     for share, chance, size in (
-        (found["size"] / COPIES, right.survival, COPIES),
+        (found["size"] / copies, right.survival, copies),
         (found["mean"], right["mean"], found["size"]),
     ):
         error = np.sqrt(chance.clip(0, 1) * (1 - chance.clip(0, 1)) / size)
