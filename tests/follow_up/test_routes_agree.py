@@ -120,8 +120,10 @@ def test_predictions(world):
 
 @pytest.mark.parametrize("rule", STRATEGIES)
 def test_conditional_means(world, rule, monkeypatch):
-    # A rule's shifts are simulated finely enough for an average, and these are single subjects.
-    monkeypatch.setattr("bayeslm.forecast.forecast.FOR_AVERAGES", 1_000_000)
+    # The usual number of histories serves an average, and these are single subjects.
+    monkeypatch.setattr("bayeslm.forecast.histories._MOST_COPIES", 4096)
+    monkeypatch.setattr("bayeslm.forecast.forecast.FOR_AVERAGES", 5_000_000)
+    monkeypatch.setattr("bayeslm.analysis.imputation.imputer.FOR_IMPUTATIONS", 5_000_000)
     fit, right = result(world), enumerated(world, rule)
     forecast, panel = Forecast.of(fit.structure), fit.structure.panel
     switch = choose_switch(rule, Arms.of(panel, "arm"), 0, panel)
