@@ -50,6 +50,7 @@ studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.event_coverage
 	$(BIN)/python -m benchmarks.trial_seeds
 	$(BIN)/python -m benchmarks.follow_up_coverage
+	$(BIN)/python -m benchmarks.slope_dropout
 	$(BIN)/python -m benchmarks.awkward_follow_up
 	$(BIN)/python -m benchmarks.all_pairs
 	$(BIN)/python -m benchmarks.multi_state_coverage
