@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.likelihood.nodes import Nodes, prior_frames
@@ -19,6 +20,7 @@ from bayeslm.type_names.arrays import Bools, Floats
 _DEPTH = 11.0  # how far the log posterior falls from its peak to the region's edge
 _EDGE = math.sqrt(2 * _DEPTH)  # the same for a normal posterior, in sds
 _EXPLORING_COUNT = {1: 25, 2: 15, 3: 11}  # along each axis, by the number of effects
+_MOMENT_COUNT = 9
 _FIRST_RADIUS = 6.5  # in sds of the prior
 _SMALLEST_FILL = 0.4  # of the lattice's radius: a region any smaller is not yet seen sharply
 _MOST_ROUNDS = 30
@@ -33,39 +35,49 @@ def _radius(nodes: Nodes) -> float:
     return nodes.spacing * nodes.count / 2
 
 
+def _finite(log_posterior: Floats) -> Floats:
+    """With what is impossible or undefined as merely very unlikely."""
+    return np.clip(np.fmax(log_posterior, -1e300), None, 1e300)
+
+
 def _have_a_share(log_posterior: Floats, n_effects: int) -> Bools:
     """(subjects, nodes) the nodes that are near enough to the subject's highest.
 
     A peak that is narrower than the lattice can hide between nodes. How steeply the posterior falls
     from the highest node to the next few says how much deeper to look for such peaks.
     """
-    log_posterior = np.nan_to_num(log_posterior, nan=-1e300, neginf=-1e300)
+    log_posterior = _finite(log_posterior)
     falls = log_posterior.max(axis=1, keepdims=True) - log_posterior
     n_neighbours = 3**n_effects - 1
     steepness = np.partition(falls, n_neighbours, axis=1)[:, n_neighbours, None]
     return falls <= _DEPTH + np.maximum(steepness - 2, 0)
 
 
-def _ellipses(marked: Bools, nodes: Nodes) -> tuple[Floats, Floats, Floats]:
-    """Around each subject's marked points: the centre, the axes as columns, and their radii."""
+def _moments(shares: Floats, nodes: Nodes) -> tuple[Floats, Floats, Floats]:
+    """Of each subject's shares of the lattice's cells: the mean, the axes as columns, their sds."""
     points = nodes.points
-    n_effects = nodes.n_effects
-    shares = marked / marked.sum(axis=1, keepdims=True)
     mean = shares @ points
     products = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
-    covariance = (shares @ products).reshape(-1, n_effects, n_effects)
+    covariance = (shares @ products).reshape(-1, nodes.n_effects, nodes.n_effects)
     covariance -= mean[:, :, None] * mean[:, None, :]
     variances, axes = np.linalg.eigh(covariance)
-    sds = np.sqrt(np.maximum(variances, 0) + nodes.spacing**2 / 12)
+    return mean, axes, np.sqrt(np.maximum(variances, 0) + nodes.spacing**2 / 12)
+
+
+def _ellipses(marked: Bools, nodes: Nodes) -> tuple[Floats, Floats, Floats]:
+    """Around each subject's marked points: the centre, the axes as columns, and their radii."""
+    _, axes, sds = _moments(marked / marked.sum(axis=1, keepdims=True), nodes)
+    subjects, own_nodes = np.nonzero(marked)
+    firsts = np.flatnonzero(np.diff(subjects, prepend=-1))
+    along_axes = np.einsum("pd,pde->pe", nodes.points[own_nodes], axes[subjects])
 
     # Modes of unequal size pull the mean aside, so the centre is midway between the extremes.
-    along_axes = axes.transpose(0, 2, 1) @ points.T
-    lowest = np.where(marked[:, None], along_axes, np.inf).min(axis=2)
-    highest = np.where(marked[:, None], along_axes, -np.inf).max(axis=2)
-    middle = (lowest + highest) / 2
-    squared_distance = np.square((along_axes - middle[..., None]) / sds[..., None]).sum(axis=1)
-    furthest = np.sqrt((squared_distance * marked).max(axis=1, keepdims=True))
-    radii = np.maximum(furthest, math.sqrt(n_effects + 2)) * sds  # The latter fits a full ellipse.
+    middle = (np.minimum.reduceat(along_axes, firsts) + np.maximum.reduceat(along_axes, firsts)) / 2
+    standardised = (along_axes - middle[subjects]) / sds[subjects]
+    squared_distances = np.einsum("pe,pe->p", standardised, standardised)
+    furthest = np.sqrt(np.maximum.reduceat(squared_distances, firsts))
+    if_filled = math.sqrt(nodes.n_effects + 2)  # the radius of a full ellipse, in its own sds
+    radii = np.maximum(furthest, if_filled)[:, None] * sds
     return np.einsum("sde,se->sd", axes, middle), axes, radii
 
 
@@ -126,6 +138,28 @@ def find_regions(problem: Problem, anchors: Floats) -> Floats:
     return regions
 
 
+def _moment_regions(problem: Problem, values: Floats) -> Floats:
+    """Each subject's posterior mean and a root of its covariance, as a frame.
+
+    It is far quicker than ``find_regions``, and would do as well if every posterior were normal.
+    """
+    problem = problem.plain()
+    n_effects = problem.space.nodes.n_effects
+    nodes = replace(problem.space.nodes, placed_count=_MOMENT_COUNT, densities=())
+    frames = prior_frames(len(problem.lengths), n_effects)
+    for _ in range(_MOST_ROUNDS):
+        likelihood = FusedLikelihood(problem.with_nodes(nodes, frames), with_terms=False)
+        shares = special.softmax(_finite(likelihood.node_log_posterior(values)), axis=1)
+        means, axes, sds = _moments(shares, nodes)
+        is_far = np.linalg.norm(means, axis=1) > _radius(nodes) - 1.5 * nodes.spacing
+        sds[is_far] = 1.5
+        frames = _within(frames, means, axes * sds[:, None])
+        # A subject whose whole posterior is on one node has the sd of a cell, 0.29 of the spacing.
+        if not is_far.any() and np.median(sds[:, 0]) > 0.35 * nodes.spacing:
+            break
+    return frames
+
+
 def _with_drift(centres: Floats, sds: Floats, drift: float) -> Floats:
     """(subjects, effects) the regions' sds, with room for parameters other than the anchors.
 
@@ -155,16 +189,17 @@ class Placement:
 
     @classmethod
     def at(
-        cls, problem: Problem, anchors: Floats, drift: float, factor: float = 1.0
+        cls, problem: Problem, anchors: Floats, drift: float, factor: float = 1.0, roughly: bool = False
     ) -> "Placement":
         """For parameters within ``drift`` of any of the anchors, if that takes few enough nodes.
 
         ``factor`` widens the frames further, with no more nodes, but not beyond the prior.
+        ``roughly`` takes each posterior to have one mode, and uses only the first anchor.
         """
         of_completions = None
         if problem.completions is not None:
-            of_completions = cls.at(problem.completions.problem, anchors, drift, factor)
-        regions = find_regions(problem, anchors)
+            of_completions = cls.at(problem.completions.problem, anchors, drift, factor, roughly)
+        regions = _moment_regions(problem, anchors[0]) if roughly else find_regions(problem, anchors)
         centres = regions[:, :, 0]
         stretches = regions[:, :, 1:]
         variances, axes = np.linalg.eigh(stretches @ stretches.transpose(0, 2, 1))

@@ -41,7 +41,9 @@ class FusedLikelihood:
 
     def __init__(self, problem: Problem, threads: int = 1, with_terms: bool = True) -> None:
         self.problem = problem
-        runs = split_subjects(problem, max(CHUNK_SIZE // problem.space.size, 1))
+        # Many nodes leave a chunk few subjects, and make each chunk dearer to set up.
+        size = 2 * CHUNK_SIZE if problem.space.n_nodes > 50 else CHUNK_SIZE
+        runs = split_subjects(problem, max(size // problem.space.size, 1))
         self._team = Team(max(min(threads, len(runs) // 2), 1))
         self._chunks = self._team.map(partial(build_chunk, problem), runs)
         # Not threading.local, which forgets everything between calls from nutpie's native threads.
