@@ -51,7 +51,7 @@ Indices = tuple[int, ...] | Ints  # Kernels use only their length.
 
 def state_indices(n_states: int) -> Indices:
     """0, 1, ... A tuple's length is part of its type, so the usual sizes compile unrolled."""
-    return tuple(range(n_states)) if 2 <= n_states <= 4 else np.arange(n_states)
+    return tuple(range(n_states)) if 1 <= n_states <= 4 else np.arange(n_states)
 
 
 @inlined

@@ -189,7 +189,12 @@ class Placement:
 
     @classmethod
     def at(
-        cls, problem: Problem, anchors: Floats, drift: float, factor: float = 1.0, roughly: bool = False
+        cls,
+        problem: Problem,
+        anchors: Floats,
+        drift: float,
+        factor: float = 1.0,
+        roughly: bool = False,
     ) -> "Placement":
         """For parameters within ``drift`` of any of the anchors, if that takes few enough nodes.
 
@@ -199,7 +204,9 @@ class Placement:
         of_completions = None
         if problem.completions is not None:
             of_completions = cls.at(problem.completions.problem, anchors, drift, factor, roughly)
-        regions = _moment_regions(problem, anchors[0]) if roughly else find_regions(problem, anchors)
+        regions = (
+            _moment_regions(problem, anchors[0]) if roughly else find_regions(problem, anchors)
+        )
         centres = regions[:, :, 0]
         stretches = regions[:, :, 1:]
         variances, axes = np.linalg.eigh(stretches @ stretches.transpose(0, 2, 1))

@@ -148,8 +148,13 @@ class NodeSearch:
         prior_count = _SEARCH_COUNTS[self._n_effects][1]
         return placement.filled(Nodes(self._n_effects, prior_count, count))
 
-    def _placement(self, optima: list[Optimum]) -> Placement:
-        return Placement.at(self.problem, _values_of(optima), self._drift)
+    @property
+    def _has_modes(self) -> bool:
+        """Whether a subject's random effects can have several, as states and classes give them."""
+        return self.parameters.space.n_combined > 1
+
+    def _placement(self, optima: list[Optimum], roughly: bool = False) -> Placement:
+        return Placement.at(self.problem, _values_of(optima), self._drift, roughly=roughly)
 
     def _pilot_on_placed_nodes(self, problem: Problem, values: Floats) -> Floats:
         """The pilot again, from its values on nodes that were too coarse for these subjects."""
@@ -226,11 +231,12 @@ class NodeSearch:
 
     def _approached(self, optima: list[Optimum]) -> list[Optimum]:
         """The maxima after turns of placing and climbing, on few nodes, until they hardly move."""
-        for _ in range(_MOST_ROUNDS):
-            placement = self._placement(optima)
+        for turn in range(_MOST_ROUNDS):
+            roughly = turn == 0 and len(optima) == 1 and not self._has_modes
+            placement = self._placement(optima, roughly)
             problem = self._filled(placement, _FIRST_PLACED)
             is_enough = True
-            if self.parameters.space.n_states > 1:
+            if self._has_modes:
                 problem, is_enough = with_enough_nodes(
                     problem, _values_of(optima), _FOR_APPROACHING
                 )
@@ -264,8 +270,8 @@ class NodeSearch:
                 break
             if gain > _SETTLED_GAIN * placement.room**2:
                 continue
-            if gain > _UNMOVED_GAIN * self.allowed and not self.count:
-                # A climb seeks out the places where the nodes overstate the likelihood.
+            if self._has_modes and gain > _UNMOVED_GAIN * self.allowed and not self.count:
+                # A climb seeks out the places where nodes fall on narrow modes, and overstate them.
                 at_best = optima[0].values[None]
                 count = with_enough_nodes(target.problem, at_best, self.allowed)[
                     0

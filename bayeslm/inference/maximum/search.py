@@ -348,6 +348,8 @@ def refined(
     parameters: Parameterisation, target: Target, optima: list[Optimum], rough: bool
 ) -> list[Optimum]:
     """The maxima of a nearly equal target, moved to this one's."""
+    if len(optima) == 1 and not rough:
+        return [_as_optimum(parameters, target, finish(target, optima[0].values), optima[0])]
     summits = _climb_all(target, None, [each.values for each in optima], rough=rough)
     moved = [_as_optimum(parameters, target, *pair) for pair in zip(summits, optima, strict=True)]
     leader, *others = distinct(parameters, target, moved)
