@@ -70,7 +70,7 @@ class RandomSlopes:
         """
         independent = np.diag([1.0, *(0.5 / self.spreads)])
         independent[0, 1:] = -self.nearest * independent.diagonal()[1:]
-        upper = np.linalg.qr(independent.T, mode="r")
+        upper = np.linalg.qr(independent.T).R
         return upper.T * np.sign(upper.diagonal())
 
 

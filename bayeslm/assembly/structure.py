@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.assembly import lag_gaps
-from bayeslm.assembly.chain_design import design_chain
+from bayeslm.assembly.chain_design import ChainDesign, design_chain
 from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import as_hazard, hazard_formula, hazard_frame, hazard_levels
 from bayeslm.assembly.integration import check_slopes_vary, forecasting_nodes, unfitted_nodes
@@ -62,7 +62,7 @@ class Structure:
                 self._learn(contributing, np.ones(len(origin)))
             raise
         nodes = unfitted_nodes(self.spec, self.designs)
-        self.chain = replace(self.chain, space=replace(self.chain.space, nodes=nodes))
+        self.chain: ChainDesign = replace(self.chain, space=replace(self.chain.space, nodes=nodes))
         self.node_plan: NodePlan | None = None
         self.parameters = Parameterisation(
             self.designs, self.chain, dict(self.spec.fixed), self.spec.equal

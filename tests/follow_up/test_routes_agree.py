@@ -12,6 +12,8 @@ from bayeslm.analysis.imputation.after_dropout import STRATEGIES, choose_switch
 from bayeslm.analysis.imputation.imputer import Imputer
 from bayeslm.forecast.forecast import Forecast
 from bayeslm.forecast.outcome import Outcome
+from bayeslm.likelihood.nodes import Nodes
+from bayeslm.likelihood.placement import NodePlan
 from bayeslm.results.intervals import Interval
 from tests.follow_up.world import PARAMETERS, TIMES, WAIT, World
 from tests.panels import model
@@ -37,6 +39,9 @@ class AtParameters(blm.Fit):
         self.theta = built.pack(
             {name: PARAMETERS[name] for name in built.structure.parameters.labels}
         )
+        if built.structure.spec.random:  # As a fit would, so that forecasts meet placed nodes.
+            plan = NodePlan(Nodes(1, 21, 15), self.values[None], drift=0.0)
+            self.structure = built.structure.with_nodes(plan)
 
     seed = 1
 

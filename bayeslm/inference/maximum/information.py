@@ -87,7 +87,9 @@ def _score_variance(structure: Structure, values: Floats, directions: Floats) ->
     counts = np.ones(len(weights)) if structure.spec.sampling_weights else weights
     n_rows = counts[structure.panel.cells.subject[structure.panel.observed]].sum()
     estimated = [index for index in range(structure.n_params) if index not in parameters.fixed]
-    n_slopes = len([index for index in estimated if parameters.kind_of(index) != "extra"])
+    n_slopes = len(
+        [index for index in estimated if parameters.kind_of(index) not in ("extra", "correlation")]
+    )
     if counts.sum() <= structure.n_estimated:
         raise InputError("Sandwich errors need more subjects than parameters. Use se='model'.")
     factor = counts.sum() / (counts.sum() - 1) * (n_rows - 1) / (n_rows - n_slopes)
