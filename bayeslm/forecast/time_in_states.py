@@ -206,7 +206,7 @@ class TimeInStates:
         is_apart = self.is_endless[space.state_of[:K]] | ~np.tile(space.reachable, space.n_classes)
         outflow = np.where(is_apart[:, None] | is_apart, np.eye(K), outflow)
         try:
-            return moved(living, np.linalg.inv(outflow)).reshape(living.shape)
+            return moved(living, np.linalg.inv(outflow).astype(float)).reshape(living.shape)
         except np.linalg.LinAlgError:
             raise InputError("At these estimates, a state is never left. Give until.") from None
 
