@@ -1,8 +1,8 @@
 """Is the row "by event" unbiased, and does it cover, when its strategy is the true one?
 
-python -m benchmarks.event_coverage [TRIALS] [FOLDER]
+python -m benchmarks.event_coverage [TRIALS] [SUBJECTS] [FOLDER]
 
-A FOLDER keeps each trial's rows, and is resumed from.
+A FOLDER keeps each trial's rows, and is resumed from. One very large trial shows a bias quickly.
 """
 
 import sys
@@ -20,9 +20,9 @@ from benchmarks.trial_coverage import kept_or_made, summarise
 QUICK = {"m": 20, "states": 2, "random": True, "starts": 2, "workers": 1, "progress": False}
 
 
-def _analysed(number, endpoint, strategy):
+def _analysed(subjects, number, endpoint, strategy):
     rng = np.random.default_rng([number, *f"{endpoint} {strategy}".encode()])
-    data, arguments = event_trial(rng, endpoint, strategy)
+    data, arguments = event_trial(rng, endpoint, strategy, subjects)
     imputers = ["latent Markov", "MMRM"] if endpoint == "continuous" else ["latent Markov"]
     tables = [
         blm.analyse_trial(data, **arguments, **QUICK, models=[], imputer=imputer, seed=number).table
@@ -36,11 +36,11 @@ def replicate(folder, task):
     return kept_or_made(folder, "_".join(map(str, task)), partial(_analysed, *task))
 
 
-def main(trials="400", folder=None):
+def main(trials="400", subjects="300", folder=None):
     from benchmarks.event_coverage import replicate as importable
 
     cells = [(endpoint, strategy) for endpoint in ENDPOINTS for strategy in STRATEGIES]
-    tasks = [(number, *cell) for number in range(int(trials)) for cell in cells]
+    tasks = [(int(subjects), number, *cell) for number in range(int(trials)) for cell in cells]
     rows = pd.concat(run_all(partial(importable, folder), tasks, label="Trials"))
     rows["effect"] = list(map(true_effect, rows.endpoint, rows.strategy))
     print(summarise(rows, ["endpoint", "imputer", "strategy"]))

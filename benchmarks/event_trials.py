@@ -137,7 +137,7 @@ def _courses(rng, endpoint, strategy, n):
 
 
 @cache
-def true_effect(endpoint, strategy, batches=40):
+def true_effect(endpoint, strategy, batches=10):
     """The difference in means at the last visit, from 20,000 subjects in each batch."""
     rng = np.random.default_rng(0)
     effects = []

@@ -75,7 +75,7 @@ def test_one_strategy_for_all_events_against_rbmi(real, strategy, effects, place
 )
 def test_a_true_strategy_finds_the_effect_and_a_false_one_does_not(endpoint, strategy, options):
     data, arguments = trial(strategy, endpoint, 6000)
-    truth = true_effect(endpoint, strategy, batches=10)
+    truth = true_effect(endpoint, strategy)
     row = analyse(data, arguments, **options).table.iloc[0]
     assert abs(row.estimate - truth) < 2.5 * row.se
     false = "jump_to_reference" if strategy == "hypothetical" else "hypothetical"
