@@ -54,7 +54,10 @@ class MixedModel:
     ) -> "MixedModel":
         """The fit to those of the responses ``y`` that ``training`` marks."""
         if trial.family.discrete:
-            raise InputError(f"The MMRM is not supported with the {trial.family.name} family.")
+            raise InputError(
+                f"The MMRM is not supported with the {trial.family.name} family. Leave out imputer "
+                "and the row 'MMRM': the latent Markov model imputes every family."
+            )
         mean_model = MeanModel.of(trial, terms, training)
         design = np.nan_to_num(mean_model.design)
         y = np.where(training.trains, y, np.nan)
