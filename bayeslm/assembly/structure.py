@@ -52,6 +52,7 @@ class Structure:
         self.notes: list[str] = []
         self.outcomes: list[ResponseDesign] = []
         self.hazard: ResponseDesign | None = None
+        self.chain: ChainDesign
 
         contributing = self.panel.without(~self.contributes)
         panel, copies, origin = self._merged(contributing)
