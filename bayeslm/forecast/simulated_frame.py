@@ -92,6 +92,15 @@ def _covariate(panel: Panel, name: str, cells: Cells) -> Column:
     return panel.covariates.given(name, cells)
 
 
+def _with_later_times(times: pd.Series, subjects: Ints) -> pd.Series:
+    """Numbered visits that never happened get times, at the usual gap after the last real one."""
+    gaps = times.groupby(subjects).diff().dropna() if times.dtype.kind in "iufM" else []
+    if times.notna().all() or not len(gaps):
+        return times
+    steps_beyond = times.isna().groupby(subjects).cumsum()
+    return times.groupby(subjects).ffill() + steps_beyond * pd.Series(gaps).median()
+
+
 def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generator) -> pd.DataFrame:
     """Ids, times, covariates, new responses and the true states. The model can be fitted to it."""
     if (structure.weights != 1).any():
@@ -115,4 +124,7 @@ def simulate_frame(structure: Structure, values: Floats, rng: np.random.Generato
         own = np.append(y, np.nan)[rows]
         columns[design.name] = in_users_coding(design.family, own, panel.rows[design.name])
     states = state_columns(structure, replica.path[cells.numbers(replica.problem.lengths)])
-    return panel.tidy(cells, side_by_side(columns, states))
+    frame = panel.tidy(cells, side_by_side(columns, states))
+    if panel.in_sequence:
+        frame[panel.time] = _with_later_times(frame[panel.time], cells.subject)
+    return frame

@@ -225,3 +225,12 @@ def test_a_frequency_weight_is_imputed_as_that_many_subjects():
     copies = completed.groupby("copy_of").id.nunique()
     assert copies.tolist() == data.groupby("id").w.first().tolist()
     assert completed.y[completed.imputed].is_unique
+
+
+def test_simulated_visits_in_sequence_have_times():
+    data = gaussian_trial(60, 4)
+    data["t"] = 7 * data.t + data.id % 5
+    built = model("y ~ arm", data, 1, family="gaussian", hazard="1", occasions="sequence")
+    simulated = built.fit().simulate(seed=1)
+    assert set(simulated.groupby("id").t.diff().dropna()) == {7}
+    assert built.replace(data=simulated).fit().n_obs == len(simulated)

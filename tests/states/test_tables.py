@@ -85,6 +85,7 @@ def two_groups(apart):
 def test_select_offers_no_chain_in_s_when_nobody_drops_out():
     selection = blm.select(two_groups(3), [2], seed=1, starts=2)
     assert selection.table["chain"].tolist() == ["latent classes", "ignorable"]
+    assert selection.fits["M2", 2] is selection.fits["latent classes", 2]
     assert not any("identify" in warning for warning in selection.warnings)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -33,7 +33,19 @@ from bayeslm.running.seeds import resolve_seed
 from bayeslm.type_names.aliases import Options, Seed
 
 Key = tuple[str, int]  # a chain's name, and a number of states
+AnyResult = TypeVar("AnyResult", bound=Result)
+_SAME_WITHOUT_DROPOUT = {"latent classes": "M2", "ignorable": "M1"}
 _TEST_COLUMNS = ["lr", "p_value", "p_lower", "p_upper", "replicates"]
+
+
+class _ByModel(dict[Key, AnyResult]):
+    """If nobody drops out, M2 and M1 are the chains without S, and their names find those."""
+
+    def __missing__(self, key: Key) -> AnyResult:
+        for chain, n_states in self:
+            if chain in _SAME_WITHOUT_DROPOUT and key == (_SAME_WITHOUT_DROPOUT[chain], n_states):
+                return self[chain, n_states]
+        raise KeyError(key)
 
 
 @documented()
@@ -260,4 +272,7 @@ def select(
             table = table.join(loo_columns(list(posteriors.values())))
     all_warnings = criteria_warnings(model.structure) + _labelled(warnings)
     warn_all(all_warnings)
+    if chains is None and model.dropout_time.nunique() == 1:
+        fits = _ByModel(fits)
+        posteriors = _ByModel(posteriors)
     return Selection(table, fits, posteriors, all_warnings, common["seed"])
