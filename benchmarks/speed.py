@@ -1,4 +1,4 @@
-"""Every ratio in docs/performance.md. Needs the skin data, JAX, and Rscript with flexmix.
+"""Every ratio in docs/reference/performance.md. Needs the skin data, JAX, and Rscript with flexmix.
 
 python -m benchmarks.speed [SECTION ...]
 """

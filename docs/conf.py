@@ -18,16 +18,10 @@ extensions = [
     "docs.tools.navigation",
     "docs.tools.reference",
 ]
-# These flat pages are being moved into the folders.
-exclude_patterns = [
-    page.name
-    for page in (ROOT / "docs").glob("*.md")
-    if page.stem not in ("index", "start", "replication")
-]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # They would turn the -- of a flag into a dash.
+smartquotes_action = "D"  # Dashes only, since quotes often belong to a value.
 
 autodoc_typehints = "none"  # The docstrings give the types in words.
 autodoc_member_order = "alphabetical"

@@ -51,9 +51,9 @@ def test_at_most_one_line_in_a_hundred_says_any():
 
 
 def test_every_export_exists_and_is_in_the_manual():
-    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in [*blm.__all__, *blm.plots.__all__, *blm.paper.__all__]:
-        assert name in manual
+    manual = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
+    for name in blm.__all__:  # The site lists a module's functions by itself.
+        assert f"`{name}`" in manual
     assert all(getattr(blm, name).__doc__ for name in blm.__all__)
 
 

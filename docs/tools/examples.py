@@ -29,6 +29,7 @@ import shlex
 import shutil
 import sys
 import tempfile
+import textwrap
 import time
 import warnings
 from dataclasses import dataclass
@@ -82,7 +83,7 @@ def agrees(shown: str, printed: str, tolerance: float = 0.0) -> bool:
 
 def _print_warning(message, category, *_):
     if issubclass(category, FitWarning):
-        print(f"FitWarning: {message}")
+        print(textwrap.fill(f"FitWarning: {message}", _WIDTH))
 
 
 def _run_commands(code: str) -> None:
@@ -163,8 +164,7 @@ def run_page(page: Path, copy_pictures: bool = False) -> Outcome:
 
 
 def all_pages() -> list[Path]:
-    docs = ROOT / "docs"
-    return [docs / "start.md", *sorted(docs.glob("*/*.md"))]
+    return [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/*/*.md"))]
 
 
 def main() -> int:

@@ -27,7 +27,8 @@ _USUAL_VARIABLES = {
 
 def _escaped(text):
     """Plain text, made safe for a cell of a Markdown table."""
-    return re.sub(r"([\\`*_|<>\[\]$])", r"\\\1", " ".join(text.split()))
+    escaped = re.sub(r"([\\`*_|<>\[\]$])", r"\\\1", " ".join(text.split()))
+    return re.sub(r"--[a-z][a-z-]*", r"`\g<0>`", escaped)
 
 
 def _page_of_name(name):
@@ -66,7 +67,7 @@ def _page_of_command(name):
     command = getattr(import_module(f"bayeslm.cli.{name}"), name)
     app = cyclopts.App(default_command=command, default_parameter=cyclopts.Parameter(negative=()))
     description = re.split(r"\nParameters\n-+\n", inspect.getdoc(command))[0]
-    lines = [f"(command-{name})=", f"# bayeslm {name}", "", description, ""]
+    lines = [f"(command-{name})=", f"# bayeslm {name}", "", _escaped(description), ""]
     lines += ["| flag | meaning |", "|---|---|"]
     for flag in app.assemble_argument_collection(parse_docstring=True):
         if flag.show:
@@ -127,7 +128,14 @@ def _link_names(app, document):
         code += link
 
 
+def _keep_sentence(app, kind, name, member, options, lines):
+    """Napoleon takes a property's words before a colon for its type, so put them back."""
+    if kind == "property":
+        lines[:] = [*inspect.getdoc(member).splitlines(), ""]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", _keep_sentence, priority=600)  # After Napoleon.
     app.connect("builder-inited", _write_pages)
     app.connect("source-read", _complete_page)
     app.connect("doctree-read", _link_names)

@@ -1,4 +1,4 @@
-"""A user's program that calls everything in docs/api.md and docs/cli.md, and the names it relies on.
+"""A user's program that calls everything in the API and the command line, and the names it relies on.
 
 To record a release, run this under it: python -m tests.released.program tests/released/COMMIT.json
 """

@@ -1,4 +1,4 @@
-"""The file format of a saved result. docs/saving.md describes it; a change needs a new version."""
+"""The file format of a saved result, as in docs/reference/files.md. A change needs a new version."""
 
 import hashlib
 import io
