@@ -130,7 +130,7 @@ class _Leader:
         if self._is_flat is None:
             prior = self.target.prior
             point = prior.point(self.optimum.values)
-            eigenvalues = np.linalg.eigvalsh(curvature(self.target, point))
+            eigenvalues = np.linalg.eigvalsh(curvature(self.target, point)).astype(float)
             n_informative = np.count_nonzero(eigenvalues > flat_threshold(eigenvalues))
             n_estimated = len(self.parameters.free) - (self.parameters.layout.size - prior.size)
             # Under a prior, the common level of a row of logits is informative too.

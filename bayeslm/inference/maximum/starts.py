@@ -9,7 +9,7 @@ from bayeslm.assembly.ordering import has_natural_order, is_constrained, renumbe
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.random_design import typical_sds
 from bayeslm.assembly.response_design import ResponseDesign
-from bayeslm.likelihood.layout import Layout, Parameters, ResponseParameters
+from bayeslm.likelihood.layout import BlockArray, Layout, Parameters, ResponseParameters
 from bayeslm.type_names.arrays import Floats, Ints
 
 # A normal random effect with variance v shrinks marginal logit coefficients by sqrt(1 + 0.346 v).
@@ -44,7 +44,7 @@ def _scales(layout: Layout) -> Parameters:
     return layout.split(layout.scale)
 
 
-def _chain_logits(params: Parameters) -> tuple[Floats, Floats, Floats]:
+def _chain_logits(params: Parameters) -> tuple[BlockArray, BlockArray, BlockArray]:
     """Views (rows, choices, terms) of the chain's three sets of logits."""
     return params.membership, params.initial, params.transition
 

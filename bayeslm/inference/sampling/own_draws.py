@@ -77,8 +77,8 @@ def _added_by_observe(parameters: Parameterisation, draws: Dataset, prefix: str)
     added = set()
     for panel in _panel_prefixes(draws):
         added.add(panel + THETA)
-        for block in parameters.blocks:
-            stem = panel + block
+        for block_name in parameters.blocks:
+            stem = panel + block_name
             free = [name for name in names if name.startswith(f"{stem}_")]
             added.update(name for name in free if name.endswith(("_standard", "_prior")))
             if panel != prefix:

@@ -35,7 +35,7 @@ from bayeslm.inference.sampling.with_pymc import run_pymc, run_pymc_on
 from bayeslm.running.parallel import one_blas_thread
 from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.aliases import CustomPriors
-from bayeslm.type_names.arrays import Floats
+from bayeslm.type_names.arrays import Floats, Ints
 
 _WIDER_SEARCH = 6  # times the starts, once a first search has found several modes
 _MOST_STARTS = 300
@@ -47,6 +47,8 @@ class _Landscape(NamedTuple):
     structure: Structure  # with its nodes chosen
     target: Target  # on the fused engine
     modes: list[Mode]
+    orders: Ints  # of the coordinates, for each renumbering that leaves the posterior as it is
+    apart: list[Mode]  # one for each group of modes that a chain can cross by itself
     doubts: list[str]
 
 
@@ -60,7 +62,16 @@ def _find_modes(
         placed, target, optima = search_with_nodes(
             structure, prior, "fused", searching, DRAWS_MARGIN
         )
-        return _Landscape(placed, target, good_modes(target, optima), order_doubts(optima))
+        modes = good_modes(target, optima)
+        orders = symmetries(placed.parameters, prior, modes[0].values)
+        return _Landscape(
+            structure=placed,
+            target=target,
+            modes=modes,
+            orders=orders,
+            apart=basins(target, modes, orders),
+            doubts=order_doubts(optima),
+        )
 
     first = Settings(
         method="map",
@@ -70,9 +81,9 @@ def _find_modes(
         progress=settings.progress,
     )
     landscape = search(first)
-    if starts is not None or len(landscape.modes) == 1:
+    if starts is not None or len(landscape.apart) == 1:
         return landscape
-    # Where there are two modes there are often more, and one that is missed gets no draws.
+    # Where there are two separate modes there are often more, and one that is missed gets no draws.
     return search(replace(first, starts=min(_WIDER_SEARCH * first.starts, _MOST_STARTS)))
 
 
@@ -94,11 +105,9 @@ def _run_chains(
     landscape: _Landscape, custom: CustomPriors, engine: str, settings: NutsSettings
 ) -> tuple[Trace, list[str]]:
     """The draws, and a warning if the chains could not reach every mode."""
-    structure, fused, modes, _ = landscape
+    structure, fused, modes, orders, apart, _ = landscape
     parameters = structure.parameters
     target = fused if engine == "fused" else Target(fused.problem, fused.prior, engine)
-    orders = symmetries(parameters, target.prior, modes[0].values)
-    apart = basins(fused, modes, orders)
     can_fold = max(parameters.space.n_states, parameters.space.n_classes) <= MOST_PERMUTED
     if len(apart) > 1 and can_fold:
         trace = sample_folded(fold(target, apart[:MOST_FOLDED], orders), settings)
@@ -156,8 +165,9 @@ def _labelled(landscape: _Landscape, draws: Floats) -> tuple[Floats, str]:
 
 def _summarise(landscape: _Landscape, trace: Trace, doubts: list[str]) -> Sample:
     """The trace as a ``Sample``. A step that fails here costs a warning, and never the draws."""
-    structure, target, modes, _ = landscape
-    parameters = structure.parameters
+    parameters = landscape.structure.parameters
+    target = landscape.target
+    modes = landscape.modes
     prior = target.prior
     shape = trace.points.shape[:2]
     points = trace.points.reshape(-1, prior.size)
