@@ -144,13 +144,14 @@ def run_page(page: Path, copy_pictures: bool = False) -> Outcome:
         printed = _printed_by(block, variables, page)
         shown = block["output"] or ""
         tolerance = float(options.get("tolerance", 0))
-        if "output not shown" in options or agrees(shown, printed, tolerance):
+        if "output not shown" in options:
             return block[0]
-        line = text.count("\n", 0, block.start("code"))
-        changes = unified_diff(
-            shown.splitlines(), printed.splitlines(), f"{page}:{line}", "printed", lineterm=""
-        )
-        stale.append("\n".join(changes))
+        if not agrees(shown, printed, tolerance):
+            line = text.count("\n", 0, block.start("code"))
+            changes = unified_diff(
+                shown.splitlines(), printed.splitlines(), f"{page}:{line}", "printed", lineterm=""
+            )
+            stale.append("\n".join(changes))
         code_block = text[block.start() : block.start("output_block")]
         return f"{code_block}\n```text\n{printed}\n```\n" if printed else code_block
 
@@ -182,7 +183,7 @@ def main() -> int:
         outcome = run_page(page, copy_pictures=arguments.update)
         print(f"{page.name}: {time.process_time() - began:.0f} s", *outcome.stale, sep="\n")
         n_stale += len(outcome.stale)
-        if arguments.update and outcome.stale:
+        if arguments.update:
             page.write_text(outcome.text, encoding="utf-8")
     if n_stale and not arguments.update:
         print(
