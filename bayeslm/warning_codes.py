@@ -48,6 +48,8 @@ WARNING_CODES: dict[str, str] = {
     "exit_time_units": "The exit times are far larger than the times of visits. Put both on one scale.",
     "exit_without_time": "Subjects left with no exit time, and are taken to have left at their last visit. Give exit_time.",
     "undated_censoring": "Many subjects who did not leave were last seen early, so their end of follow-up was estimated. Give exit_time.",
+    "late_or_skipped": "Subjects with no row at the first occasion are taken to have entered late. If they only skipped it, give each an empty row there.",
+    "assumed_enrolment": "Only subjects with no response have a row before their first visit. Give everybody an empty row at the time when they entered.",
     "unclear_entry": "Subjects have several empty rows before their first response, and are followed from the first. Remove any rows before entry.",
     "immortal_time": "Nobody left before their first response, so that time is not counted as at risk. To count it, add those who left in it.",
     "late_entry": "With a response in the hazard, survival until a late entry is not conditioned on. Leave the response out of hazard.",

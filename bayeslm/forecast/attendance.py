@@ -29,7 +29,8 @@ def _terms_after(structure: Structure, visits: Cells) -> Floats:
     cells = Cells(visits.subject, visits.occasion + 1)
     at_risk = AtRisk(cells, exposure=np.ones(count), before_entry=np.zeros(count, bool))
     try:
-        frame = hazard_frame(structure.hazard.formula, structure.formulas, structure.panel, at_risk)
+        formula = structure.hazard.formula
+        frame = hazard_frame(formula, structure.formulas, structure.panel, at_risk, is_real=False)
         return _terms(structure.hazard.arrays(frame, np.arange(count)))
     except InputError:
         return np.empty((count, 0))

@@ -395,7 +395,7 @@ class Forecast:
         late = self.panel.timeline.enters_late
         if not self.can_end or not late.any():
             return np.ones(len(late))
-        entries = Cells.one_each(self.panel.timeline.entry).numbers(self.lengths)
+        entries = Cells.one_each(self.panel.timeline.survived_to.clip(0)).numbers(self.lengths)
         return np.where(late, self.states(values)[:, entries].sum(axis=0), 1.0)
 
     def draw(

@@ -123,6 +123,17 @@ def _long(ys, why):
     return pd.DataFrame(columns)
 
 
+def waiting_for_the_first_visit(n, seed):
+    """Late entry, and exits on the way to the first visit, of late entrants too."""
+    rng = np.random.default_rng(seed)
+    entry = rng.choice(4, n, p=[0.55, 0.15, 0.15, 0.15])
+    states, left_at, why = _on_grid(rng, n, np.where(entry > 0, entry - 0.5, 0), first_at_risk=0)
+    frame = _long(3 * states - 1.5 + rng.normal(0, 0.8, states.shape), why)
+    seen = (entry[frame.id] <= frame.t) & (frame.t < left_at[frame.id])
+    awaited = (entry[frame.id] == frame.t) & (left_at[frame.id] == frame.t)
+    return frame.assign(y=frame.y.where(seen))[seen | awaited].reset_index(drop=True)
+
+
 def late_on_a_grid(n, seed):
     """Late entry, and exits before the first response."""
     rng = np.random.default_rng(seed)

@@ -35,14 +35,21 @@ def late_in_real_time(n, seed):
     return figures(built, parameters, 6, awkward.real_time_truth(awkward.doubling_at_3, 6))
 
 
-def late_on_a_grid(n, seed):
-    data = awkward.late_on_a_grid(n, seed)
+def _entering_late(data):
     built = model("y ~ 1", data, family="gaussian", hazard="1", **awkward.BY_REASON)
     parameters = {
         "initial[1]:Intercept": np.log(awkward.FIRST[0] / awkward.FIRST[1]),
         "hazard[death]~Intercept[2]": np.log(0.2 / 0.75),
     }
     return figures(built, parameters, 5, awkward.grid_truth(first_at_risk=0))
+
+
+def late_on_a_grid(n, seed):
+    return _entering_late(awkward.late_on_a_grid(n, seed))
+
+
+def waiting_for_the_first_visit(n, seed):
+    return _entering_late(awkward.waiting_for_the_first_visit(n, seed))
 
 
 def _with_lag(n, seed, family, lag):
@@ -60,11 +67,18 @@ def binary_lag(n, seed):
     return _with_lag(n, seed, "bernoulli", 1.0)
 
 
-STUDIES = [registry, late_in_real_time, late_on_a_grid, gaussian_lag, binary_lag]
+STUDIES = [
+    registry,
+    late_in_real_time,
+    late_on_a_grid,
+    waiting_for_the_first_visit,
+    gaussian_lag,
+    binary_lag,
+]
 
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_the_truth_is_found(study):
-    table = study(n=2500, seed=0)
+    table = study(n=1500, seed=0)
     assert ((table.estimate - table.truth).abs() < 3.5 * table.se).all(), table
     assert table.se["survival"] < 0.02

@@ -5,9 +5,9 @@ import pandas as pd
 
 from bayeslm.analysis.effects.population import Combine, Population
 from bayeslm.forecast.forecast import Forecast
-from bayeslm.type_names.arrays import Floats
+from bayeslm.type_names.arrays import Array, Bools, Floats
 
-_KNOTS = 20  # over the times of entry, evenly spaced and again at their quantiles
+_KNOTS = 20  # over the times of entry or exit, evenly spaced and again at their quantiles
 
 
 def _entries(forecast: Forecast) -> Floats:
@@ -17,18 +17,30 @@ def _entries(forecast: Forecast) -> Floats:
         return panel.real_time.start_times
     entries = panel.timeline.entry
     if forecast.structure.hazard is not None:  # The chain and the exits then run from the start.
-        return np.zeros(len(entries))
-    if (
-        panel.timeline.ended & (panel.lengths == 0)
-    ).any():  # Nobody was kept for having a response.
+        return np.full(len(entries), -1.0)
+    died_unseen = panel.timeline.ended & (panel.lengths == 0)
+    if died_unseen.any():  # Nobody was kept for having a response.
         entries = panel.cells.occasion[panel.first_rows]
     return np.where(entries == entries.min(), -1.0, entries)
 
 
-def _with_knots(asked: Floats, entries: Floats, weights: Floats) -> Floats:
+def _has_changing_covariates(population: Population) -> bool:
+    """Whether the exits depend on a covariate whose later course is hidden by leaving."""
+    structure = population.result.structure
+    if structure.hazard is None:
+        return False
+    names = [name for terms in structure.formulas.intensities for name in terms.columns]
+    known = ("S", structure.panel.time, *population.at)
+    return any(
+        name not in known and structure.panel.constant_within(name) is None
+        for name in structure.formulas.without_responses(names)
+    )
+
+
+def _with_knots(asked: Floats, times: Floats, weights: Floats) -> Floats:
     shares = np.linspace(0, 1, _KNOTS + 1)
-    even = entries.min() + shares * np.ptp(entries)
-    knots = np.append(even, np.quantile(entries, shares, weights=weights, method="inverted_cdf"))
+    even = times.min() + shares * np.ptp(times)
+    knots = np.append(even, np.quantile(times, shares, weights=weights, method="inverted_cdf"))
     return np.union1d(knots[knots < asked[-1]], asked)
 
 
@@ -37,10 +49,14 @@ class LifeTable(Population):
 
     A plain average would count each entrant as a survivor of the time before they came. One who
     enters within an interval is at risk for the rest of it.
+
+    A covariate that changes is known only while its subject is followed. With such a one, each
+    interval is averaged over the subjects who really were at risk when it began.
     """
 
     def __init__(self, plain: Population) -> None:
         entries = _entries(plain.forecast)
+        is_real = _has_changing_covariates(plain)
         self._occasions = plain.occasions
         asked = plain.forecast.times
         if asked is None:
@@ -49,6 +65,9 @@ class LifeTable(Population):
             ends = asked
         else:
             ends = _with_knots(asked, entries, plain.weights)
+            if is_real:
+                exits = np.minimum(plain.forecast.panel.real_time.end_times, asked[-1])
+                ends = _with_knots(ends, exits, plain.weights)
             times = list(ends)
         super().__init__(
             result=plain.result,
@@ -62,6 +81,34 @@ class LifeTable(Population):
         self._asked = np.isin(ends, asked)
         lengths = np.diff(ends, prepend=ends[0] - 1)
         self._share = ((ends - entries[:, None]) / lengths).clip(0, 1)
+        self._followed = self._really_followed(ends) if is_real else None
+
+    def _really_followed(self, ends: Floats) -> Bools:
+        """(subjects, intervals) who had entered, and was still followed, when each began."""
+        timeline = self.forecast.panel.timeline
+        begins = np.append(-np.inf, ends[:-1])
+        entries: Array = timeline.survived_to
+        exits: Array = timeline.observed_span - 1
+        if self.forecast.times is not None:
+            entries = self.forecast.panel.real_time.entry_times
+            exits = self.forecast.panel.real_time.end_times
+        is_awaited = timeline.enters_late[:, None] & (entries[:, None] > begins)
+        return (exits[:, None] > begins) & ~is_awaited
+
+    def _to_real_risk_set(self, present: Floats, followed: Bools, values: Floats) -> Floats:
+        """The factors that turn each subject's chance of being ``present`` into the fact."""
+        factors = np.ones(present.shape)
+        if self.forecast.panel.timeline.enters_late.any():  # The layers will be divided by this.
+            present = present / self.forecast.survival_to_entry(values)[:, None]
+        for members in self.arms.indicators.T:
+            has_anybody = (followed & (self._share > 0))[members].any(axis=0)
+            for interval in range(present.shape[1]):
+                if has_anybody[interval]:
+                    chances = np.maximum(present[members, interval], 1e-300)
+                    factors[members, interval] = followed[members, interval] / chances
+                elif interval > 0:  # Past all follow-up, the model carries the last subjects on.
+                    factors[members, interval] = factors[members, interval - 1]
+        return factors
 
     @property
     def occasions(self) -> pd.Index:
@@ -77,8 +124,12 @@ class LifeTable(Population):
             own = forecast.table(shares[:, self.reason])
             gone = forecast.table(shares.sum(axis=1))
         lost = np.diff(gone, prepend=0)
-        at_risk = self._share * self._entered * (1 - gone + lost)
-        return [np.diff(own, prepend=0), lost, at_risk, self._entered]
+        present = 1 - gone + lost
+        layers = [np.diff(own, prepend=0), lost, self._share * self._entered * present]
+        if self._followed is not None and forecast is self.forecast:
+            factors = self._to_real_risk_set(present, self._followed, values)
+            layers = [layer * factors for layer in layers]
+        return [*layers, self._entered]
 
     def _ratio(self, averages: Floats, survival: bool) -> Floats:
         own, lost, at_risk, entered = np.split(averages, 4)
@@ -101,4 +152,6 @@ class LifeTable(Population):
 
 def among_those_at_risk(population: Population) -> Population:
     """What gives the population's survival or incidence."""
-    return LifeTable(population) if np.ptp(_entries(population.forecast)) > 0 else population
+    if np.ptp(_entries(population.forecast)) > 0 or _has_changing_covariates(population):
+        return LifeTable(population)
+    return population

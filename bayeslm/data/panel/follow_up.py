@@ -22,6 +22,7 @@ from bayeslm.errors import Caution, InputError, counted, listing, spelt
 from bayeslm.type_names.arrays import Bools, Ints
 
 _MANY = 0.1  # as a share of the subjects
+_SOME = 0.03
 _TOO_MANY_TO_MISS = 7  # expected exits, of which to see none has a chance of 1 in 1,000
 
 
@@ -98,6 +99,15 @@ def _grid_warnings(panel: Panel, spec: Specification, timeline: Visits) -> list[
             "If those entered late, remove their rows before entry."
         )
         warnings.append(Caution("unclear_entry", sentence))
+    is_late = timeline.entry > timeline.opening
+    only_on_time = timeline.early_exits and not is_late[timeline.visited == 0].any()
+    if only_on_time and is_late.sum() > _SOME * count:
+        sentence = (
+            f"{counted(int(is_late.sum()), 'subject')} have no row at the first occasion, so they "
+            "are taken to have entered late, and not to have shared the risk of leaving before it. "
+            "If they only skipped it, give each an empty row there."
+        )
+        warnings.append(Caution("late_or_skipped", sentence))
     late = int(np.count_nonzero(timeline.entry > timeline.opening + 1))
     if timeline.has_terminal and not timeline.conditions_on_entry and late > _MANY * count:
         sentence = (
@@ -107,6 +117,37 @@ def _grid_warnings(panel: Panel, spec: Specification, timeline: Visits) -> list[
         )
         warnings.append(Caution("late_entry", sentence))
     return warnings
+
+
+def _first_rows(panel: Panel, timeline: Visits, opening: int) -> Ints:
+    """The occasion of each subject's first row, or the opening if that row shows no entry."""
+    entry = panel.cells.occasion[panel.first_rows].astype(np.int64)
+    is_silent = timeline.visited == 0
+    # A row at the very end, or late rows of hardly anybody else, only record that they had left.
+    entry[is_silent & (entry >= len((panel.fitted or panel).occasions) - 1)] = opening
+    if panel.fitted is None:
+        is_late = entry > opening
+        can_be_late = np.count_nonzero(is_late & is_silent) <= np.count_nonzero(
+            is_late & ~is_silent
+        )
+    else:
+        fitted = panel.fitted.timeline
+        can_be_late = (fitted.entry[fitted.visited == 0] > opening).any()
+    if not can_be_late:
+        entry[is_silent] = opening
+    return entry
+
+
+def _first_rows_are_visits(panel: Panel, entry: Ints, opening: int) -> bool:
+    """Whether some late entrants have no response, and the others mostly respond in their first row.
+
+    Then a lone empty row is a first visit that was never reached, and not a record of enrolment.
+    """
+    is_late = entry > opening
+    responders = is_late & (panel.lengths > 0)
+    if not (is_late & ~responders).any() or not responders.any():
+        return False
+    return bool(np.mean(_first_responses(panel)[responders] == entry[responders]) > 0.5)
 
 
 def _on_grid(
@@ -134,17 +175,15 @@ def _on_grid(
     else:
         opening = int(panel.visits.occasion.min())
         early_exits = bool((timeline.dropped_out & (visited == 0)).any())
-    entry = timeline.entry
-    if early_exits:
-        entry = panel.cells.occasion[panel.first_rows].astype(np.int64)
-        # Someone whose only rows are at the very end shows no time at which they entered.
-        entry[(visited == 0) & (entry >= planned - 1)] = opening
+    entry = _first_rows(panel, timeline, opening) if early_exits else timeline.entry
     entry[(visited == 0) & ~(early_exits & timeline.dropped_out)] = opening
+    risks_entry = learnt.risks_entry if learnt else _first_rows_are_visits(panel, entry, opening)
     timeline = replace(
         timeline,
         entry=entry,
         opening=opening,
         early_exits=early_exits,
+        risks_entry=risks_entry,
         conditions_on_entry=timeline.has_terminal and not hazard_uses_response,
         undated=censored & (visited > 0),
     )

@@ -9,8 +9,10 @@ from bayeslm.data.panel.building import build_panel
 from bayeslm.data.panel.cells import Cells
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
-from bayeslm.errors import Caution, counted, listing
+from bayeslm.errors import Caution, counted, listing, spelt
 from bayeslm.type_names.arrays import Bools, Ints
+
+_SOME = 0.03  # as a share of the subjects
 
 
 def _left_out(ids: Collection[object], why: str) -> list[str]:
@@ -91,6 +93,38 @@ def with_everybody(
     why = ", whose time of entry is unknown: {ids}. To keep them, give each an empty row at that time."
     panel.warnings.extend(_left_out(ids[lacking].unique(), why))
     return panel.without(undated)
+
+
+def with_common_enrolment(
+    panel: Panel, frame: pd.DataFrame, spec: Specification, responses: list[str]
+) -> Panel:
+    """In continuous time, where only the subjects with no response have a row of enrolment.
+
+    The time before the first visit would then be at risk only for those who left in it.
+    """
+    is_silent = panel.lengths == 0
+    if spec.edition < 3 or spec.hazard is None or not panel.continuous or not is_silent.any():
+        return panel
+    starts = panel.real_time.start_times
+    advice = "Give everybody an empty row at the time when they entered."
+    if np.ptp(starts[is_silent]) == 0 and starts[is_silent][0] < starts[~is_silent].min():
+        sentence = (
+            f"Only the subjects with no response have a row at {spec.time} {spelt(float(starts.min()))}. "
+            f"The others are taken to have been at risk from then too. {advice}"
+        )
+        panel.warnings.append(Caution("assumed_enrolment", sentence))
+        lacking = frame[spec.subject].isin(panel.subjects[~is_silent]).to_numpy()
+        frame = frame.assign(**{name: frame[name].mask(lacking) for name in responses})
+        return _with_entry_rows(panel, frame, lacking, panel.first_rows[is_silent][0], spec)
+    nobody_waits = panel.observed[panel.first_rows[~is_silent]].all()
+    if nobody_waits and np.ptp(starts) > 0 and is_silent.mean() > _SOME:
+        sentence = (
+            f"{counted(int(is_silent.sum()), 'subject')} with no response are at risk from an empty "
+            "row, and the others only from their first response. If those too had to wait for it, "
+            f"that overstates the hazard. {advice}"
+        )
+        panel.warnings.append(Caution("assumed_enrolment", sentence))
+    return panel
 
 
 def _unusable(panel: Panel, name: str, is_factor: bool, at_entry: bool) -> Bools:

@@ -26,10 +26,12 @@ class Opportunities(NamedTuple):
 
 
 def _between_visits(timeline: Visits, visits: Cells) -> Cells:
-    """Each subject's occasions from their first response to their last."""
-    first = visits.first_of_each(len(timeline.entry))
+    """Each subject's occasions up to their last response, from the first that they could attend."""
+    first = visits.occasion[visits.first_of_each(len(timeline.entry))]
+    if timeline.early_exits:
+        first = np.minimum(first, timeline.first_planned)
     cells = Cells.up_to(timeline.visited)
-    return cells.take(cells.occasion >= visits.occasion[first[cells.subject]])
+    return cells.take(cells.occasion >= first[cells.subject])
 
 
 def _attendance_in_gaps(timeline: Visits, visits: Cells, weights: Floats) -> Floats:

@@ -41,11 +41,13 @@ class Timeline(ABC):
     reasons: ExitReasons | None = None  # without them, there is one reason, which is not terminal
     # Whether the chain runs before a late entry, so that only survivors can have entered.
     conditions_on_entry: bool = False
-    # These two differ from their defaults only on a grid.
+    # These three differ from their defaults only on a grid.
     opening: int = 0  # the first occasion at which anybody has a response
     # Whether the data hold subjects who left before any response. Then the others were at risk of
     # that too, from their first row.
     early_exits: bool = False
+    # Whether late entrants too could leave on the way to their first visit, which is their entry.
+    risks_entry: bool = False
 
     @property
     @abstractmethod
@@ -76,6 +78,11 @@ class Timeline(ABC):
     def enters_late(self) -> Bools:
         """The subjects whose survival until their entry is conditioned on."""
         return (self.entry > self.opening) & self.conditions_on_entry
+
+    @property
+    def survived_to(self) -> Ints:
+        """The last occasion that a late entrant had to survive, to be in the data."""
+        return self.entry - 1 if self.risks_entry else self.entry
 
     @abstractmethod
     def at_risk(self, visits: Cells) -> AtRisk:

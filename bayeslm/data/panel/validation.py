@@ -18,7 +18,7 @@ from bayeslm.data.panel.missing_covariates import (
     with_carried_values,
     without_unstartable,
 )
-from bayeslm.data.panel.no_response import with_everybody
+from bayeslm.data.panel.no_response import with_common_enrolment, with_everybody
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.spec import Specification
 from bayeslm.errors import (
@@ -133,6 +133,7 @@ def complete_panel(
         panel.warnings.append(_dropped_warning(frame, dropped, advice))
     panel.notes.extend(notes + held)
     panel = with_everybody(panel, given, spec, responses)
+    panel = with_common_enrolment(panel, given, spec, responses)
     if spec.missing == "drop" and spec.edition > 2:
         return without_unstartable(panel, needs)
     return replace(panel, carried=to_carry)

@@ -37,9 +37,12 @@ class Visits(Timeline):
     def stays(self) -> Ints:
         if not self.early_exits:
             return self.visited
-        # The row of a late entry shows the subject alive, as a visit does.
-        enrolled = np.where(self.entry > self.opening, self.entry + 1, self.opening)
-        return np.maximum(self.visited, enrolled)
+        return np.maximum(self.visited, self.first_planned)
+
+    @property
+    def first_planned(self) -> Ints:
+        """With early exits: the first occasion that each subject could have failed to reach."""
+        return np.where(self.entry > self.opening, self.survived_to + 1, self.opening)
 
     @property
     def last_exposure(self) -> Floats:
@@ -69,7 +72,7 @@ class Visits(Timeline):
         if self.early_exits or self.conditions_on_entry:
             cells = self._with_early_rows(cells)
         before_entry = self.entry[cells.subject] > self.opening
-        before_entry &= cells.occasion <= self.entry[cells.subject]
+        before_entry &= cells.occasion <= self.survived_to[cells.subject]
         exposure = np.ones(len(cells.subject))
         if self.skipping is not None:
             is_last = cells.occasion == self.stays[cells.subject]
@@ -84,14 +87,14 @@ class Visits(Timeline):
         """With the rows of the hazard that follow no response."""
         span = self.observed_span
         every = Cells.up_to(span)
-        entry = self.entry[every.subject]
-        late = entry > self.opening
-        marked = np.zeros(len(entry), bool)
+        marked = np.zeros(len(every.subject), bool)
         marked[after_visits.numbers(span)] = True
         if self.early_exits:
-            marked |= every.occasion == np.where(late, entry + 1, self.opening)
+            marked |= every.occasion == self.first_planned[every.subject]
         if self.conditions_on_entry:
-            marked |= late & (self.first_at_risk <= every.occasion) & (every.occasion <= entry)
+            survived = every.occasion <= self.survived_to[every.subject]
+            survived &= every.occasion >= self.first_at_risk
+            marked |= self.enters_late[every.subject] & survived
         return every.take(marked)
 
     def before_any_response(self, cells: Cells, visits: Cells) -> Bools:
