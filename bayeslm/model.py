@@ -145,7 +145,8 @@ class LatentMarkov(HidesInternals):
         ``True`` or ``"1"`` adds a normal intercept for each subject. ``"1 + years"`` adds a slope
         too, which is correlated with it. There can be two slopes. Each has a loading in the hazard.
     nodes : int, optional
-        The number of quadrature nodes for each random effect. By default, a fit takes what it needs.
+        The number of evenly spaced quadrature nodes for each random effect, which all subjects
+        share. By default, a fit places as many as it needs on each subject's own data.
     misclassified : list of (int, int)
         With ``family="state"``, the (true, recorded) pairs that can happen. The formula's terms act
         on their log odds against a right record.

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
+from bayeslm.data.chosen_terms import ChosenTerms
 from bayeslm.data.panel.cells import Cells
 from bayeslm.data.panel.panel import Panel
-from bayeslm.errors import InputError, name_rows, spelt
+from bayeslm.data.spec import Specification
+from bayeslm.data.state_records import EXIT_REASON
+from bayeslm.errors import Caution, InputError, name_rows, spelt
+from bayeslm.families.base import Family
 from bayeslm.families.state import NEVER, State
 from bayeslm.likelihood.problem import Problem, Response
 from bayeslm.type_names.arrays import Bools, Ints
@@ -106,3 +110,26 @@ def _explained(
         f"Subject {subject} {found}.{others} Correct the data, {cure}, or list the wrong records "
         "that can happen in misclassified."
     )
+
+
+def check_state_numbers(spec: Specification, name: str, family: Family, panel: Panel) -> list[str]:
+    """Refuse an exit that is counted among the states, and warn of numbers that the alphabet chose."""
+    if not isinstance(family, State):
+        return []
+    exits = {spelt(value) for value in spec.terminal}
+    for level in family.levels:
+        if spec.exit_reason == EXIT_REASON and spelt(level) in exits:
+            raise InputError(
+                f"{spelt(level)} is in terminal, so it is an exit and not a state. states counts "
+                f"only the states of the living: pass states={spec.states - 1}."
+            )
+    naming = (spec.forbidden, spec.absorbing, spec.misclassified, spec.first_states, spec.ambiguous)
+    names_states = any(naming) or isinstance(spec.transition, ChosenTerms)
+    is_text = all(isinstance(level, str) for level in family.levels)
+    if not names_states or not is_text or panel.rows[name].dtype == "category":
+        return []
+    sentence = (
+        f"The model names states by number, and the words in '{name}' were sorted to get those "
+        f"numbers: {family.coding}. To choose the order, make it a Categorical, or use numbers."
+    )
+    return [Caution("states_sorted_by_name", sentence)]

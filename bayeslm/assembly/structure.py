@@ -14,7 +14,11 @@ from bayeslm.assembly.coordinates import Counts
 from bayeslm.assembly.hazard_rows import as_hazard, hazard_formula, hazard_frame, hazard_levels
 from bayeslm.assembly.integration import check_slopes_vary, forecasting_nodes, unfitted_nodes
 from bayeslm.assembly.parameters import Parameterisation
-from bayeslm.assembly.recorded_states import check_recorded_moves, recorded_first_states
+from bayeslm.assembly.recorded_states import (
+    check_recorded_moves,
+    check_state_numbers,
+    recorded_first_states,
+)
 from bayeslm.assembly.remarks import feedback_warnings, follow_up_notes
 from bayeslm.assembly.response_design import ResponseDesign, design_response
 from bayeslm.assembly.response_rows import Part, ResponseRows, part_at
@@ -69,6 +73,8 @@ class Structure:
             self.designs, self.chain, dict(self.spec.fixed), self.spec.equal
         )
         self._check_that_states_differ()
+        for design in self.outcomes:
+            self.warnings += check_state_numbers(self.spec, design.name, design.family, self.panel)
         self.distinct = self._likelihood(panel, self.span(panel), outcomes, hazard)
         if not self.contributes.all():
             self.problem = self.problem_on(self.panel)

@@ -81,7 +81,12 @@ class Decoder:
     def _probs(self, likelihood: FusedLikelihood, values: Floats, filtered: bool) -> Floats:
         forecast = self.forecast
         if forecast is not None and not filtered:
-            return forecast.states(values)
+            probs = forecast.states(values)
+            if forecast.structure.formulas.responses_in_hazard and not forecast.has_gaps:
+                # Only the later states need simulated responses.
+                visited = self.panel.in_study.numbers(self.problem.lengths)
+                probs[:, visited] = likelihood.smoothed(values)[:, visited]
+            return probs
         if forecast is not None and forecast.has_gaps:
             return forecast.histories.filtered(values)
         probs = filtered_probs(likelihood, values) if filtered else likelihood.smoothed(values)

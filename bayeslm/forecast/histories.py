@@ -33,18 +33,23 @@ from bayeslm.running.seeds import Stream, stream
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 # A subject's copies are as many as keep a table of copies, cells and states within these sizes.
-FOR_SUBJECTS = 4_000_000
+FOR_SUBJECTS = 3_000_000
 FOR_IMPUTATIONS = 400_000
 FOR_AVERAGES = 100_000
 _FEWEST_COPIES = 32
 _MOST_COPIES = 1024
 _FEWEST_CANDIDATES = 128  # from which a response in a gap is drawn
-_MOST_DIMENSIONS = 20_000  # of a Sobol sequence
+# Of a Sobol sequence. With the same number, its first dimensions are the same.
+_FEWEST_DIMENSIONS = 64
+_MOST_DIMENSIONS = 20_000
 
 
 def _copies_within(size: int, setting: Setting, fewest: int = _FEWEST_COPIES) -> int:
     """A power of two, at which a Sobol sequence is balanced."""
-    affordable = size / (setting.problem.n_cells * setting.problem.space.size)
+    n_cells = setting.problem.n_cells
+    if setting.evidence is not None:  # A few further times then change nothing before them.
+        n_cells = max(int(setting.visited.sum()), n_cells // 3)
+    affordable = size / (n_cells * setting.problem.space.size)
     return int(2 ** np.floor(np.log2(np.clip(affordable, fewest, _MOST_COPIES))))
 
 
@@ -73,7 +78,8 @@ def _even_uniforms(copies: Copies, rng: np.random.Generator) -> Floats:
     dimensions = np.array([2 * numbers + 1, 2 * numbers])
     if dimensions.max(initial=0) >= _MOST_DIMENSIONS:
         return rng.random((2, *copies.unseen.shape))
-    points = qmc.Sobol(dimensions.max(initial=0) + 1, rng=rng).random(copies.count)
+    n_dimensions = max(dimensions.max(initial=0) + 1, _FEWEST_DIMENSIONS)
+    points = qmc.Sobol(n_dimensions, rng=rng).random(copies.count)
     uniforms = np.moveaxis(points[:, dimensions], 0, 2)
     if copies.setting.evidence is None:
         uniforms = (uniforms + rng.random((2, len(unseen), 1, len(subjects)))) % 1

@@ -107,9 +107,10 @@ def check_identities(formula, data, options, path):
     states = fit.decode().set_index(["id", "t"]).p_1
     fit.save(path)
     np.testing.assert_allclose(blm.load(path).decode().p_1, states, atol=1e-9)
-    is_simulated = "lag" in formula or options.get("hazard") == "y"
     longer = fit.decode(times=LATER).set_index(["id", "t"]).p_1
-    np.testing.assert_allclose(longer[states.index], states, atol=0.1 if is_simulated else 0.01)
+    np.testing.assert_allclose(
+        longer[states.index], states, atol=0.01 if "random" in options else 1e-9
+    )
 
     assert np.isfinite(fit.score(fit.simulate(seed=1))).all()
 

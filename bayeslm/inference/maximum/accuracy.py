@@ -116,8 +116,10 @@ def quadrature_doubts(problem: Problem, draws: Floats) -> list[str]:
     if not nodes.n_effects or integration_error(problem, draws) < _WORTH_SAYING:
         return []
     better, is_enough = with_enough_nodes(problem, draws, allowed=1.0)
-    if is_enough:
-        advice = f"Pass nodes={better.space.nodes.count}."
+    if not nodes.are_placed and is_enough:
+        advice = f"Leave nodes out, or pass nodes={better.space.nodes.count}."
+    elif not nodes.are_placed:
+        advice = "Leave nodes out, so that each subject's are placed on their own data."
     else:
         advice = (
             "Subjects or states differ hugely for how little a subject varies in time. Use fewer "

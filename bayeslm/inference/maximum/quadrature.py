@@ -128,7 +128,6 @@ class NodeSearch:
     settings: Settings
     engine: str = "fused"
     allowed: float = 1.0  # the error at the best maximum
-    count: int | None = None  # of nodes along each axis, if the user chose it
 
     @property
     def _n_effects(self) -> int:
@@ -212,13 +211,10 @@ class NodeSearch:
         self, placement: Placement, anchors: Floats, n_maxima: int, least: int
     ) -> tuple[Target, NodePlan]:
         """The target on enough nodes in these frames. The first anchors are maxima; the rest, draws."""
-        problem = self._filled(placement, self.count or least)
-        is_checked = False
-        if not self.count:
-            allowed = np.full(len(anchors), self.allowed * _AT_DRAWS)
-            allowed[:n_maxima] = self.allowed * _AT_RIVALS
-            allowed[0] = self.allowed
-            problem, is_checked = with_enough_nodes(problem, anchors, allowed)
+        allowed = np.full(len(anchors), self.allowed * _AT_DRAWS)
+        allowed[:n_maxima] = self.allowed * _AT_RIVALS
+        allowed[0] = self.allowed
+        problem, is_checked = with_enough_nodes(self._filled(placement, least), anchors, allowed)
         nodes = Nodes(self._n_effects, _prior_count(problem, anchors[0]), problem.space.nodes.count)
         plan = NodePlan(
             nodes,
@@ -266,16 +262,15 @@ class NodeSearch:
             before = target(self.prior.point(anchors[0]))[0]
             optima = refined(self.parameters, target, optima, self.settings.rough)
             gain = abs(optima[0].height - before)
-            if not (plan.is_checked or self.count):  # No number of nodes was enough.
+            if not plan.is_checked:  # No number of nodes was enough.
                 break
             if gain > _SETTLED_GAIN * placement.room**2:
                 continue
-            if self._has_modes and gain > _UNMOVED_GAIN * self.allowed and not self.count:
+            if self._has_modes and gain > _UNMOVED_GAIN * self.allowed:
                 # A climb seeks out the places where nodes fall on narrow modes, and overstate them.
                 at_best = optima[0].values[None]
-                count = with_enough_nodes(target.problem, at_best, self.allowed)[
-                    0
-                ].space.nodes.count
+                enough, _ = with_enough_nodes(target.problem, at_best, self.allowed)
+                count = enough.space.nodes.count
             if count == plan.nodes.count:
                 return Searched(target, optima, plan)
         return Searched(target, optima, replace(plan, is_checked=False))
@@ -318,8 +313,7 @@ def search_with_nodes(
     """
     settings = replace(settings, subject_order=structure.subject_order)
     spec = structure.spec
-    keeps_even_grid = spec.edition < 3 and spec.nodes
-    if not spec.random or keeps_even_grid:
+    if not spec.random or spec.nodes:  # The user's nodes are one even grid, in every calculation.
         target = Target(structure.distinct, prior, engine, local_cores(settings.workers))
         return structure, target, search(structure.parameters, target, settings)
     searching = NodeSearch(
@@ -329,7 +323,6 @@ def search_with_nodes(
         settings=settings,
         engine=engine,
         allowed=_ROUGH if settings.rough else allowed,
-        count=spec.nodes,
     )
     found = searching.run()
     if allowed <= DRAWS_MARGIN:
@@ -345,7 +338,7 @@ def with_nodes_for_graph(structure: Structure, custom: CustomPriors) -> Structur
     model's priors places them around the posterior's mode.
     """
     parameters = structure.parameters
-    if parameters.space.nodes.n_effects < 2:
+    if parameters.space.nodes.n_effects < 2 or structure.spec.nodes:
         return structure
     prior = make_prior(parameters, custom, jacobian=True)
     settings = Settings("map", default_starts(parameters), seed=0, workers=1, race=True)
