@@ -5,13 +5,16 @@ export BAYESLM_DATA
 
 BIN := $(VENV)/bin
 
-.PHONY: demo docs docs-update test test-oldest test-notebooks lint bench studies replication notebooks
+.PHONY: demo docs docs-update test test-slow test-oldest test-notebooks lint bench studies replication notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/bayeslm demo
 
 test: $(VENV)/.developer
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebooks" $(TESTS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebooks and not slow" $(TESTS)
+
+test-slow: $(VENV)/.developer
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The tests under the oldest release that pyproject.toml allows of each dependency. The pins are
 # exact, so a bound that cannot be installed fails too.

@@ -120,6 +120,7 @@ def test_a_worker_killed_mid_run(trial_fit, client):
     ],
     ids=["fit", "sampling here", "sampling in workers", "study"],
 )
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_worker_and_damages_no_file(trial, tmp_path, work):
     trial.to_csv(tmp_path / "t.csv", index=False)
     (tmp_path / "old.nc").write_text("old")

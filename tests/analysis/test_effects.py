@@ -95,6 +95,7 @@ def test_the_binary_scheme_too():
     assert abs(last.estimate - true_mean()) < 3 * last.se < 0.04
 
 
+@pytest.mark.slow
 def test_intervals_include_the_sampling_of_covariates():
     rng = np.random.default_rng(0)
     frame = grid(400, 1, rng)
@@ -189,10 +190,9 @@ def test_sensitivity(study, conditional, options):
     analysis = blm.sensitivity(conditional, "arm", seed=1, starts=4, m=20, **options)
     table, truth = analysis.table.set_index("model"), study[study.t == 4].groupby("arm").full.mean()
     assert list(table.index) == ["complete cases", "ignorable", "M2", "M1", "appendix", "joint"]
-    assert (
-        table.notna().all(axis=None)
-        and table.subjects["complete cases"] == study.y[study.t == 4].count()
-    )
+    assert table.drop(columns="shift").notna().all(axis=None)
+    assert table["shift"].isna().tolist() == [True, True, False, False, False, False]
+    assert table.subjects["complete cases"] == study.y[study.t == 4].count()
     assert abs(table.reference_mean["joint"] - truth[0]) < abs(
         table.reference_mean["complete cases"] - truth[0]
     )

@@ -172,9 +172,9 @@ def test_a_model_file_s_codes_and_seed_hold_throughout(cli, trial, tmp_path):
 
 
 def test_deltas_nest_by_reason_arm_and_visit():
-    from bayeslm.cli.impute import _deltas
+    from bayeslm.cli.common.effect_flags import parse_deltas
 
-    assert _deltas(["a@b@4=-2", "a@c=1", "d=3"]) == {"a": {"b": {"4": -2}, "c": 1}, "d": 3}
+    assert parse_deltas(["a@b@4=-2", "a@c=1", "d=3"]) == {"a": {"b": {"4": -2}, "c": 1}, "d": 3}
     for clash in (["a=1", "a@b@4=2"], ["a@b=1", "a=2"]):
         with pytest.raises(blm.InputError, match="both one shift"):
-            _deltas(clash)
+            parse_deltas(clash)

@@ -253,14 +253,16 @@ def test_reasons_and_a_random_intercept_on_a_grid(uncompiled, family, options):
     check(built, theta, np.log(total).sum(), 1e-4 if "random" in options else 1e-9)
 
 
-def test_a_lag_conditions_on_the_first_visit_and_on_one_after_a_gap(uncompiled):
+def test_a_gaussian_lag_conditions_on_the_first_response_and_stops_at_a_gap(uncompiled):
     rng = np.random.default_rng(2)
     frame = tiny_panel(rng, 20, 4, "gaussian").sort_values(["id", "t"])
-    with pytest.warns(blm.FitWarning, match="lack lag.y.*conditioned on"):
+    with pytest.warns(blm.FitWarning, match="come after a gap in a lagged response"):
         built = model("y ~ lag(y)", frame, family="gaussian", initial="1", transition="w")
     theta = rng.normal(0, 0.4, built.n_params)
     by_hand = frame.assign(before=frame.groupby("id").y.shift())
-    by_hand = by_hand.assign(y=by_hand.y.where(by_hand.before.notna())).fillna({"before": 0})
+    has_broken_off = (by_hand.y.isna() & by_hand.before.notna()).groupby(by_hand.id).cummax()
+    is_modelled = by_hand.before.notna() & ~has_broken_off
+    by_hand = by_hand.assign(y=by_hand.y.where(is_modelled)).fillna({"before": 0})
     by_hand = by_hand[by_hand.y.notna().groupby(by_hand.id).transform("any")]
     naive = Enumeration(built, by_hand, theta, {"y": "gaussian"}, states=2)
     naive.theta["before"] = naive.theta.pop("lag(y)")

@@ -140,7 +140,16 @@ def test_conditional_means(world, rule, monkeypatch):
         np.testing.assert_allclose(expected.alive[0], right.survival, atol=tolerance(world))
 
 
-@pytest.mark.parametrize("rule", STRATEGIES)
+def _marked(name, rule):
+    is_slow = WORLDS[name].lag and rule in ("jump_to_reference", "copy_increments")
+    return pytest.param(
+        WORLDS[name], rule, id=f"{name}-{rule}", marks=[pytest.mark.slow] if is_slow else []
+    )
+
+
+@pytest.mark.parametrize(
+    ("world", "rule"), [_marked(name, rule) for name in WORLDS for rule in STRATEGIES]
+)
 def test_imputations(world, rule):
     right, reference = enumerated(world, rule), None if rule == "model" else 0
     options = {"after_dropout": rule, "by": "arm", "reference": reference, "seed": 1}

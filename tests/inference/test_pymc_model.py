@@ -171,6 +171,7 @@ def test_models_and_results_survive_pickle(small, trial_posterior, trial_fit):
         assert again.to_dict() == result.to_dict() and "<table>" in again._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_compiled_scan_samples_the_same_posterior(small):
     """The one test that waits for a real compile of the scan."""
     ours = small.sample(1000, tune=500, chains=2, seed=1).estimates()

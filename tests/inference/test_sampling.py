@@ -190,6 +190,7 @@ def test_the_seed_alone_fixes_the_draws(trial_model):
     assert (runs[0] == runs[1]).all() and (runs[0] != runs[2]).any()
 
 
+@pytest.mark.slow
 def test_the_scan_engine_takes_the_same_steps(trial, uncompiled):
     built = model("y ~ x", trial[trial.id < 30], family="gaussian", transition="1")
     ours, theirs = (
@@ -261,7 +262,7 @@ def test_states_with_equal_intercepts_are_told_apart(differ):
 
 
 def test_two_real_modes_are_reported(skin):
-    with pytest.warns(blm.FitWarning, match="2 modes that relabelling does not merge.*exposure"):
+    with pytest.warns(blm.FitWarning, match="2 modes that relabelling does not merge"):
         posterior = skin_model(skin, 2).sample(100, tune=100, chains=2, seed=1)
     assert np.ptp(posterior.modes["exposure"]) > 0.25
 

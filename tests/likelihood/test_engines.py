@@ -88,6 +88,7 @@ def check(frame, families, rng, scan, links=None, **options):
     family=st.sampled_from(["bernoulli", "poisson", "gaussian"]),
     chain=st.sampled_from(["M1", "M2", "ignorable", "covariates", "slopes"]),
 )
+@pytest.mark.slow
 def test_engines_agree_with_enumeration_on_random_panels(uncompiled, seed, shape, family, chain):
     rng, (n, T, J) = np.random.default_rng(seed), shape
     check(
@@ -104,8 +105,9 @@ def test_engines_agree_with_enumeration_on_random_panels(uncompiled, seed, shape
 def test_every_chain(uncompiled, chain):
     rng = np.random.default_rng(1)
     frame = tiny_panel(rng, 9, 4, "gaussian")
-    frame["ended"] = frame.id % 3 == 0
-    frame = frame if chain == "censored" else frame.drop(columns="ended")
+    if chain == "censored":  # Skipped visits would leave the time of censoring in doubt.
+        frame = frame.sort_index()
+        frame = frame.assign(y=frame.groupby("id").y.bfill(), ended=frame.id % 3 == 0)
     check(frame, {"y": "gaussian"}, rng, scan=True, dispersion="state", **CHAINS[chain])
 
 
@@ -285,6 +287,7 @@ def test_logit_cells_keep_their_precision_in_both_tails(first, gap):
     ],
 )
 @pytest.mark.parametrize("intercepts", [(-500, 500), (-500, -499), (499, 500)])
+@pytest.mark.slow
 def test_extreme_predictors_match_the_scan(uncompiled, family, link, intercepts):
     built = model(
         "y ~ 1",

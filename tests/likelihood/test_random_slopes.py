@@ -119,6 +119,7 @@ ENGINES = {
 
 
 @pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.slow
 def test_the_engines_agree_on_the_value_and_the_gradient(uncompiled, name):
     formula, options = ENGINES[name]
     frame = with_everything(growth(18, 3))

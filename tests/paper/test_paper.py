@@ -122,6 +122,7 @@ def test_the_papers_parameterisation(skin):
     assert "differs" not in set(descriptives.table_3(skin).table.verdict)
 
 
+@pytest.mark.slow
 def test_replicate_quick(cli, tmp_path, monkeypatch):
     """On the simulated trial, so that it runs without the real one."""
     blm.paper.simulated_trial().assign(count=lambda f: f.cancer, center=1).to_csv(

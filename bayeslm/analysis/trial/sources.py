@@ -105,8 +105,9 @@ class StateSource:
             return imputers[0].expected(self._refits[number])
         parts = []
         for position, (imputer, draws) in enumerate(zip(imputers, self.draws, strict=True)):
-            # Each model numbers its imputations from 0, so each needs a seed of its own.
-            seed = int(stream(variance.seed, Stream.IMPUTATION, position).integers(2**31))
+            seed = variance.seed  # So that one model gives what ``impute`` does.
+            if position > 0:  # Each model numbers its imputations from 0.
+                seed = int(stream(seed, Stream.IMPUTATION, position).integers(2**31))
             if len(draws):
                 parts.append(imputer.drawn(draws, seed, variance.bounds))
         return Drawn.stacked(parts)

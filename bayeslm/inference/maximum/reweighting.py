@@ -34,8 +34,8 @@ class Effort(NamedTuple):
     flat: float  # the slope per standard error at which it stops
 
 
-# A draw starts beside its answer, and its first few steps cover nearly all of the way.
-_FOR_A_DRAW = Effort(newton_steps=1, further_steps=6, flat=0.3)
+# A draw starts beside its answer. With under 20 steps, though, the draws vary too little.
+_FOR_A_DRAW = Effort(newton_steps=1, further_steps=20, flat=0.3)
 _FOR_A_RESAMPLE = Effort(newton_steps=1, further_steps=500, flat=0.06)
 # Without one subject a shallow maximum can vanish, and a jackknife would magnify the move to the next.
 _FOR_A_JACKKNIFE = Effort(newton_steps=3, further_steps=0, flat=0.0)
