@@ -169,7 +169,7 @@ class LatentMarkov(HidesInternals):
     ['arm[T.drug]', 'base']
     """
 
-    _internal = ("from_prepared", "searched", "structure")
+    _internal = ("stopping_at_gaps", "from_prepared", "searched", "structure")
 
     def __init__(
         self,
@@ -236,6 +236,13 @@ class LatentMarkov(HidesInternals):
         model = cls.__new__(cls)
         model._bind(complete, prepared, priors)
         return model
+
+    def stopping_at_gaps(self) -> "LatentMarkov":
+        """The same model, whose variants under a lag all have the same responses in their likelihoods."""
+        prepared = self._structure.prepared
+        spec = replace(prepared.spec, stops_at_gaps=True)
+        prepared = replace(prepared, spec=spec)
+        return LatentMarkov.from_prepared(self._arguments, prepared, self._priors.custom)
 
     def replace(self, **changes: Any) -> "LatentMarkov":
         """A new model with some arguments changed.

@@ -38,7 +38,7 @@ def follow_up_notes(structure: "Structure") -> list[str]:
     return notes
 
 
-def _count_in_likelihood(structure: "Structure", index: int) -> int:
+def count_in_likelihood(structure: "Structure", index: int) -> int:
     """How many real responses the likelihood has, with those after gaps that are summed out."""
     problem = structure.problem
     cells = problem.outcomes[index].cells
@@ -86,7 +86,7 @@ def feedback_warnings(structure: "Structure") -> list[str]:
         given = seen[index] & ~modelled
         if formulas.has_lag(formula):
             given &= panel.cells.occasion > 0
-        regained = _count_in_likelihood(structure, index) - int(modelled.sum())
+        regained = count_in_likelihood(structure, index) - int(modelled.sum())
         if structure.stops_at_gaps:
             lost = int((given & broken).sum()) - regained
             if lost > 0:

@@ -56,7 +56,6 @@ class Structure:
         self.notes: list[str] = []
         self.outcomes: list[ResponseDesign] = []
         self.hazard: ResponseDesign | None = None
-        self.chain: ChainDesign
 
         contributing = self.panel.without(~self.contributes)
         panel, copies, origin = self._merged(contributing)
@@ -239,7 +238,7 @@ class Structure:
     @property
     def stops_at_gaps(self) -> bool:
         """Whether a response after a gap under a lag is left out, rather than conditioned on."""
-        has_memory = self.spec.states > 1 or self.spec.random is not None
+        has_memory = self.spec.states > 1 or self.spec.random is not None or self.spec.stops_at_gaps
         return self.spec.edition > 2 and has_memory and bool(self.formulas.lags)
 
     def _responses_seen(self, panel: Panel) -> Bools:

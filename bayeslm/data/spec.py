@@ -109,6 +109,7 @@ class Specification:
     equal: tuple[tuple[str, ...], ...] = ()
     edition: int = EDITION
     lenders: tuple[str, ...] = ()  # in edition 1: terms whose centre and scale others took
+    stops_at_gaps: bool = False  # under a lag, even with one state, so as to be compared with more
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -405,7 +406,7 @@ class Specification:
             check_limit("quadrature nodes", self.nodes, "The model")
 
 
-INTERNAL = ("edition", "lenders")
+INTERNAL = ("edition", "lenders", "stops_at_gaps")
 SETTINGS = {f.name: f.default for f in fields(Specification) if f.name not in INTERNAL}
 
 

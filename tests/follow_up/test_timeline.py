@@ -234,3 +234,30 @@ def test_simulated_visits_in_sequence_have_times():
     simulated = built.fit().simulate(seed=1)
     assert set(simulated.groupby("id").t.diff().dropna()) == {7}
     assert built.replace(data=simulated).fit().n_obs == len(simulated)
+
+
+def test_models_that_cut_time_differently_are_compared():
+    data = awkward.late_in_real_time(60, seed=0)
+    plain = model("y ~ 1", data, 1, hazard="1", **awkward.IN_REAL_TIME)
+    models = {"plain": plain, "time": plain.replace(hazard="t"), "origin": plain.replace(origin=0)}
+    table = blm.compare({name: built.fit(**QUICK) for name, built in models.items()})
+    assert table.loglik["origin"] == pytest.approx(table.loglik["plain"])
+    assert table.loglik["time"] > table.loglik["plain"]
+    shorter = plain.replace(data=data.assign(end=data.end.mask(data.why.isna(), 6)))
+    with pytest.raises(blm.InputError, match="cannot be compared"):
+        blm.compare({"plain": plain.fit(), "shorter": shorter.fit()})
+
+
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_select_gives_one_state_the_same_responses_after_gaps(family, tmp_path):
+    data = awkward.lag_with_gaps(80, 0, family)
+    built = model("y ~ lag(y)", data, family=family, initial="1", transition="1")
+    selection = blm.select(built, [1, 2], ["ignorable"], **QUICK)
+    one, two = selection.fits.values()
+    assert len(one.structure.problem.outcomes[0].y) == len(two.structure.problem.outcomes[0].y)
+    assert two.loglik > one.loglik
+    one.save(tmp_path / "one.nc")
+    assert blm.load(tmp_path / "one.nc").score(data).sum() == pytest.approx(one.loglik)
+    if family == "bernoulli":  # Its gaps are summed out, so any two fits compare.
+        alone = built.replace(states=1).fit()
+        assert blm.compare({"one": alone, "two": two}).loglik["one"] == pytest.approx(one.loglik)

@@ -101,7 +101,7 @@ def test_a_model_of_your_own_gives_the_same_posterior(small, uncompiled):
     built = small.replace(transition=None, initial="1")
     with pm.Model():
         built.observe(coef=pm.Normal("coef", 0, 0.1), engine="fused")
-        idata = pm.sample(200, tune=150, chains=2, cores=2, nuts_sampler="pymc", **QUIET)
+        idata = pm.sample(600, tune=200, chains=2, cores=2, nuts_sampler="pymc", **QUIET)
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.stats.compute_log_prior(idata, progressbar=False)
         drawn = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["responses"]
@@ -118,7 +118,7 @@ def test_a_model_of_your_own_gives_the_same_posterior(small, uncompiled):
     )
     by_pymc, by_us = (compat.loo_summary(loo) for loo in (compat.arviz().loo(idata), theirs.loo()))
     assert by_pymc["elpd"] == pytest.approx(by_us["elpd"], abs=0.1)
-    assert drawn.shape == (2, 200, 40, 4) and int(drawn[0, 0].count()) == theirs.n_obs
+    assert drawn.shape == (2, 600, 40, 4) and int(drawn[0, 0].count()) == theirs.n_obs
     assert float(drawn.mean()) == pytest.approx(built.structure.data.y.mean(), abs=0.3)
     assert blm.prior_sensitivity(theirs).sensitive["x"] and len(theirs.decode()) == theirs.n_obs
     with pytest.raises(blm.InputError, match="of another model"):

@@ -78,6 +78,8 @@ def candidates(
     if not chains:
         raise InputError("select needs at least one chain.")
 
+    if model.structure.formulas.lags and max(counts) > 1:
+        model = model.stopping_at_gaps()
     models = {}
     for name, changes in chains.items():
         for count in counts:

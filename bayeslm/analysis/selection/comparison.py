@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import compat
+from bayeslm.assembly.remarks import count_in_likelihood
 from bayeslm.assembly.response_design import ResponseDesign
 from bayeslm.assembly.structure import Structure
 from bayeslm.errors import Caution, InputError, check_kind, warn_all
+from bayeslm.families.exits_on_grid import SURVIVED
 from bayeslm.help_text import documented
 from bayeslm.results.base import Result
 from bayeslm.results.posterior import Posterior
@@ -25,13 +27,26 @@ def _sorted_responses(design: ResponseDesign, y: Floats) -> bytes:
     return np.sort(y).tobytes()
 
 
+def _exits_of(structure: Structure) -> list[Label]:
+    """The exits and the time at risk, however that time is cut into pieces."""
+    hazard = structure.problem.hazard
+    if hazard is None:
+        return []
+    at_risk = hazard.trials[hazard.y != SURVIVED].sum()
+    return [np.sort(hazard.y[hazard.y > 0]).tobytes(), f"{at_risk:.7g}"]
+
+
 def _data_of(structure: Structure) -> list[Label]:
     """What must be the same for two likelihoods to be of the same data."""
-    responses = [
-        (design.name, design.family.discrete, _sorted_responses(design, response.y))
-        for design, response in zip(structure.designs, structure.problem.responses, strict=True)
-    ]
-    return [structure.weights.sum(), *sorted(responses)]
+    problem = structure.problem
+    responses = []
+    for index, design in enumerate(structure.outcomes):
+        seen: Label = _sorted_responses(design, problem.outcomes[index].y)
+        if problem.completions is not None:  # The responses after a gap are in the copies.
+            column = structure.panel.rows[design.name]
+            seen = (count_in_likelihood(structure, index), column.value_counts().to_dict())
+        responses.append((design.name, design.family.discrete, seen))
+    return [structure.weights.sum(), *sorted(responses), *_exits_of(structure)]
 
 
 def check_comparable(structures: Sequence[Structure]) -> None:
@@ -45,7 +60,8 @@ def check_comparable(structures: Sequence[Structure]) -> None:
     if any(_data_of(structure) != _data_of(structures[0]) for structure in structures[1:]):
         raise InputError(
             "These models cannot be compared: their likelihoods are not of the same responses, "
-            "subjects and weights, or one is discrete and another continuous."
+            "subjects and weights, or one is discrete and another continuous. Under a lag with "
+            "gaps, select gives every number of states the same responses."
         )
 
 
