@@ -11,9 +11,9 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 MOVE = "transition[1->2]:Intercept"
 
 
-def figures(built, parameters, time, truths):
+def figures(built, parameters, time, truths, method="ml"):
     """The estimate, its interval and the truth of these parameters, survival and incidence."""
-    fit = built.fit(seed=1, starts=2, workers=1, progress=False)
+    fit = built.fit(method, seed=1, starts=2, workers=1, progress=False)
     table = fit.estimates().loc[list(parameters), COLUMNS]
     means = blm.marginal_means(fit, times=[time]).iloc[-1]
     table.loc["survival"] = means[["survival", *(f"survival_{c}" for c in COLUMNS[1:])]].tolist()
@@ -56,7 +56,9 @@ def _with_lag(n, seed, family, lag):
     data = awkward.lag_with_gaps(n, seed, family)
     options = {"family": family, "hazard": "1", "exit_time": "end", **awkward.BY_REASON}
     built = model("y ~ lag(y)", data, **options)
-    return figures(built, {"lag(y)": lag}, 5, awkward.grid_truth(first_at_risk=1))
+    # With a binary response, the likelihood of about one cohort in 15 has no finite maximum.
+    method = "map" if family == "bernoulli" else "ml"
+    return figures(built, {"lag(y)": lag}, 5, awkward.grid_truth(first_at_risk=1), method)
 
 
 def gaussian_lag(n, seed):
