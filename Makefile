@@ -47,6 +47,7 @@ bench: $(VENV)/.developer
 
 studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.rival_maxima
 	$(BIN)/python -m benchmarks.dropout_bias
 	$(BIN)/python -m benchmarks.unseen_response
 	$(BIN)/python -m benchmarks.trial_coverage

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeslm.forecast.setting import Adjust, Setting
+from bayeslm.forecast.setting import Setting
 from bayeslm.forecast.unseen import Drawn, Limits, Mixture
 from bayeslm.likelihood import logspace
 from bayeslm.likelihood.course import Course, run, steps, survival_along
@@ -62,13 +62,6 @@ class ExactStates:
         if shifts is not None:
             mixture.eta[...] += shifts[index]
         return mixture
-
-    def walk(self, values: Floats, adjust: Adjust) -> None:
-        """Show ``adjust`` the distribution of every response in every row."""
-        living = self.course(values).living
-        rows = np.arange(len(self.setting.rows.numbers))
-        for index in range(len(self.setting.problem.outcomes)):
-            adjust(index, rows, self._mixture(values, index, living))
 
     def draw(
         self,

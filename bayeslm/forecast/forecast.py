@@ -19,8 +19,9 @@ from bayeslm.data.panel.visits import Visits
 from bayeslm.forecast.attendance import attendance
 from bayeslm.forecast.exact import ExactStates
 from bayeslm.forecast.histories import FOR_AVERAGES, FOR_SUBJECTS, Histories, has_gaps
+from bayeslm.forecast.marginal import MarginalMeans
 from bayeslm.forecast.outcome import Outcome
-from bayeslm.forecast.rule_shifts import BackEnd, RuleShifts
+from bayeslm.forecast.rule_shifts import Marginal, RuleShifts
 from bayeslm.forecast.rules import Switch
 from bayeslm.forecast.setting import Setting
 from bayeslm.forecast.times import at_times
@@ -327,18 +328,18 @@ class Forecast:
         feeds = self.structure.formulas.responses_feed_responses
         return self.given_data and feeds and has_gaps(self._setting)
 
-    def _back_end(self, responses: Sequence[int] = ()) -> BackEnd:
+    def _back_end(self, responses: Sequence[int] = ()) -> ExactStates | Histories:
         """The one that these responses, and the states and the exits, need."""
         formulas = self.structure.formulas
         exits_need_responses = self._reasons is not None and bool(formulas.responses_in_hazard)
         depends = any(formulas.sources_of(formulas.responses[index]) for index in responses)
         return self.histories if depends or exits_need_responses or self.has_gaps else self.exact
 
-    def _marginal(self, rows: ResponseRows) -> BackEnd:
+    def _marginal(self, rows: ResponseRows) -> Marginal:
         setting = Setting.without_data(rows)
         if self.structure.formulas.responses_feed_responses:
             return Histories(setting, self.seed, FOR_AVERAGES)
-        return ExactStates(setting)
+        return MarginalMeans(setting)
 
     @cached_property
     def _rule_shifts(self) -> RuleShifts | None:

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeslm.forecast.exact import ExactStates
 from bayeslm.forecast.histories import Histories
+from bayeslm.forecast.marginal import MarginalMeans
 from bayeslm.forecast.outcome import Outcome
 from bayeslm.forecast.rules import Rule, Switch, shift_to
 from bayeslm.forecast.unseen import Mixture
 from bayeslm.type_names.arrays import Floats, Ints
 
-BackEnd = ExactStates | Histories
+Marginal = MarginalMeans | Histories
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,9 +22,9 @@ class RuleShifts:
     """
 
     switch: Switch
-    in_own_arm: BackEnd
-    in_reference: BackEnd
-    switched: BackEnd  # in their own arm until the event, and in the reference from then
+    in_own_arm: Marginal
+    in_reference: Marginal
+    switched: Marginal  # in their own arm until the event, and in the reference from then
     outcomes: dict[int, Outcome]  # by number, of the responses that have a direction
     anchors: Ints  # each subject's row at the visit before their event, or -1
 

@@ -38,22 +38,31 @@ def effect_scales(params: ResponseParameters, n_effects: int) -> Floats:
 
 def effect_coef(params: ResponseParameters, n_effects: int) -> Floats:
     """(M, terms, effects) the coefficient of each term times each element of z."""
-    root = correlation_root(params.correlation, n_effects)
-    return effect_scales(params, n_effects)[:, :, None] * root
+    scales = effect_scales(params, n_effects)[:, :, None]
+    if n_effects == 1:
+        return scales
+    return scales * correlation_root(params.correlation, n_effects)
+
+
+def _add_scale_score(
+    params: ResponseParameters, d_scales: Floats, score: ResponseParameters
+) -> None:
+    n_sds = len(params.log_sd)
+    if n_sds:
+        score.log_sd[...] += d_scales[:n_sds] * np.exp(params.log_sd)
+    if len(d_scales) > n_sds:
+        score.loading[...] += d_scales[n_sds:]
 
 
 def add_effect_score(params: ResponseParameters, d_coef: Floats, score: ResponseParameters) -> None:
     """Add to ``score`` what follows from the derivatives in ``effect_coef``."""
     n_effects = d_coef.shape[1]
-    root = correlation_root(params.correlation, n_effects)
-    scales = effect_scales(params, n_effects)
-    d_scales = (d_coef * root).sum(axis=2).ravel()
-    n_sds = len(params.log_sd)
-    score.log_sd[...] += d_scales[:n_sds] * scales.ravel()[:n_sds]
-    score.loading[...] += d_scales[n_sds:]
     if n_effects == 1:
+        _add_scale_score(params, d_coef.ravel(), score)
         return
-    d_root = (d_coef * scales[:, :, None]).sum(axis=0)
+    root = correlation_root(params.correlation, n_effects)
+    _add_scale_score(params, (d_coef * root).sum(axis=2).ravel(), score)
+    d_root = (d_coef * effect_scales(params, n_effects)[:, :, None]).sum(axis=0)
     for index, (row, column) in enumerate(correlated_pairs(n_effects)):
         # A correlation turns its row of R from the later columns towards its own.
         value = params.correlation[index]

@@ -106,6 +106,10 @@ class Response:
         n_effects = space.nodes.n_effects
         return self.terms_of_effects(n_effects) @ effect_coef(params, n_effects)
 
+    def effect_sds(self, space: StateSpace, params: ResponseParameters) -> Floats:
+        """(M, rows or 1) the sd of all that the random effects add to each predictor."""
+        return np.linalg.norm(self._slopes_on_z(space, params), axis=-1)
+
     def _combined_predictors(self, space: StateSpace, params: ResponseParameters) -> Floats:
         """(M, K, rows) eta in each combined state, without the random effects."""
         varying_coef = combined_coef(space, params, self.barred).transpose(1, 0, 2)

@@ -8,15 +8,19 @@ from bayeslm.type_names.arrays import Floats
 @kernel
 def exponentiate(density: Floats, seen: Floats, log_scale: Floats) -> None:
     """Turn log-densities (K, steps, WIDTH) into ratios to the largest, and keep its log."""
-    for step in range(density.shape[1]):
-        is_seen = load(seen, step)
-        largest = load(density, (0, step))
-        for k in range(1, len(density)):
-            largest = maximum(largest, load(density, (k, step)))
-        store(log_scale, step, where(is_seen, largest, 0.0))
-        for k in range(len(density)):
-            ratio = exp(load(density, (k, step)) - largest)
-            store(density, (k, step), where(is_seen, ratio, 1.0))
+    n_states, n_steps, _ = density.shape
+    # The steps are innermost, so that memory is read in order.
+    for step in range(n_steps):
+        store(log_scale, step, load(density, (0, step)))
+    for k in range(1, n_states):
+        for step in range(n_steps):
+            store(log_scale, step, maximum(load(log_scale, step), load(density, (k, step))))
+    for k in range(n_states):
+        for step in range(n_steps):
+            ratio = exp(load(density, (k, step)) - load(log_scale, step))
+            store(density, (k, step), where(load(seen, step), ratio, 1.0))
+    for step in range(n_steps):
+        store(log_scale, step, where(load(seen, step), load(log_scale, step), 0.0))
 
 
 @inlined

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -328,3 +330,17 @@ def test_the_graph_does_not_grow_with_subjects():
     ]
     assert len(graphs[0]) == len(graphs[1])
     assert sum(isinstance(node.op, Scan) for node in graphs[0]) == 1
+
+
+def test_a_reweighted_likelihood_and_its_source_can_take_turns():
+    rng = np.random.default_rng(0)
+    problem = model("y ~ x", tiny_panel(rng, 40, 4), random="1", nodes=11).structure.problem
+    weights = rng.exponential(size=len(problem.lengths))
+    source = fused.FusedLikelihood(problem)
+    pairs = [(source, problem), (source.reweighted(weights), replace(problem, weights=weights))]
+    for likelihood, own in pairs * 2:
+        values = rng.normal(0, 0.5, problem.layout.size)
+        loglik, gradient = likelihood(values)
+        expected_loglik, expected_gradient = logspace.value_and_gradient(own, values)
+        assert loglik == pytest.approx(expected_loglik, rel=1e-10)
+        np.testing.assert_allclose(gradient, expected_gradient, atol=1e-8)

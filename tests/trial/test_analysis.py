@@ -49,8 +49,10 @@ def test_the_mmrm_with_a_centre_equals_generalised_least_squares(normal_trial):
 
 
 def test_the_three_variances_agree_under_missing_at_random(normal_trial):
+    # Two starts can end at two lesser maxima. Rubin's draws would use both, and the others one.
+    options = {"models": ["ignorable"], "m": 150, "starts": None}
     rows = [
-        analyse(normal_trial, models=["ignorable"], variance=variance, m=150).table.iloc[0]
+        analyse(normal_trial, variance=variance, **options).table.iloc[0]
         for variance in ("rubin", "jackknife", "bootstrap")
     ]
     assert abs(rows[0].estimate - rows[1].estimate) < 3 * rows[0].mc_error

@@ -140,7 +140,8 @@ class StateSearch:
         if self._searching.method not in (None, "map"):
             return self._estimate(model, [], is_nested=False)
         if chain in ("M1", "appendix", "joint"):
-            contained = self.fit("joint" if last_response else "ignorable", size)
+            contained = self._fits.get(("joint", size, False)) if last_response else None
+            contained = contained or self.fit("ignorable", size)
             return self._estimate(model, _inherited_starts(contained, structure), is_nested=True)
         given = []
         fewer_states = self._fits.get((chain, size._replace(states=size.states - 1), False))

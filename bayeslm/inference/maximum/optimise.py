@@ -37,7 +37,12 @@ def climb(
     start = target.prior.point(values)
     bounds = target.prior.bounds()
     limits = math.inf if bounds is None else bounds[:, 1]
-    point, top, settled = maximise(height or target, start, limits, tolerance, steps=steps)
+    # A scale for each axis saves up to half the steps. With no prior to hold the logits, though, it
+    # hurries them to the boundary, and the best maximum is missed more often.
+    has_prior = bool(target.prior.precision.any())
+    point, top, settled = maximise(
+        height or target, start, limits, tolerance, steps=steps, by_axis=has_prior
+    )
     return Summit(target.prior.values(point), top, settled)
 
 

@@ -13,9 +13,10 @@ _MEMORY = 40  # pairs of a step and its change of gradient
 _MOST_TRIALS = 30  # in one line search
 _RUNNING, _SETTLED, _OUT_OF_STEPS = range(3)
 # Rows of the work array. The pairs of steps and changes of gradient follow them.
-_TRIAL, _POINT, _GRADIENT, _DIRECTION, _LIMIT, _PAIRS = range(6)
+_TRIAL, _POINT, _GRADIENT, _DIRECTION, _LIMIT, _VARIANCE, _PAIRS = range(7)
 # Places in the state. The line search keeps a length that is too short, and one that is too long.
-_HEIGHT, _SLOPE, _LENGTH, _SHORT, _LONG, _TRIALS, _STEPS, _STORED, _SCALE, _SIZE = range(10)
+_HEIGHT, _SLOPE, _LENGTH, _SHORT, _LONG, _TRIALS, _STEPS, _STORED = range(8)
+_GUESS, _BY_AXIS, _SIZE = range(8, 11)  # The first two hold arguments of ``maximise``.
 
 
 @inlined
@@ -39,6 +40,24 @@ def _is_held(work: Floats, gradient: Floats, i: int) -> bool:
 
 
 @inlined
+def _learn_variances(variance: Floats, step: Floats, change: Floats, curvature: float) -> None:
+    """Gilbert and Lemaréchal's (1989) update of a diagonal guess at the inverse curvature.
+
+    The data say far more of a mean than of a rare move, so one scale for all would take more steps.
+    """
+    along_change = 0.0
+    along_step = 0.0
+    for i in range(len(step)):
+        along_change += variance[i] * change[i] ** 2
+        along_step += step[i] ** 2 / variance[i]
+    for i in range(len(step)):
+        not_explained = 1 - step[i] ** 2 / (variance[i] * along_step)
+        precision = along_change * not_explained / variance[i] + change[i] ** 2
+        if precision > 0:
+            variance[i] = curvature / precision
+
+
+@inlined
 def _remember(work: Floats, state: Floats, pairs: Floats, gradient: Floats) -> None:
     """Store the step just made and its change of gradient, if they show a downward curvature."""
     curvature = 0.0
@@ -53,7 +72,13 @@ def _remember(work: Floats, state: Floats, pairs: Floats, gradient: Floats) -> N
             work[_PAIRS + 2 * slot, i] = work[_TRIAL, i] - work[_POINT, i]
             work[_PAIRS + 2 * slot + 1, i] = work[_GRADIENT, i] - gradient[i]
         pairs[0, slot] = 1 / curvature
-        state[_SCALE] = curvature / change
+        knows_nothing = state[_STORED] == 0 and state[_GUESS] == 0
+        if knows_nothing or not state[_BY_AXIS]:
+            for i in range(len(gradient)):
+                work[_VARIANCE, i] = curvature / change
+        if state[_BY_AXIS]:
+            step = work[_PAIRS + 2 * slot]
+            _learn_variances(work[_VARIANCE], step, work[_PAIRS + 2 * slot + 1], curvature)
         state[_STORED] += 1
 
 
@@ -70,9 +95,9 @@ def _aim(work: Floats, state: Floats, pairs: Floats) -> None:
         slot = number % _MEMORY
         pairs[1, slot] = pairs[0, slot] * _dot(work[_PAIRS + 2 * slot], direction)
         _add(direction, -pairs[1, slot], work[_PAIRS + 2 * slot + 1])
-    scale = state[_SCALE] if stored else 1 / math.sqrt(_dot(gradient, gradient))
+    first_scale = state[_GUESS] or 1 / math.sqrt(_dot(gradient, gradient))
     for i in range(len(direction)):
-        direction[i] *= scale
+        direction[i] *= work[_VARIANCE, i] if stored else first_scale
     for number in range(oldest, stored):
         slot = number % _MEMORY
         back = pairs[0, slot] * _dot(work[_PAIRS + 2 * slot + 1], direction)
@@ -146,10 +171,14 @@ def maximise(
     tolerance: float = 0.0,
     flat: float = 1e-7,
     steps: int = 2000,
+    variance: float | None = None,
+    by_axis: bool = False,
 ) -> tuple[Floats, float, bool]:
     """The point, within plus or minus ``limits``, its height, and whether it settled in ``steps``.
 
-    It stops at a relative gain under ``tolerance``, or where no slope exceeds ``flat``.
+    It stops at a relative gain under ``tolerance``, or where no slope exceeds ``flat``. ``variance``
+    is the inverse of the curvature along every axis, if that is roughly known. ``by_axis`` learns
+    a scale for each axis, and not one for all.
     """
     work = np.zeros((_PAIRS + 2 * _MEMORY, len(start)))
     work[_LIMIT] = limits
@@ -157,6 +186,10 @@ def maximise(
     work[_TRIAL] = work[_POINT]
     state = np.zeros(_SIZE)
     state[_HEIGHT] = -math.inf
+    state[_BY_AXIS] = by_axis
+    if variance is not None:
+        state[_GUESS] = variance
+        work[_VARIANCE] = variance
     pairs = np.zeros((2, _MEMORY))  # for each: one over its curvature, and a multiplier of _aim's
     advance = partial(_step, work, state, pairs, np.array([tolerance, flat, steps]))
     trial = work[_TRIAL]

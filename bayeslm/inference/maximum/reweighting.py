@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.assembly.structure import Structure
-from bayeslm.inference.log_density import Prior, Target
+from bayeslm.inference.log_density import Prior, Target, ValueAndGradient
 from bayeslm.inference.maximum.optimise import climb
 from bayeslm.inference.maximum.quasi_newton import maximise
 from bayeslm.inference.maximum.starts import soften_chain
@@ -27,18 +27,18 @@ _THIN = (
 
 
 class Effort(NamedTuple):
-    """How far a refit goes: Newton's steps with the maximum's curvature, and then L-BFGS."""
+    """How far a refit climbs. Its first step is Newton's, with the maximum's curvature."""
 
-    newton_steps: int
-    further_steps: int
+    steps: int
     flat: float  # the slope per standard error at which it stops
+    learns_curvature: bool = True  # If not, all its steps are like the first.
 
 
 # A draw starts beside its answer. With under 20 steps, though, the draws vary too little.
-_FOR_A_DRAW = Effort(newton_steps=1, further_steps=20, flat=0.3)
-_FOR_A_RESAMPLE = Effort(newton_steps=1, further_steps=500, flat=0.06)
+_FOR_A_DRAW = Effort(steps=21, flat=0.3)
+_FOR_A_RESAMPLE = Effort(steps=500, flat=0.06)
 # Without one subject a shallow maximum can vanish, and a jackknife would magnify the move to the next.
-_FOR_A_JACKKNIFE = Effort(newton_steps=3, further_steps=0, flat=0.0)
+_FOR_A_JACKKNIFE = Effort(steps=3, flat=0.0, learns_curvature=False)
 
 
 class Shape(NamedTuple):
@@ -63,6 +63,19 @@ def _thin_root(curvature: Floats, score_variance: Floats) -> Floats:
     root = _inverse_root(curvature)
     shown, axes = np.linalg.eigh(root @ score_variance @ root)
     return root @ (axes * np.sqrt(np.maximum(1 - shown / _THIN, 0.0))) @ axes.T
+
+
+def _after_newton_steps(function: ValueAndGradient, point: Floats, steps: int) -> Floats:
+    """For a function whose curvature is about 1 along every axis."""
+    height, slope = function(point)
+    for _ in range(steps):
+        for tried in (point + slope, point + 0.4 * slope):
+            found = function(tried)
+            if found[0] > height:
+                point = tried
+                height, slope = found
+                break
+    return point
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,18 +180,18 @@ class Reweighting:
             height, gradient = prior.add(point, *likelihood(prior.values(point)))
             return height + float(np.sum(tilt * point)), (gradient + tilt) @ shape.root
 
-        distance = np.zeros(prior.size)
-        height, slope = in_standard_errors(distance)
-        for _ in range(effort.newton_steps):
-            for tried in (distance + slope, distance + 0.4 * slope):
-                found = in_standard_errors(tried)
-                if found[0] > height:
-                    distance = tried
-                    height, slope = found
-                    break
-        if effort.further_steps:
-            steps = effort.further_steps
-            distance = maximise(in_standard_errors, distance, flat=effort.flat, steps=steps)[0]
+        start = np.zeros(prior.size)
+        if effort.learns_curvature:
+            distance, _, _ = maximise(
+                in_standard_errors,
+                start,
+                flat=effort.flat,
+                steps=effort.steps,
+                variance=1.0,
+                by_axis=True,
+            )
+        else:
+            distance = _after_newton_steps(in_standard_errors, start, effort.steps)
         return shape.point + shape.root @ distance
 
     def _draw(self, seed: int, numbers: Sequence[int]) -> list[Floats]:

@@ -48,6 +48,7 @@ class FusedLikelihood:
         self._chunks = self._team.map(partial(build_chunk, problem), runs)
         # Not threading.local, which forgets everything between calls from nutpie's native threads.
         self._by_thread: dict[int, list[Workspace]] = {}
+        self._buffers: dict[int, Buffers] = {}
         self._with_terms = with_terms
         self._terms: list[TermLikelihood] = []
         for term in problem.terms if with_terms else ():
@@ -55,12 +56,13 @@ class FusedLikelihood:
             self._terms.append(TermLikelihood(term, engine, problem.weights))
 
     def reweighted(self, weights: Floats) -> "FusedLikelihood":
-        """The likelihood of the same subjects with other weights. It shares their tiles."""
+        """The likelihood of the same subjects with other weights. It shares tiles and buffers."""
         other = object.__new__(FusedLikelihood)
         other._team = self._team
         other._with_terms = self._with_terms
         other.problem = replace(self.problem, weights=weights)
         other._by_thread = {}
+        other._buffers = self._buffers
         other._chunks = [chunk.reweighted(other.problem) for chunk in self._chunks]
         other._terms = [term.reweighted(weights) for term in self._terms]
         return other
@@ -68,8 +70,10 @@ class FusedLikelihood:
     def workspaces(self, values: Floats) -> list[Workspace]:
         """This thread's workspaces, loaded with ``values``."""
         thread = threading.get_ident()
+        if thread not in self._buffers:
+            self._buffers[thread] = Buffers(self.problem.layout)
         if thread not in self._by_thread:
-            buffers = Buffers(self.problem.layout)
+            buffers = self._buffers[thread]
             self._by_thread[thread] = [
                 Workspace(chunk, self.problem.has_exits, buffers) for chunk in self._chunks
             ]
