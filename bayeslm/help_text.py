@@ -32,7 +32,7 @@ response : str, optional
 category : label, optional
     Report the probability of this category of an ordinal or categorical response.
 at : dict, optional
-    Values that covariates take for everybody, such as ``{"age": 60}``.
+    Values that covariates take for everybody and at all times, such as ``{"dose": 20}``.
 level : float, default 0.95
     The coverage of the intervals.
 params : array, dict, Series, Fit or Posterior

@@ -67,6 +67,7 @@ WARNING_CODES: dict[str, str] = {
     "mean_not_identified": "A mean needs a combination of covariates in which no response was seen. Use a simpler formula.",
     "mean_not_determined": "A mean, survival or incidence has no standard error. Try fewer states or terms, or sample().",
     "nobody_at_risk": "Nobody has entered and is alive at some time. Ask about other times.",
+    "covariate_stands_still": "A covariate such as age stops changing after a subject's last row. Write it as its value at time 0 plus the time.",
     "arm_of_one": "An arm has one subject, so its interval cannot allow for how subjects differ. Merge it with another arm.",
     "unadjusted": "An effect includes any imbalance in the baseline covariates. Name them in adjust.",
     "constant_effect": "The model cannot let the arm's effect change in time. Add the arm by occasion to the formula.",

@@ -3,18 +3,22 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 from scipy.sparse.csgraph import shortest_path
 
 from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.cells import Cells
-from bayeslm.errors import InputError, check_choice
+from bayeslm.data.panel.panel import Panel
+from bayeslm.errors import Caution, InputError, check_choice, warn_all
 from bayeslm.forecast.forecast import Forecast
 from bayeslm.forecast.times import clock_of_cells, on_the_clock
 from bayeslm.likelihood.course import generators, moved, steps
 from bayeslm.likelihood.problem import Problem
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Floats, Ints
+
+_FOLLOWS_THE_CLOCK = 0.9  # a correlation that an age in whole years still passes
 
 
 def _lasting_states(structure: Structure) -> Bools:
@@ -26,6 +30,35 @@ def _lasting_states(structure: Structure) -> Bools:
         return np.asarray(is_recurrent)
     can_exit = structure.hazard.allowed_exits(len(allowed))[:, structure.panel.timeline.terminal]
     return np.asarray(is_recurrent & ~(reaches @ can_exit).any(axis=1))
+
+
+def _runs_with_time(panel: Panel, name: str) -> bool:
+    """Whether a column follows the clock within each subject, as an age does."""
+    if name in ("S", panel.time) or panel.rows[name].dtype.kind not in "iuf":
+        return False
+    if panel.constant_within(name) is not None:
+        return False
+    clock = panel.real_time.times_at(panel.cells) if panel.continuous else panel.cells.occasion
+    both = pd.DataFrame({"value": panel.rows[name].to_numpy(float), "clock": clock}).dropna()
+    changes = both - both.groupby(panel.cells.subject[both.index]).transform("mean")
+    return bool(abs(changes["value"].corr(changes["clock"])) > _FOLLOWS_THE_CLOCK)
+
+
+def _check_nothing_ages(structure: Structure, has_end: bool) -> None:
+    """A column keeps its last value, so nobody would grow older after their last visit."""
+    panel = structure.panel
+    names = {name for terms in structure.formulas.intensities for name in terms.columns}
+    for name in sorted(names):
+        if not _runs_with_time(panel, name):
+            continue
+        sentence = (
+            f"'{name}' runs with the time, but here it would stay at each subject's last value, or "
+            f"at the value in at. To let it run on, write it from its value at time 0, as in "
+            f"I({name}_at_0 + {panel.time}), and give until."
+        )
+        if not has_end:
+            raise InputError(sentence)
+        warn_all([Caution("covariate_stands_still", sentence)])
 
 
 def _kinds_of_cells(problem: Problem) -> Ints:
@@ -145,6 +178,7 @@ class TimeInStates:
             raise InputError(
                 "Time in states is not supported with a response in the hazard. Use prevalence."
             )
+        _check_nothing_ages(structure, self._has_end)
         if self._has_end:
             return
         if self.is_endless.all():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.checks.predictive import predictive_check
+from bayeslm.analysis.checks.prevalence import prevalence
 from bayeslm.analysis.checks.residuals import pseudo_residuals
 from bayeslm.analysis.effects.marginal import cumulative_incidence
 from bayeslm.analysis.trial.trial_analysis import TrialAnalysis
@@ -14,7 +15,7 @@ from bayeslm.assembly.by_dropout import dropout_groups
 from bayeslm.data.writing import check_writable, write_atomically
 from bayeslm.errors import InputError, check_kind, warnings_held
 from bayeslm.help_text import documented
-from bayeslm.report import analysis_plots, model_plots
+from bayeslm.report import analysis_plots, model_plots, prevalence_plot
 from bayeslm.report.sections import Section, html_page
 from bayeslm.report.trial_page import render_trial
 from bayeslm.report.trial_workbook import trial_workbook
@@ -54,11 +55,31 @@ def _data_section(result: Result) -> Section:
         }
     )
     title = "Subjects by dropout time S" if _uses_s(result) else "Subjects by last visit"
+    if len(labels) < len(np.unique(panel.dropout_time)):
+        title += ", in fifths that are named by their medians"
     section = Section("Data and dropout", tables=[Table(title, _in_own_words(result, table), 3)])
     return section.plot(
         model_plots.dropout(result),
         "Lines at different levels suggest that dropout is related to the response.",
     )
+
+
+def _prevalence_sections(result: Result) -> list[Section]:
+    """The usual check of a multi-state model: one in continuous time, or with observed states."""
+    spec = result.structure.spec
+    if not (spec.continuous or spec.observes_states):
+        return []
+    section = Section("Prevalence")
+    try:
+        with warnings_held():
+            table = prevalence(result)
+    except InputError as error:
+        return [replace(section, lines=[f"There is no prevalence. {error}"])]
+    caption = (
+        "Points outside the 95% bands suggest a misfit. A subject is observed in the state of their "
+        "latest visit, so with long gaps the points lag behind even a right model."
+    )
+    return [section.plot(prevalence_plot.prevalence(table), caption)]
 
 
 def _state_sections(result: Result, draws: int) -> list[Section]:
@@ -69,6 +90,12 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
     at_exit = Table("State at the last visit", last_states, 3)
     given = "" if isinstance(result, Posterior) else ", at the estimate"
     moves = "Transitions by dropout time" if _uses_s(result) else "Transitions"
+    occupancy = Section("Occupancy", tables=[at_exit])
+    if not result.structure.panel.continuous:  # There the prevalence shows it, by the real time.
+        occupancy.plot(
+            model_plots.occupancy(result, draws),
+            f"From {draws} sampled paths for each subject{given}.",
+        )
     return [
         Section("State profiles", tables=result.response_tables()).plot(
             model_plots.state_profiles(result),
@@ -78,10 +105,8 @@ def _state_sections(result: Result, draws: int) -> list[Section]:
             model_plots.transitions(result),
             "Bands are 95% intervals. A probability on the boundary has none.",
         ),
-        Section("Occupancy", tables=[at_exit]).plot(
-            model_plots.occupancy(result, draws),
-            f"From {draws} sampled paths for each subject{given}.",
-        ),
+        occupancy,
+        *_prevalence_sections(result),
         Section("Decoded paths").plot(
             model_plots.paths(result),
             f"H is {result.H:.2f}, on a scale from 0, where the paths are guesses, to 1, where "

@@ -115,7 +115,8 @@ class Result(ChainMethods, SubjectMethods):
             return []
         profiles = StateProfiles(self.structure)
         means = np.mean([profiles(values) for values in self.decoding_values()], axis=0)
-        return [Table("Responses by state, at mean covariates", profiles.wide(means), 3)]
+        title = "Records by true state" if only_names_states else "Responses by state"
+        return [Table(f"{title}, at mean covariates", profiles.wide(means), 3)]
 
     def _probability_table(self, role: str) -> Table:
         """One part of the chain: by S if it depends on S, or else over all subjects."""

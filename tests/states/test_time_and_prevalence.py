@@ -161,3 +161,44 @@ def test_the_heart_transplant_tables_are_msms(real):
     table = blm.prevalence(fit, [10])
     assert table["expected"].tolist() == pytest.approx([0.3094, 0.0975, 0.0879, 0.5052], abs=2e-4)
     assert table["count"].tolist() == [60, 25, 21, 190]
+
+
+@pytest.mark.parametrize("rounding", [np.floor, np.asarray])
+def test_an_age_that_would_stand_still_is_refused(illness, illness_model, rounding):
+    data = illness.assign(age=rounding(50 + illness["id"] % 20 + illness["years"]))
+    fit = illness_model.replace(data=data, hazard="age").fit(seed=1, starts=1)
+    with pytest.raises(blm.InputError, match=r"I\(age_at_0 \+ years\)"):
+        fit.life_expectancy(at={"age": 50})
+    with pytest.warns(blm.FitWarning, match="'age' runs with the time"):
+        fit.time_in_states(10)
+
+
+def test_the_advice_lets_people_grow_older(illness, illness_model):
+    data = illness.assign(age_at_0=50 + illness["id"] % 20)
+    fit = illness_model.replace(data=data, hazard="I(age_at_0 + years)").fit(seed=1, starts=1)
+    at = {"age_at_0": 50, "smoker": 0}
+    at_50 = fitted_generator(fit, **at, years=0)
+    slope = np.log(fit.hazard_ratios()["estimate"]["hazard[4]~I(age_at_0 + years)"])
+
+    def change(years, shares_and_life):
+        rates = at_50 - np.diag(at_50.diagonal())
+        rates[:, 3] *= np.exp(slope * years)
+        shares = shares_and_life[:4]
+        return [*shares @ cohorts.generator(rates), shares[:3].sum()]
+
+    solved = integrate.solve_ivp(change, (0, 40), [1, 0, 0, 0, 0], rtol=1e-8)
+    assert fit.life_expectancy(40, at=at)["estimate"] == pytest.approx(solved.y[4, -1], rel=1e-3)
+
+
+def test_a_covariate_that_only_changes_is_held_without_a_word(illness, illness_model):
+    data = illness.assign(dose=np.random.default_rng(0).normal(size=len(illness)))
+    fit = illness_model.replace(data=data, hazard="dose").fit(seed=1, starts=1)
+    lifelong = np.linalg.inv(-fitted_generator(fit, dose=1, smoker=0)[:3, :3])[0]
+    assert times(fit, at={"dose": 1, "smoker": 0}) == pytest.approx(lifelong)
+
+
+def test_the_report_of_a_cohort_has_its_prevalence(illness_fit, tmp_path):
+    blm.write_report(illness_fit, tmp_path / "cohort.html")
+    page = (tmp_path / "cohort.html").read_text()
+    assert "Points outside the 95% bands" in page
+    assert "Dropout hazard" not in page

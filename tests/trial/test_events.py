@@ -167,7 +167,7 @@ def test_the_disposition_counts_events_by_arm():
     table = analyse(data, arguments, **BY_MMRM).disposition.set_index("subjects")
     events = data.dropna(subset="event").groupby("arm").id.nunique()
     assert table.loc["event: stopped"].tolist() == events.tolist()
-    assert table.loc["observed at visit 4"].tolist() == (60 - events).tolist()
+    assert table.loc["observed and kept at visit 4"].tolist() == (60 - events).tolist()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import quoted
 from bayeslm.data.panel.panel import Panel
-from bayeslm.errors import InputError, name_rows, unknown
+from bayeslm.errors import InputError, check_choice, name_rows, unknown
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
@@ -84,6 +84,15 @@ def occasion_position(panel: Panel, occasion: Label) -> int:
     return (
         len(occasions) - 1 if occasion is None else position_among(occasions, occasion, "occasion")
     )
+
+
+def check_contrast(kind: str) -> None:
+    if "odds" in str(kind).lower():  # 'ratio' is the nearest spelling, and means something else.
+        raise InputError(
+            f"kind cannot be {kind!r}. It is 'difference' or 'ratio', of the means, so 'ratio' is a "
+            "risk ratio. In a trial's table, the column coef is the log odds ratio."
+        )
+    check_choice("kind of contrast", kind, CONTRASTS)
 
 
 def check_ratio(means: Floats) -> None:

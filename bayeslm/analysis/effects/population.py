@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.effects.arms import CONTRASTS, Arms, check_ratio
+from bayeslm.analysis.effects.arms import Arms, check_contrast, check_ratio
 from bayeslm.analysis.effects.baseline import Baseline
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import side_by_side
-from bayeslm.errors import Caution, InputError, check_choice, listing
+from bayeslm.errors import Caution, InputError, listing
 from bayeslm.forecast.blanks import Blanks, blanks
 from bayeslm.forecast.forecast import Forecast
 from bayeslm.forecast.outcome import Outcome
@@ -316,7 +316,7 @@ class Population:
 
     def contrast(self, kind: str, reference: Label) -> tuple[Combine, int, list[int]]:
         """The function of the means, the reference arm, and the others."""
-        check_choice("kind of contrast", kind, CONTRASTS)
+        check_contrast(kind)
         base, others = self.arms.against(reference)
         if kind == "ratio":
             check_ratio(self.means(self.by_subject(self.result.values), self.weights))

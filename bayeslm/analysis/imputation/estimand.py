@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.analysis.effects.arms import CONTRASTS, check_ratio, occasion_position
+from bayeslm.analysis.effects.arms import check_contrast, check_ratio, occasion_position
 from bayeslm.analysis.effects.baseline import Baseline
 from bayeslm.analysis.imputation.ancova import ArmEstimates, analyse_arms
 from bayeslm.analysis.imputation.pooling import Inference, Side
 from bayeslm.analysis.imputation.responder import Responder
 from bayeslm.analysis.imputation.trial_data import TrialData
-from bayeslm.errors import Caution, InputError, as_list, check_choice, check_level, listing
+from bayeslm.errors import Caution, InputError, as_list, check_level, listing
 from bayeslm.forecast.outcome import Outcome
 from bayeslm.forecast.unseen import Drawn, Expected
 from bayeslm.type_names.aliases import ColumnsByName, Label
@@ -42,7 +42,7 @@ class Question:
     level: float = 0.95
 
     def __post_init__(self) -> None:
-        check_choice("kind of contrast", self.kind, CONTRASTS)
+        check_contrast(self.kind)
         check_level(self.level)
         if self.responder is not None and self.category is not None:
             raise InputError("responder is not supported with category. Give one of them.")

@@ -37,7 +37,8 @@ class Sensitivity(Summarised):
     by_visit : DataFrame
         The same columns at every visit, with the time under its own name.
     results : dict
-        The best fit behind each latent Markov row, and the completers' regression.
+        The best fit behind each latent Markov row, and the completers' regression. A fit knows
+        nothing of the strategies for events.
     effect : str
         The effect, in words.
     null : float

@@ -69,7 +69,9 @@ def disposition(study: Study) -> pd.DataFrame:
     else:
         for code, reason in enumerate(timeline.reasons.labels, start=1):
             marks[f"left: {spelt(reason)}"] = (timeline.exits == code) & (trial.left <= last)
-    marks[f"observed at {when}"] = trial.observed[:, last]
+    is_all_kept = (trial.observed | np.isnan(trial.recorded))[:, last].all()
+    observed = "observed" if is_all_kept else "observed and kept"
+    marks[f"{observed} at {when}"] = trial.observed[:, last]
     if trial.replaced.any():
         marks[f"replaced at {when}"] = trial.replaced[:, last]
     marks[f"missing or set aside at {when}"] = trial.missing[:, last]

@@ -1,5 +1,6 @@
 """The estimand, and the methods as they were really run, in words."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -127,6 +128,9 @@ def _state_notes(rows: Rows) -> list[str]:
         notes.append(f"Imputation model: {responses_in_words(spec)}.")
         parts = [_sizes(source), chain_in_words(spec)]
         notes.append(f"{names}: {'; '.join(filter(None, parts))}.")
+    steps = rows.study.tidied.steps
+    if any(re.search(rf"\+ {steps}\b", note) for note in notes):
+        notes.append(f"In these models, {steps} is the number of the visit, counted from 0.")
     for search in rows.searches if rows.searching.states else ():
         try:
             tried = search.tried
@@ -168,7 +172,7 @@ def _event_notes(rows: Rows) -> list[str]:
         )
     if trial.replaced.any():
         replaced = counted(int(trial.replaced.sum()), "response")
-        notes.append(f"In every row, the composite strategy gives {replaced}.")
+        notes.append(f"In every row, the composite strategy sets {replaced}.")
     if "by event" in rows.sources:
         training = rows.route("by event").assumption.training
         untrained = int((trial.observed & ~training.trains).sum())

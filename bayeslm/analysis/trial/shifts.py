@@ -61,6 +61,11 @@ class Shifts:
         multiples = self._shifted_cells[self._shifted_cells > 0]
         return float(large / multiples.mean() if len(multiples) else large)
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a delta moves a probability, and so moves the responses less the more they vary."""
+        return self.link not in ("identity", "log")
+
     def reaches(self, arm: int) -> bool:
         """Whether the arm has an imputed response to shift."""
         return bool(self._shifted_cells[self._arm_of_cell == arm].any())
@@ -78,6 +83,13 @@ class Shifts:
             shifts = delta * self._multiples
             self._drawn_at[delta] = next(self._imputed.blocks(shifts, self.estimand.visits))[1]
         return self._drawn_at[delta]
+
+    def imputed_mean(self, arm: int, delta: float) -> float:
+        """The mean of the arm's responses that are shifted, at the estimand's visits."""
+        filled = self._drawn(delta)
+        is_shifted = (self._arm_of_cell[filled.cells] == arm) & (self._multiples[filled.cells] > 0)
+        alive = np.ones_like(filled.values) if filled.alive is None else filled.alive
+        return float(np.average(filled.values[:, is_shifted], weights=alive[:, is_shifted]))
 
     def _blocks(self, deltas: Deltas) -> Iterator[tuple[Floats, Filled]]:
         if isinstance(self._imputed.variance, Rubin):
@@ -111,8 +123,8 @@ class Shifts:
     def _is_linear(self) -> bool:
         """Whether a delta simply adds to the responses of a linear analysis."""
         variance = self._imputed.variance
-        is_bounded = isinstance(variance, Rubin) and variance.bounds is not None
-        return self.link == self.estimand.outcome.scale == "identity" and not is_bounded
+        has_bounds = isinstance(variance, Rubin) and variance.bounds is not None
+        return self.link == self.estimand.outcome.scale == "identity" and not has_bounds
 
     def _interpolated(self, compared: int, deltas: Deltas) -> Floats:
         """``_analysed``, which is then exactly quadratic in the deltas, from a few of its values."""

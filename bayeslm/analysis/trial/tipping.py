@@ -30,6 +30,7 @@ from bayeslm.analysis.trial.sources import StateSource, imputed_where_possible
 from bayeslm.analysis.trial.state_search import Searching
 from bayeslm.analysis.trial.study import Study, roles_for
 from bayeslm.analysis.trial.tipping_search import TippingPoint, find_tipping_point, given_deltas
+from bayeslm.analysis.trial.trial_analysis import TrialAnalysis
 from bayeslm.analysis.trial.variance import choose_variance
 from bayeslm.analysis.trial.whole_trial import analyse_trial
 from bayeslm.errors import Caution, InputError, check_choice, warn_all
@@ -127,7 +128,8 @@ def tipping_point(
     {result}
     {by}
     deltas : list of float, optional
-        The shifts to try. By default they run from -3 to 3, in sds of a continuous response.
+        The shifts to try. By default they run from -3 to 3, in sds of a continuous response. For
+        a probability they go on, as far as 24, until the conclusion changes.
     arm : label, optional
         The arm that is compared with the reference. By default it is the last.
     shift_arm : label, optional
@@ -183,6 +185,11 @@ def tipping_point(
     >>> found.table["delta"].tolist()
     [0.0, 5.0]
     """
+    if isinstance(result, TrialAnalysis):
+        raise InputError(
+            "tipping_point needs a fitted model. A trial's analysis has its own, from the primary "
+            "row, in analysis.tipping."
+        )
     check_result(result)
     check_choice("estimator", estimator, ESTIMATORS)
     check_no_at(at)

@@ -1,7 +1,7 @@
 """Finding the deltas at which a conclusion changes, and the result that holds them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
@@ -20,6 +20,10 @@ from bayeslm.results.presentation.summary import Summarised, Summary, Table
 from bayeslm.type_names.arrays import Floats
 
 _ROUND_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+_REACH = 3  # large deltas, either side of 0
+# A delta acts within a subject's state and random effects. Where those all but settle a response,
+# a shift of 3 in the log-odds changes few imputations, so the search goes on.
+_FURTHER_REACHES = (6, 12, 24)
 _SCALES = {"identity": "imputed responses", "log": "log mean", "logit": "log-odds"}
 
 
@@ -124,6 +128,34 @@ def _crossings(shifts: Shifts, compared: int, arm: int, table: pd.DataFrame) -> 
     return dict(sorted(found.items()))
 
 
+def _searched(
+    shifts: Shifts, compared: int, shifted: int, deltas: Floats
+) -> tuple[pd.DataFrame, dict[float, str]]:
+    """The effect at 0 and at each delta, and the crossings between them."""
+    searched = np.union1d(deltas, 0.0)  # The conclusion may change before the first that is given.
+    table = pd.DataFrame([shifts.effect(compared, {shifted: delta}) for delta in searched])
+    table.insert(0, "delta", searched)
+    return table, _crossings(shifts, compared, shifted, table)
+
+
+def _default_ranges(shifts: Shifts, shifted: int) -> list[Floats]:
+    """Ever wider deltas, to be tried until the conclusion changes."""
+    reaches = [_REACH]
+    if shifts.is_bounded and shifts.reaches(shifted):
+        reaches += _FURTHER_REACHES
+    return [_round_deltas(reach * shifts.unit, 6) for reach in reaches]
+
+
+def _imputed_means(shifts: Shifts, shifted: int, deltas: Iterable[float]) -> str:
+    """What these deltas do to the responses, which their own size does not show."""
+    means = [f"{shifts.imputed_mean(shifted, delta):.2f} at {delta:.3g}" for delta in deltas]
+    return (
+        "A delta acts within each subject's state and random effects. The imputed responses that it "
+        f"shifts have a mean of {shifts.imputed_mean(shifted, 0.0):.2f} at delta = 0, and "
+        f"{' and '.join(means)}."
+    )
+
+
 def _verdict(crossings: dict[float, str], table: pd.DataFrame, start: str, moved: bool) -> str:
     tried = table["delta"].to_numpy()
     unshifted = table[table["delta"] == 0].iloc[0]
@@ -175,27 +207,31 @@ def find_tipping_point(
     estimand = shifts.estimand
     trial = estimand.trial
     unit = shifts.unit
-    tried = _round_deltas(3 * unit, 6) if deltas is None else deltas
-    searched = np.union1d(tried, 0.0)  # The conclusion may change before the first that is given.
-    table = pd.DataFrame([shifts.effect(compared, {shifted: delta}) for delta in searched])
-    table.insert(0, "delta", searched)
-    crossings = _crossings(shifts, compared, shifted, table)
+    for tried in _default_ranges(shifts, shifted) if deltas is None else [deltas]:
+        table, crossings = _searched(shifts, compared, shifted, tried)
+        if crossings:
+            break
+    verdict = _verdict(crossings, table, start, shifts.reaches(shifted))
+    if shifts.is_bounded and shifts.reaches(shifted):
+        telling = list(crossings) or np.unique(tried[[0, -1]]).tolist()
+        verdict += " " + _imputed_means(shifts, shifted, telling)
     axis = deltas
     if axis is None:  # The grid closes in on the nearest change, if there is one.
         nearest = min(map(abs, crossings), default=np.inf)
-        axis = _round_deltas(np.clip(2 * nearest, unit, 3 * unit), 5)
+        furthest = tried[-1] if shifts.is_bounded else _REACH * unit
+        axis = _round_deltas(np.clip(2 * nearest, unit, furthest), 5)
     reference_axis = axis if reference_deltas is None else reference_deltas
     who = f"dropouts with {trial.name_arm(shifted)}"
     if trial.events.reasons:
         who = f"those with {trial.name_arm(shifted)}, after an event or after leaving"
     return TippingPoint(
-        table=table[np.isin(searched, tried)].reset_index(drop=True),
+        table=table[table["delta"].isin(tried)].reset_index(drop=True),
         tipping=list(crossings),
         effect=estimand.in_words([trial.arms.levels[compared]]),
         shifted=who + growth_in_words(growth),
         scale=_SCALES.get(shifts.link, f"{shifts.link} linear predictor"),
         null=estimand.null,
-        verdict=_verdict(crossings, table, start, shifts.reaches(shifted)),
+        verdict=verdict,
         notes=list(notes),
         warnings=list(warnings),
         _make_grid=partial(_grid, shifts, compared, axis, reference_axis),

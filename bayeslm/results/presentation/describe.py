@@ -77,9 +77,11 @@ def _random_effects(structure: Structure) -> str:
     return f"normal intercept and a correlated slope on {' and on '.join(slopes)}"
 
 
-def _hazard_line(spec: Specification, formula: str) -> str:
+def _hazard_line(spec: Specification, formula: str, panel: Panel) -> str:
     terms = ["state", "random effects"] if spec.random else ["state"]
     terms.append(_terms(formula))
+    if panel.timeline.has_terminal:
+        return f"Hazard of exit ~ {' + '.join(terms)}; the likelihood includes the exit times."
     return f"Dropout hazard ~ {' + '.join(terms)}; the likelihood includes the dropout times."
 
 
@@ -88,7 +90,7 @@ def _exit_lines(panel: Panel) -> list[str]:
         return []
     counts = []
     for code, reason in enumerate(panel.timeline.reasons.labels, start=1):
-        count = f"{spelt(reason)} {round(panel.weights[panel.timeline.exits == code].sum()):,}"
+        count = f"{round(panel.weights[panel.timeline.exits == code].sum()):,} by '{spelt(reason)}'"
         counts.append(f"{count} (terminal)" if panel.timeline.terminal[code - 1] else count)
     title = "Exits, weighted" if (panel.weights != 1).any() else "Exits"
     return [f"{title}: {'; '.join(counts) or 'none'}."]
@@ -121,7 +123,7 @@ def model_lines(structure: Structure) -> list[str]:
             f"A {_random_effects(structure)} for each subject, integrated over {n_nodes} nodes."
         )
     if spec.hazard is not None:
-        lines.append(_hazard_line(spec, spec.hazard))
+        lines.append(_hazard_line(spec, spec.hazard, structure.panel))
     lines += _exit_lines(structure.panel)
     lines.append(_data_line(structure))
     if spec.dropout is not None:

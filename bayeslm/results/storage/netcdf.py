@@ -187,7 +187,10 @@ def read_result(path: str | os.PathLike[str]) -> Contents:
     header, arrays = read_file(path)
     with reporting_damage(path):
         if "analysis" in header:
-            raise HoldsAnalysis(f"{path} is a trial's analysis, and not a fitted model.")
+            raise HoldsAnalysis(
+                f"{path} is a trial's analysis, and not a fitted model. Its report has the tables "
+                "and the tipping point."
+            )
         header["model"] = {"edition": 1} | header["model"]  # Version 1 names none.
         if header["model"]["edition"] > EDITION:
             raise InputError(f"{path} was fitted by the rules of a newer bayeslm. Upgrade bayeslm.")
