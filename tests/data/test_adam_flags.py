@@ -54,3 +54,21 @@ def test_readings_beside_their_average_are_told_apart_by_the_flag(tmp_path):
     with pytest.raises(blm.InputError, match="Keep the average") as error:
         built(frame)
     np.testing.assert_allclose(after_advice(frame, str(error.value), tmp_path).y, ADAM.y)
+
+
+def test_following_the_flag_loses_nobody_who_has_only_a_baseline(tmp_path):
+    is_baseline = ADAM.t.eq(ADAM.t.min())
+    is_flagged = ~is_baseline & (ADAM.id.ne(ADAM.id.iloc[0]))
+    flagged = ADAM.assign(
+        ANL01FL=np.where(is_flagged, "Y", ""), ABLFL=np.where(is_baseline, "Y", "")
+    )
+    (warning,) = warnings_of(flagged)
+    advised = after_advice(flagged, warning, tmp_path)
+    assert len(advised) == (is_baseline | is_flagged).sum()
+    assert warnings_of(advised) == []
+    flagged.to_csv(tmp_path / "flagged.csv", index=False)
+    without = blm.read_data(tmp_path / "flagged.csv", subject="id", where={"ANL01FL": "Y"})
+    (warning,) = warnings_of(without)
+    n_lost = ADAM.id.nunique() - ADAM.id[is_flagged].nunique()
+    assert f"removes {n_lost} subjects with only a baseline" in warning
+    assert len(after_advice(flagged, warning, tmp_path)) == len(advised)

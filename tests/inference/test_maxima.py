@@ -1,10 +1,13 @@
 """Which maxima are one, which rivals are listed, and the search under fixed logits."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from bayeslm.errors import codes_of
+from bayeslm.inference.sampling.modes import good_modes
 from tests.panels import model
 
 QUIET = {"seed": 1, "workers": 1, "progress": False}
@@ -97,3 +100,14 @@ def test_a_large_fixed_logit_rules_out_only_the_reference(name, neighbour, log_o
     # The constraint is true, so it costs little. The best fit may name the states in another order.
     assert fit.loglik > free.fit(starts=10, **QUIET).loglik - 3
     assert abs(fit.reported[neighbour] - 25) < abs(log_odds) + 4
+
+
+def test_a_wide_mode_has_more_mass_than_a_narrow_one_of_its_height():
+    def density(point):
+        """Two normal bumps of one height, with the sds 0.1 and 0.3."""
+        centre, sd = (-5, 0.1) if point[0] < 0 else (5, 0.3)
+        return -0.5 * ((point[0] - centre) / sd) ** 2, -(point - centre) / sd**2
+
+    density.prior = SimpleNamespace(point=np.asarray)
+    optima = [SimpleNamespace(values=[centre], height=0.0, flaw=None) for centre in (-5.0, 5.0)]
+    assert [mode.mass for mode in good_modes(density, optima)] == pytest.approx([0.75, 0.25])

@@ -61,7 +61,7 @@ def test_an_arm_without_dropouts_is_not_said_to_be_robust(normal_trial):
     (tipping,) = analyse(normal_trial[complete | (normal_trial.arm == 0)], **options).tipping
     assert tipping.shifted.endswith("arm = 0") and tipping.table.estimate.is_unique
     nobody = analyse(normal_trial[complete], **options)
-    assert "no dropout to impute" in nobody.tipping[0].verdict
+    assert "gets a delta there, so it changes nothing" in nobody.tipping[0].verdict
     assert any("no leaving to model" in warning for warning in nobody.warnings)
 
 

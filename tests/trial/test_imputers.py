@@ -6,7 +6,10 @@ import pytest
 
 import bayeslm as blm
 from bayeslm.analysis.trial.state_search import choose_models
+from bayeslm.errors import codes_of
+from benchmarks import trials
 from tests.panels import model
+from tests.trial.conftest import analyse
 
 RUN = {"seed": 1, "workers": 1, "progress": False}
 
@@ -46,3 +49,22 @@ def test_needless_states_seldom_win_a_draw():
     shares = np.bincount(choose_models(fits, 100, seed=1), minlength=3) / 100
     assert shares[0] == 0
     assert shares[1] > 0.8
+
+
+def test_imputations_range_over_sizes_that_fit_alike_with_noise_of_their_own(normal_trial):
+    analysis = analyse(normal_trial, models=["ignorable"], states=None, starts=None, m=40)
+    rows = analysis.further.rows
+    counts = [len(draws) for draws in rows.sources["ignorable"].draws]
+    assert len(counts) == 2
+    assert min(counts) > 0
+    uniforms = rows.imputed(rows.route("ignorable")).first.uniforms
+    assert len(np.unique(uniforms, axis=0)) == 40
+
+
+def test_an_imputer_far_from_the_mmrm_is_flagged():
+    """With one state and no random effect it forgets the past, on which leaving depends."""
+    data = trials.normal(np.random.default_rng(0), 3000).data
+    data = data[(data.arm == 0) | (data.visit < 4) | (data.groupby("id").y.shift() < -6)]
+    analysis = analyse(data, models=["MMRM", "ignorable"], states=1, random=False, m=5)
+    assert any("standard errors from the MMRM" in warning for warning in analysis.warnings)
+    assert "row_misfits" in codes_of(analysis.warnings)

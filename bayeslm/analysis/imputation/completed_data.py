@@ -12,6 +12,7 @@ from bayeslm.analysis.effects.contradictions import constant_effect
 from bayeslm.analysis.imputation.after_dropout import refuse_without_direction
 from bayeslm.analysis.imputation.deltas import Delta, Departures, check_growth
 from bayeslm.analysis.imputation.estimand import Estimand, Question
+from bayeslm.analysis.imputation.event_doubts import composite_responder_cautions
 from bayeslm.analysis.imputation.events import NO_EVENTS, EventPlan
 from bayeslm.analysis.imputation.other_columns import other_columns
 from bayeslm.analysis.imputation.pooling import by_rubins_rules, pool
@@ -127,11 +128,16 @@ class Imputations:
         for index, design in enumerate(structure.outcomes):
             rows = self._missing[index]
             drawn = self._drawn[index].take(np.array([number]), slice(None))
-            ys[index, rows] = drawn.responses(self._shifts[index])[0]
+            if trial is None:
+                family = design.family
+                ys[index, rows] = drawn.responses(self._shifts[index])[0]
+            else:
+                family = trial.family
+                ys[index, rows] = trial.responses_of(drawn, self._shifts[index])[0]
             if drawn.alive is not None:
                 alive[rows] = drawn.alive[0]
             original = structure.panel.rows[design.name]
-            columns[design.name] = in_users_coding(design.family, ys[index], original)
+            columns[design.name] = in_users_coding(family, ys[index], original)
             is_alone = len(structure.outcomes) == 1 and "imputed" not in columns
             flag = "imputed" if is_alone else f"{design.name}_imputed"
             columns = side_by_side(columns, {flag: np.isin(np.arange(len(alive)), rows)})
@@ -312,6 +318,7 @@ class Imputations:
         warn_all(
             [
                 *self._contrast_cautions(estimand, bool(there.any())),
+                *composite_responder_cautions(estimand),
                 *estimand.variance_cautions(found),
             ]
         )

@@ -17,6 +17,7 @@ from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 Delta = float | Mapping[Label, float | Mapping[Label, float]]
+_FURTHEST_START = 5  # from time 0 to the first visit, in spans of the visits
 
 
 class Growth(StrEnum):
@@ -40,6 +41,7 @@ class Departures:
     panel: Panel
     cells: Cells
     events: Events | None = None
+    baseline: Label = None  # the time of a baseline visit that is not among the panel's
 
     @property
     def _since(self) -> Ints:
@@ -65,12 +67,16 @@ class Departures:
                 f"delta_per='time' needs numbers in '{panel.time}'. Use delta_per='visit'."
             )
         times = panel.occasions.to_numpy(float)
-        # Somebody with no visit at all left at the start, which is time 0.
-        start = np.append(min(times[0], 0.0), times)[np.minimum(since, len(times))]
+        # Somebody with no visit at all left at the baseline, which is otherwise time 0.
+        baseline = min(times[0], 0.0) if self.baseline is None else self.baseline
+        start = np.append(baseline, times)[np.minimum(since, len(times))]
+        from_event = np.zeros(len(subject), bool)
         if self.events is not None:
             event_time = self.events.time[subject]
             from_event = (self.events.since[subject] == since) & ~np.isnan(event_time)
             start = np.where(from_event, event_time, start)
+        if self.baseline is None and ((since == 0) & ~from_event).any():
+            _refuse_distant_start(times, panel.time)
         return times[self.cells.occasion] - start
 
     def multiples(self, growth: Growth | None) -> Floats:
@@ -164,6 +170,16 @@ def _finite(delta: float) -> float:
     if not np.isfinite(delta):
         raise InputError(f"delta must be finite, not {delta}.")
     return float(delta)
+
+
+def _refuse_distant_start(times: Floats, name: str) -> None:
+    """Time 0 is no baseline for calendar years."""
+    if len(times) > 1 and times[0] > _FURTHEST_START * np.ptp(times):
+        raise InputError(
+            f"delta_per='time' counts from the baseline for a subject with no response, and "
+            f"'{name}' does not show when that was. Count '{name}' from the baseline, or use "
+            "delta_per='visit'."
+        )
 
 
 def _refuse_visits_in_continuous_time(panel: Panel) -> None:

@@ -198,8 +198,9 @@ class Estimand:
         """The values of ``unseen``, whose cells these are, with a shift in the linear predictor."""
         shifts = np.broadcast_to(shift, len(cells))
         if self.responder is not None and isinstance(unseen, Drawn):
-            return Filled(cells, unseen.responses(shifts), unseen.alive)
-        values = unseen.outcomes(self.outcome, shifts)
+            return Filled(cells, self.trial.responses_of(unseen, shifts), unseen.alive)
+        scores = self.outcome.scores[self.trial.codes_of(unseen.family)]
+        values = unseen.outcomes(replace(self.outcome, scores=scores), shifts)
         if self.trial.exposure is not None:
             values = values / self.trial.exposure.ravel()[cells]
         return Filled(cells, values, unseen.alive)

@@ -40,6 +40,7 @@ class Strategy(StrEnum):
 
 REFERENCE_BASED = (Strategy.JUMP_TO_REFERENCE, Strategy.COPY_REFERENCE, Strategy.COPY_INCREMENTS)
 _NAMED = [str(strategy) for strategy in Strategy if strategy != Strategy.COMPOSITE]
+_NO_EVENT = ("0", "false", "n", "no", "no event", "none")
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,29 @@ class EventPlan:
 
     def subject_columns(self, prepared: Prepared) -> dict[str, pd.Series]:
         """Each subject's value of those columns."""
+        if self.event_time is not None and prepared.panel.in_sequence:
+            raise InputError(
+                "event_time is not supported with occasions='sequence', where a visit has no one "
+                "time. Use the planned visit as the time, and give event_time on that scale."
+            )
         advice = "Give each subject one event: the first that the plan has a strategy for."
         return {
             name: subject_column(prepared, name, "one value for each subject", advice)
             for name in self.columns
         }
+
+    def with_composite_levels(self, responses: pd.Series) -> pd.Series:
+        """The categories seen, and those that only a composite strategy gives, as for a death."""
+        if not isinstance(self.strategies, Mapping):
+            return responses
+        values = [_as_value(entry, responses) for entry in self.strategies.values()]
+        if responses.dtype == "category":
+            levels = [value for value in values if value in responses.cat.categories]
+        elif responses.dtype.kind in "iuf":
+            levels = [value for value in values if isinstance(value, Real) and value % 1 == 0]
+        else:
+            return responses
+        return pd.concat([responses, pd.Series(levels, dtype=responses.dtype)], ignore_index=True)
 
 
 NO_EVENTS = EventPlan()
@@ -147,6 +166,12 @@ class Events:
 def _entries_for(reasons: list[Label], strategies: Strategies | None, column: str) -> list[Label]:
     """What the plan says of each reason. It may also speak of events that nobody had."""
     if isinstance(strategies, str):
+        denials = [spelt(reason) for reason in reasons if spelt(reason).casefold() in _NO_EVENT]
+        if denials:
+            raise InputError(
+                f"In column '{column}', '{denials[0]}' would count as an event. Leave the column "
+                "empty for a subject who had none. If it is one, name it in a dict of strategies."
+            )
         return [strategies] * len(reasons)
     by_name = {spelt(reason): entry for reason, entry in (strategies or {}).items()}
     names = [spelt(reason) for reason in reasons]
@@ -160,15 +185,20 @@ def _entries_for(reasons: list[Label], strategies: Strategies | None, column: st
     return [by_name[name] for name in names]
 
 
+def _as_value(entry: Label, responses: pd.Series) -> Label:
+    """On the command line, a number comes as text."""
+    if isinstance(entry, str) and responses.dtype.kind in "iuf":
+        with suppress(ValueError):
+            return float(entry)
+    return entry
+
+
 def _strategy(entry: Label, responses: pd.Series, family: Family) -> tuple[Strategy, Label]:
     """The strategy that an entry names, and the response's value if it gives one."""
     name = str(entry).strip().replace(" ", "_")
     if name in _NAMED:
         return Strategy(name), None
-    value = entry
-    if isinstance(entry, str) and responses.dtype.kind in "iuf":  # As on the command line.
-        with suppress(ValueError):
-            value = float(entry)
+    value = _as_value(entry, responses)
     try:
         code = encoded_value(value, family)
     except InputError:

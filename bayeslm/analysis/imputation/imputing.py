@@ -16,6 +16,7 @@ from bayeslm.analysis.imputation.assumption import Assumption
 from bayeslm.analysis.imputation.completed_data import Imputations, Move, row_shifts
 from bayeslm.analysis.imputation.copies import with_copies
 from bayeslm.analysis.imputation.deltas import Delta
+from bayeslm.analysis.imputation.event_doubts import late_event_cautions
 from bayeslm.analysis.imputation.events import REFERENCE_BASED, EventPlan, Strategies
 from bayeslm.analysis.imputation.from_mmrm import MMRMImputer
 from bayeslm.analysis.imputation.from_states import StateImputer
@@ -157,7 +158,8 @@ def _from_the_states(request: _Request, assumption: Assumption, bounds: Limits) 
     """From the result's model, fitted again if some of its responses must not train it."""
     trial = assumption.trial
     training = assumption.training
-    if training.periods is None and (training.trains == ~np.isnan(trial.recorded)).all():
+    all_train = (training.trains == ~np.isnan(trial.recorded)).all()
+    if all_train and training.periods is None and not trial.outlive_responses.any():
         imputer = StateImputer(request.structure, assumption, trial.missing)
         return imputer.drawn(request.parameters(), request.seed, bounds)
     fit = refitted(request.result, trial, training, request.workers)
@@ -169,7 +171,7 @@ def _from_the_states(request: _Request, assumption: Assumption, bounds: Limits) 
 def _rows_of_frames(structure: Structure, trial: TrialData) -> Forecast:
     """A forecast with a row for every cell that has a response, or gets one after a death."""
     timeline = structure.panel.timeline
-    exits = np.where(trial.replaced.any(axis=1), 0, timeline.exits)
+    exits = np.where(trial.replaced.any(axis=1) | trial.outlive_responses, 0, timeline.exits)
     return Forecast.of(structure, replace(structure.panel, timeline=replace(timeline, exits=exits)))
 
 
@@ -183,6 +185,7 @@ def _as_a_trial(request: _Request, events: EventPlan, mmrm: MixedModelPlan | Non
     assumption = Assumption.choose(
         trial, reference, request.after_dropout, events.event is not None
     )
+    warn_all(late_event_cautions(trial))
     rules = None
     if np.isin(assumption.strategy, REFERENCE_BASED).any():
         rules = trial.events.in_words or rules_in_words(request.after_dropout)

@@ -35,7 +35,7 @@ def showing(trial: TrialData, shown: Bools, training: Training) -> pd.DataFrame:
     if spec.exit_reason is not None:
         # A model puts an exit just after the last response that it sees. That would be too early
         # for these subjects, so it takes them as censored.
-        lived_on = trial.panel.timeline.ended & hidden.any(axis=1)
+        lived_on = trial.panel.timeline.ended & (hidden.any(axis=1) | trial.outlive_responses)
         reasons = frame[spec.exit_reason].mask(lived_on.repeat(trial.n_visits))
         frame = frame.assign(**{spec.exit_reason: reasons})
     return with_periods("1", frame, training)[1]

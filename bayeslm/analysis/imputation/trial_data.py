@@ -24,6 +24,8 @@ from bayeslm.data.preparation import Prepared
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, check_choice, listing
 from bayeslm.families.base import Family
+from bayeslm.families.categorical import Categories
+from bayeslm.forecast.unseen import Drawn
 from bayeslm.type_names.arrays import Bools, Floats, Ints
 
 
@@ -59,6 +61,8 @@ class TrialData:
         column = panel.rows[formula.name]
         seen = column.notna().to_numpy()
         family = family_of(formula).learn(column[seen])
+        if isinstance(family, Categories) and events.event is not None:
+            family = family.learn(events.with_composite_levels(column[seen]))
         trials = np.ones(len(column))
         if formula.spec.trials is not None:
             trials = as_numbers(panel.rows[formula.spec.trials])
@@ -102,6 +106,22 @@ class TrialData:
     def name_arm(self, arm: int) -> str:
         return f"{self.arms.name} = {self.arms.levels[arm]}"
 
+    def codes_of(self, family: Family) -> Ints:
+        """The trial's number for each outcome of an imputer's family.
+
+        An imputer never learns of a category that only comes after an event.
+        """
+        if isinstance(family, Categories) and isinstance(self.family, Categories):
+            return np.asarray(pd.Index(self.family.levels).get_indexer(pd.Index(family.levels)))
+        return np.zeros(1, np.int64)
+
+    def responses_of(self, drawn: Drawn, shifts: Floats) -> Floats:
+        """(sets, cells) imputed responses, as the trial's family numbers them."""
+        responses = drawn.responses(shifts)
+        if isinstance(drawn.family, Categories):
+            return self.codes_of(drawn.family)[responses.astype(np.int64)].astype(float)
+        return responses
+
     @cached_property
     def at_every_visit(self) -> tuple[Specification, pd.DataFrame]:
         """The data with a row for each cell, and the specification that reads them."""
@@ -132,9 +152,18 @@ class TrialData:
         return self.after_event(Strategy.COMPOSITE)
 
     @cached_property
+    def outlive_responses(self) -> Bools:
+        """Who died, but by the time of their event was alive at a visit after their last response."""
+        timeline = self.panel.timeline
+        return timeline.ended & (self.events.reason >= 0) & (self.events.since > timeline.lifetimes)
+
+    @cached_property
     def alive(self) -> Bools:
         """Where a response exists: before any terminal exit, or where it is replaced."""
-        return ~self.from_visit(self.panel.timeline.lifetimes) | self.replaced
+        lifetimes = np.where(
+            self.outlive_responses, self.events.since, self.panel.timeline.lifetimes
+        )
+        return ~self.from_visit(lifetimes) | self.replaced
 
     @cached_property
     def observed(self) -> Bools:
@@ -180,7 +209,9 @@ def _as_table(panel: Panel, of_rows: Floats) -> Floats:
 
 
 def _typical_where_unknown(table: Floats) -> Floats:
-    return np.where(np.isnan(table), np.nanmedian(table), table)
+    """The median of the same visit, or else of all."""
+    by_visit = pd.DataFrame(table).median().fillna(np.nanmedian(table)).to_numpy()
+    return np.where(np.isnan(table), by_visit, table)
 
 
 def _exposure(prepared: Prepared, panel: Panel, formula: ResponseFormula) -> Floats:

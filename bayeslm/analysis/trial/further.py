@@ -32,7 +32,7 @@ def shifts_from(rows: Rows, name: str) -> Shifts:
         effect = rows.row(name).effects[rows.estimand.visits]
         assert isinstance(effect, Effect)  # Otherwise the row would have raised it.
         anchor = Anchor(*(effect.columns[column] for column in Anchor._fields))
-    multiples = rows.departures.multiples(rows.plan.growth)
+    multiples = rows.study.departures.multiples(rows.plan.growth)
     return Shifts(rows.imputed(rows.route(name)), multiples, anchor=anchor)
 
 

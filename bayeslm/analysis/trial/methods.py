@@ -32,8 +32,12 @@ def growth_in_words(growth: Growth | None) -> str:
     """What follows 'delta is added'."""
     if growth is None:
         return ""
-    unit = "visit" if growth == Growth.VISIT else "unit of time"
-    return f", once for each {unit} since the event or since leaving"
+    if growth == Growth.VISIT:
+        return ", once for each visit since the event or since leaving"
+    return (
+        ", once for each unit of time since the event or since leaving, and so not at all at the "
+        "event's own time"
+    )
 
 
 def _population(study: Study) -> str:
@@ -173,6 +177,8 @@ def _event_notes(rows: Rows) -> list[str]:
     if trial.replaced.any():
         replaced = counted(int(trial.replaced.sum()), "response")
         notes.append(f"In every row, the composite strategy sets {replaced}.")
+        if ((trial.left < trial.n_visits) & (trial.events.reason < 0)).any():
+            notes.append("Those who left with no recorded event are imputed as never having one.")
     if "by event" in rows.sources:
         training = rows.route("by event").assumption.training
         untrained = int((trial.observed & ~training.trains).sum())

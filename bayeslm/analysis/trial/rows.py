@@ -10,7 +10,7 @@ import numpy as np
 from bayeslm.analysis.dropout_models import CHAINS
 from bayeslm.analysis.imputation.after_dropout import AfterDropout, refuse_without_direction
 from bayeslm.analysis.imputation.assumption import Assumption, Training
-from bayeslm.analysis.imputation.deltas import Delta, Departures, Growth
+from bayeslm.analysis.imputation.deltas import Delta, Growth
 from bayeslm.analysis.imputation.events import REFERENCE_BASED
 from bayeslm.analysis.imputation.mixed_model import (
     IMPUTERS,
@@ -18,7 +18,6 @@ from bayeslm.analysis.imputation.mixed_model import (
     MixedModel,
     MixedModelPlan,
 )
-from bayeslm.analysis.imputation.visit_grid import every_cell
 from bayeslm.analysis.trial import trust
 from bayeslm.analysis.trial.estimator import Effect, Effects, Estimator
 from bayeslm.analysis.trial.imputation_model import ImputationModels
@@ -108,16 +107,11 @@ class Rows:
     def at_random(self) -> Assumption:
         return Assumption.at_random(self.study.trial, self.estimand.base)
 
-    @cached_property
-    def departures(self) -> Departures:
-        trial = self.study.trial
-        return Departures(trial.panel, every_cell(trial.panel), trial.events)
-
     def check_plan(self) -> None:
         """Refuse a mistake in the rules or the deltas now, and not as a blank row after long work."""
         if self.plan.after_dropout is not None:
             self.route("by reason")
-        self.departures.multiples(self.plan.growth)
+        self.study.departures.multiples(self.plan.growth)
         self.shifts("delta")
 
     def search(self, training: Training) -> StateSearch:
@@ -207,7 +201,7 @@ class Rows:
             return None
         trial = self.study.trial
         refuse_without_direction(trial.family, "delta")
-        return self.departures.shifts(self.plan.delta, trial.arms, self.plan.growth)
+        return self.study.departures.shifts(self.plan.delta, trial.arms, self.plan.growth)
 
     def uses_reference(self, names: list[str]) -> bool:
         """Whether one of the rows moves somebody to the reference arm."""

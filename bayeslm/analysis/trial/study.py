@@ -2,14 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayeslm.analysis.effects.arms import arm_term, position_among
+from bayeslm.analysis.imputation.deltas import Departures
 from bayeslm.analysis.imputation.estimand import Estimand, Question
+from bayeslm.analysis.imputation.event_doubts import (
+    composite_responder_cautions,
+    late_event_cautions,
+)
 from bayeslm.analysis.imputation.responder import responder_terms
 from bayeslm.analysis.imputation.trial_data import TrialData
+from bayeslm.analysis.imputation.visit_grid import every_cell
 from bayeslm.analysis.trial.outliers import outlier_cautions
 from bayeslm.analysis.trial.terms import columns_of, default_terms, single_terms
 from bayeslm.analysis.trial.tidying import Roles, Tidied, tidy
@@ -56,6 +63,8 @@ class Study:
             *tidied.cautions,
             *_missing_cautions(estimand),
             *_thin_cautions(estimand),
+            *late_event_cautions(trial),
+            *composite_responder_cautions(estimand),
             *outlier_cautions(trial),
             *_ignored_covariate_cautions(estimand, roles),
         ]
@@ -65,6 +74,13 @@ class Study:
     @property
     def trial(self) -> TrialData:
         return self.estimand.trial
+
+    @cached_property
+    def departures(self) -> Departures:
+        trial = self.trial
+        opening_visits = self.tidied.opening_visits
+        baseline = opening_visits[-1] if len(opening_visits) else None
+        return Departures(trial.panel, every_cell(trial.panel), trial.events, baseline)
 
 
 def _check_occasions(tidied: Tidied, prepared: Prepared, question: Question) -> None:

@@ -17,6 +17,8 @@ from bayeslm.data.names import loose_name, quote_names, quoted
 from bayeslm.errors import InputError, as_list, check_kind
 
 _QUOTED_TEXT = r""""[^"]*"|'[^']*'"""
+# A function with up to two more levels of brackets inside it, or an expression in braces.
+_CALL = r"[\w.]+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}"
 
 
 def _term_text(term: Term) -> str:
@@ -67,6 +69,18 @@ def renamed(terms: str, old: str, new: str) -> str:
     own = rf"`{re.escape(old)}`|(?<![\w.]){re.escape(old)}(?![\w.(])"
     pattern = rf"({own})|`[^`]*`|{_QUOTED_TEXT}"
     return re.sub(pattern, lambda match: new if match[1] else match[0], terms, flags=re.IGNORECASE)
+
+
+def with_factor(terms: str, name: str) -> str:
+    """The terms with a column as a factor, wherever it is not inside a function."""
+    own = rf"`{re.escape(name)}`|(?<![\w.]){re.escape(name)}(?![\w.(])"
+    pattern = rf"({own})|`[^`]*`|{_CALL}"
+    return re.sub(
+        pattern,
+        lambda match: f"C({match[1]})" if match[1] else match[0],
+        terms,
+        flags=re.IGNORECASE,
+    )
 
 
 def _is_identified_at_every_visit(estimand: Estimand, term: str) -> bool:

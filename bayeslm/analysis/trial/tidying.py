@@ -17,7 +17,7 @@ from bayeslm.analysis.imputation.visit_grid import (
     unused_name,
 )
 from bayeslm.analysis.trial.baseline_visit import count_opening_visits, opening_caution
-from bayeslm.analysis.trial.terms import columns_of, renamed
+from bayeslm.analysis.trial.terms import columns_of, renamed, with_factor
 from bayeslm.data.columns import as_numbers, sorted_levels
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.terms import parse_terms
@@ -206,20 +206,27 @@ class _Tidying:
         self.notes.append(f"For {who}, the empty baseline '{name}' takes {words}.")
         return filled
 
+    def _fill_exposure(self, name: str) -> None:
+        """A leaver's own last exposure is often cut short, and periods can differ in length."""
+        panel = self.given.with_columns([name])
+        in_own_row = np.zeros((len(self.kept_subjects), len(self.kept_visits)), bool)
+        in_own_row[panel.cells] = panel.rows[name].notna()
+        exposure = pd.Series(as_numbers(self.frame[name]))
+        lacking = ~self._observed.ravel() & ~(in_own_row.ravel() & (exposure > 0))
+        if not lacking.any():
+            return
+        known = exposure.mask(lacking)
+        visits = every_cell(panel).occasion
+        typical = known.groupby(visits).transform("median").fillna(known.median())
+        self.frame[name] = exposure.mask(lacking, typical)
+        self.notes.append(
+            f"Where a missing count has no '{name}', it is imputed for the median of that visit."
+        )
+
     def fill_changing_covariates(self) -> None:
         subjects = self.frame[self.panel.subject]
-        exposure = self.roles.exposure
-        if exposure is not None:
-            unseen = ~self._observed.ravel()
-            given = pd.Series(as_numbers(self.frame[exposure]))
-            given = given.mask(unseen & (given <= 0))
-            stand_in = given.groupby(subjects, observed=True).ffill().fillna(given.median())
-            self.frame[exposure] = given.mask(unseen, stand_in)
-            if (unseen & given.isna()).any():
-                self.notes.append(
-                    f"Where a missing count has no '{exposure}', it is imputed for the subject's "
-                    "last exposure, or else for the median."
-                )
+        if self.roles.exposure is not None:
+            self._fill_exposure(self.roles.exposure)
         if self.roles.missing == Missing.CARRY:
             for name in self.changing:
                 self.frame[name] = self.frame[name].groupby(subjects, observed=True).ffill()
@@ -363,6 +370,8 @@ def tidy(prepared: Prepared, roles: Roles) -> Tidied:
     terms = []
     if roles.formula is not None:
         formula = renamed(roles.formula, prepared.spec.time, occasion)
+        if arms.nunique() > 2 and arms.dtype.kind in "iuf":  # The codes of arms are no dose.
+            formula = with_factor(formula, roles.by)
         terms.append(formula)
     if roles.exposure is not None:
         terms.append(f"offset(log({quoted(roles.exposure)}))")

@@ -235,11 +235,12 @@ def tipping_point(
             imputed = imputed_where_possible(source, assumption, estimand)
             notes = [f"The result as it is fills in the missing responses, by {method.in_words}."]
             cautions = constant_effect(structure, trial.arms, trial.index)
+            departures = Departures(trial.panel, every_cell(trial.panel), trial.events)
         else:
             rows = Rows(study, method, searching, plan)
             imputed, notes, cautions = _from_imputation_model(result, rows, assumption)
-        multiples = Departures(trial.panel, every_cell(trial.panel), trial.events).multiples(growth)
-        shifts = Shifts(imputed, multiples)
+            departures = study.departures
+        shifts = Shifts(imputed, departures.multiples(growth))
     searching.let_go_of_cluster()
     cautions = [*estimand.baseline.doubts(structure, trial.arms), *cautions]
     if assumption.follows(*REFERENCE_BASED).any():

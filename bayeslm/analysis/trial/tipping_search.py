@@ -163,7 +163,9 @@ def _verdict(crossings: dict[float, str], table: pd.DataFrame, start: str, moved
         f"Unshifted ({start}), the estimate is {unshifted.estimate:.3g} and p = {unshifted.p:.2g}."
     )
     if not moved:
-        return f"{opening} That arm has no dropout to impute there, so delta changes nothing."
+        return (
+            f"{opening} No imputed response of that arm gets a delta there, so it changes nothing."
+        )
     if not crossings:
         ends = f"from {tried[0]:g} to {tried[-1]:g}"
         return f"{opening} The conclusion is the same at every delta tried, {ends}."

@@ -97,7 +97,8 @@ def read_data(
         The columns in which NA is a word like any other, and only an empty cell is missing.
     where : dict or list of str, optional
         Keeps the rows that have a value, or one of a list of values, in each of some columns.
-        ``None`` stands for an empty cell. A list holds entries such as ``"PARAMCD=TOT"``.
+        ``None`` stands for an empty cell. A list holds entries such as ``"PARAMCD=TOT"``. With a
+        key such as ``"ANL01FL|ABLFL"``, either column may have the value.
 
     Returns
     -------

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.columns import YES_NO, find_column
+from bayeslm.data.columns import YES_NO, find_column, has_column
 from bayeslm.data.names import loose_name
 from bayeslm.data.reading.hints import Hints, numbers_among
-from bayeslm.errors import InputError, listing, spelt
+from bayeslm.errors import Caution, InputError, counted, listing, spelt
 from bayeslm.type_names.aliases import Label
 from bayeslm.type_names.arrays import Bools
 
@@ -51,11 +51,38 @@ def _matching(column: pd.Series, wanted: list[Label], hints: Hints) -> Bools:
     return kept[codes]
 
 
+def _meeting(frame: pd.DataFrame, name: str, hints: Hints) -> Bools:
+    """The rows that meet one condition. With 'A|B', either column may have the value."""
+    names = [name] if has_column(frame, name) else name.split("|")
+    each = [_matching(find_column(frame, own), hints.where[name], hints) for own in names]
+    return np.logical_or.reduce(each)
+
+
+def _warn_of_lost_baselines(frame: pd.DataFrame, met: dict[str, Bools], hints: Hints) -> None:
+    """Warn if ADaM's analysis flag removes whole subjects, who left after their baseline."""
+    flags = [name for name in met if loose_name(name) == "anl01fl"]
+    subject = hints.subject or "USUBJID"
+    if not (flags and has_column(frame, "ABLFL") and has_column(frame, subject)):
+        return
+    others = [rows for name, rows in met.items() if name not in flags]
+    is_baseline = (find_column(frame, "ABLFL").astype(str).str.strip() == "Y").to_numpy()
+    subjects = find_column(frame, subject)
+    kept = np.logical_and.reduce(list(met.values()))
+    lost = set(subjects[np.logical_and.reduce([is_baseline, *others])]) - set(subjects[kept])
+    if lost:
+        sentence = (
+            f"The condition on {flags[0]} removes {counted(len(lost), 'subject')} with only a "
+            "baseline record, which hides the earliest dropouts. Keep the baselines too "
+            f"(--where '{flags[0]}|ABLFL=Y')."
+        )
+        hints.remarks.add("warning", Caution("baselines_removed", sentence))
+
+
 def rows_where(frame: pd.DataFrame, hints: Hints) -> Bools:
     """The rows that meet every condition."""
-    kept = np.ones(len(frame), bool)
-    for name, wanted in hints.where.items():
-        kept &= _matching(find_column(frame, name), wanted, hints)
+    met = {name: _meeting(frame, name, hints) for name in hints.where}
+    kept = np.logical_and.reduce(list(met.values()))
+    _warn_of_lost_baselines(frame, met, hints)
     conditions = " and ".join(
         f"{name} is {' or '.join('empty' if _is_empty(v) else spelt(v) for v in wanted)}"
         for name, wanted in hints.where.items()

@@ -92,14 +92,16 @@ def _unflagged(records: pd.DataFrame) -> list[str]:
         return []
     is_kept = flags.str.upper().isin(["Y", "1", "1.0", "TRUE"]).to_numpy()
     baseline = _words(records, "ablfl")
+    columns = str(flags.name)
     if baseline is not None:
+        columns += f"|{baseline.name}"  # Some subjects have nothing but their baseline.
         is_kept = is_kept | (baseline.str.upper() == "Y").to_numpy()
     if is_kept.all():
         return []
     sentence = (
         f"Column '{flags.name}' leaves {counted(int((~is_kept).sum()), 'response')} out of the "
-        f"analysis ({name_rows(flags.index[~is_kept])}), but they were used. To follow the flag, "
-        f"keep the rows that have it, with where (--where {flags.name}=Y)."
+        f"analysis ({name_rows(flags.index[~is_kept])}), but they are in the data. To follow the "
+        f"flag, keep the other rows, with where (--where '{columns}=Y')."
     )
     return [Caution("unflagged_records", sentence)]
 

@@ -37,6 +37,7 @@ class Effort(NamedTuple):
 # A draw starts beside its answer. With under 20 steps, though, the draws vary too little.
 _FOR_A_DRAW = Effort(steps=21, flat=0.3)
 _FOR_A_RESAMPLE = Effort(steps=500, flat=0.06)
+_FOR_THE_SAMPLE = Effort(steps=500, flat=1e-3)  # It gives the estimate, whatever gives the error.
 # Without one subject a shallow maximum can vanish, and a jackknife would magnify the move to the next.
 _FOR_A_JACKKNIFE = Effort(steps=3, flat=0.0, learns_curvature=False)
 
@@ -211,7 +212,9 @@ class Reweighting:
     def _resample(self, precise: bool, weights: Floats) -> list[Floats]:
         points = []
         for row in weights:
-            if precise:
+            if np.array_equal(row, self.target.problem.weights):
+                points.append(self._refit(self._shape(0), row, 0.0, _FOR_THE_SAMPLE))
+            elif precise:
                 points.append(self._refit(self._shape(0), row, 0.0, _FOR_A_JACKKNIFE))
             else:
                 points.append(self._refit(self._highest_shape(row), row, 0.0, _FOR_A_RESAMPLE))
