@@ -13,6 +13,7 @@ from bayeslm.data.panel.timeline import AtRisk
 from bayeslm.data.panel.visits import Visits
 from bayeslm.errors import InputError
 from bayeslm.likelihood.responses import Response
+from bayeslm.running.seeds import stream
 from bayeslm.type_names.arrays import Floats, Ints
 
 
@@ -20,20 +21,29 @@ def _terms(hazard: Response) -> Floats:
     return np.hstack([hazard.shared, hazard.slopes])
 
 
-def _terms_after(structure: Structure, visits: Cells) -> Floats:
-    """The hazard's terms after each visit. There are none if some are unknown in the gaps."""
+def _terms_after(structure: Structure, visits: Cells) -> tuple[Floats, Ints]:
+    """The hazard's terms after each visit, and their positions among all its terms.
+
+    Those with a response are left out, since it is unknown at a visit that was skipped.
+    """
     assert structure.hazard is not None
     count = len(visits.subject)
-    if structure.formulas.responses_in_hazard:
-        return np.empty((count, 0))
     cells = Cells(visits.subject, visits.occasion + 1)
     at_risk = AtRisk(cells, exposure=np.ones(count), before_entry=np.zeros(count, bool))
+    formula = structure.hazard.formula
     try:
-        formula = structure.hazard.formula
         frame = hazard_frame(formula, structure.formulas, structure.panel, at_risk, is_real=False)
-        return _terms(structure.hazard.arrays(frame, np.arange(count)))
-    except InputError:
-        return np.empty((count, 0))
+        terms = _terms(structure.hazard.arrays(frame, np.arange(count)))
+    except InputError:  # A covariate is unknown in the gaps.
+        return np.empty((count, 0)), np.empty(0, np.int64)
+    is_kept = np.ones(terms.shape[1], bool)
+    for name in structure.formulas.responses_in_hazard:
+        # A term has the response if it changes when each row is given another's.
+        shuffled = frame.assign(**{name: frame[name].array.take(stream(0).permutation(count))})
+        is_kept &= (_terms(structure.hazard.arrays(shuffled, np.arange(count))) == terms).all(
+            axis=0
+        )
+    return terms[:, is_kept], np.flatnonzero(is_kept)
 
 
 def attendance(structure: Structure, hazard: Response, occasions: Ints) -> Floats:
@@ -48,8 +58,8 @@ def attendance(structure: Structure, hazard: Response, occasions: Ints) -> Float
     visits, attended, weights = opportunities(panel.timeline, panel.visits, panel.weights)
     if attended.all():
         return chances
-    known = _terms_after(structure, visits)
-    terms = _terms(hazard)[:, : known.shape[1]]
+    known, positions = _terms_after(structure, visits)
+    terms = _terms(hazard)[:, positions]
     occasions = np.minimum(occasions, visits.occasion.max())
     for occasion in np.unique(visits.occasion[~attended]):
         own = visits.occasion == occasion

@@ -385,11 +385,15 @@ class Forecast:
     def _competing(self) -> "Forecast":
         return replace(self, all_exits=True)
 
-    def incidence(self, values: Floats) -> Floats:
-        """(rows, reasons) the chance of having left for each by then, with all the reasons competing."""
+    def incidence(self, values: Floats, cells: Ints | None = None) -> Floats:
+        """The chance of having left for each reason, with all of them competing.
+
+        It has a line for each of these cells of the chain, or else for each row.
+        """
         competing = self._competing
         exits = competing._back_end().course(values).exits
-        return running_total(competing.rows.problem, exits)[competing.rows.numbers]
+        totals = running_total(competing.rows.problem, exits)
+        return totals[competing.rows.numbers if cells is None else cells]
 
     def survival_to_entry(self, values: Floats) -> Floats:
         """(subjects,) the chance that each had of living until their late entry, or 1."""

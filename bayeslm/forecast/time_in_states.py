@@ -135,6 +135,7 @@ class TimeInStates:
             latest = max([structure.panel.real_time.times.max(), *times])
             times.append(latest + structure.chain.typical_time)
         forecast = Forecast.of(structure, times=times, given_data=False, centre=values)
+        self._really = forecast
         self._forecast = forecast.with_values(at)
         self._problem = problem = self._forecast.rows.problem
         self._has_end = until is not None
@@ -147,7 +148,15 @@ class TimeInStates:
         clock = clock_of_cells(forecast.panel, forecast.lengths)
         asked = on_the_clock(forecast.panel, times)
         first = clock[problem.starts[:-1]]
-        begins = first if since is None else np.full(len(first), asked[0])
+        # A random effect starts all chains at the earliest entry, which is not an origin to count from.
+        panel = forecast.panel
+        is_later = panel.continuous and (panel.cells.occasion[panel.first_rows] > 0).any()
+        self._counts_from_entry = since is None and structure.spec.origin is None and is_later
+        begins = first
+        if since is not None:
+            begins = np.full(len(first), asked[0])
+        elif self._counts_from_entry:
+            begins = clock[problem.starts[:-1] + panel.cells.occasion[panel.first_rows]]
         ends = np.inf if until is None else asked[-1]
         self._weights = np.where((first <= begins) & (begins <= ends), problem.weights, 0.0)
         if not self._weights.any():
@@ -160,7 +169,7 @@ class TimeInStates:
             int
         )
         self._first_cells = np.minimum(self._first_cells, problem.starts[1:] - 1)
-        self._from_first_row = since is None
+        self._from_chains_start = bool((begins == first).all())
         # The cells whose moves lie within the time.
         self._counted = (clock > begins[problem.subject_of]) & (clock <= ends)
         self._spells = None if problem.gaps is None else _Spells(problem, self._counted)
@@ -195,7 +204,7 @@ class TimeInStates:
 
     def _first_states(self, values: Floats) -> Floats:
         """(subjects, extended states) the chance of being alive and in each, when the time begins."""
-        if self._from_first_row:
+        if self._from_chains_start:
             living = self._forecast.first_states(values)
         else:
             living = self._forecast.states(values)[:, self._first_cells].T
@@ -250,7 +259,9 @@ class TimeInStates:
             time = self._on_a_grid(values, start)
         else:
             time = self._in_real_time(values, start, self._spells)
-        mean = (
-            self._weights @ self._problem.space.by_state(time) / (self._weights @ start.sum(axis=1))
-        )
+        alive = start.sum(axis=1)
+        # A late entrant also stands for those like them who died before they could enter.
+        reached = alive if self._counts_from_entry else self._really.survival_to_entry(values)
+        weights = self._weights / reached
+        mean = weights @ self._problem.space.by_state(time) / (weights @ alive)
         return np.where(self.is_endless, 0.0, mean)

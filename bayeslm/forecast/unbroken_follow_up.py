@@ -9,11 +9,12 @@ from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.cells import Cells
 from bayeslm.data.panel.further_times import mean_gap, steps_between, until, with_times
 from bayeslm.data.panel.panel import Panel
+from bayeslm.data.panel.real_time import RealTime
 from bayeslm.data.panel.timeline import AtRisk
 from bayeslm.data.panel.visits import Visits
 from bayeslm.forecast.attendance import attendance
 from bayeslm.running.seeds import Stream, stream
-from bayeslm.type_names.arrays import Array, Bools, Ints
+from bayeslm.type_names.arrays import Array, Bools, Floats, Ints
 
 _GOLDEN_SHARE = (5**0.5 - 1) / 2  # Its multiples are evenly spread, with no seed.
 
@@ -67,13 +68,23 @@ def _on_grid(structure: Structure, timeline: Visits) -> tuple[Panel, Cells]:
     return replace(panel, timeline=timeline), later
 
 
+def _starts_of_follow_up(timeline: RealTime) -> Floats:
+    """What censoring is counted from: each one's entry, or one time for all if the study closed."""
+    entry = timeline.entry_times
+    censored = ~timeline.dropped_out
+    ends = timeline.end_times[censored]
+    if len(ends) > 1 and ends.std() < (ends - entry[censored]).std():
+        return np.full(len(entry), entry.min())
+    return entry
+
+
 def _in_real_time(panel: Panel) -> tuple[Panel, Cells]:
     """A leaver's visits go on at the usual gap for as long as those of their stand-in, whose exits
     may have been followed for longer.
     """
     timeline = panel.real_time
     left = timeline.dropped_out
-    entry = timeline.entry_times
+    entry = _starts_of_follow_up(timeline)
     last = timeline.last_visit_times
     lasted = timeline.end_times - entry
     others = _stand_ins(panel, lasted)

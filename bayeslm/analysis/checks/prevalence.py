@@ -92,16 +92,23 @@ def _follow_up(structure: Structure, clock: Floats, states: Floats) -> _FollowUp
 
 
 def _uncensored(follow_up: _FollowUp, weights: Floats, time: float) -> Floats:
-    """For each subject, the Kaplan-Meier chance of being followed until that time, or until their end."""
-    lasted = follow_up.end - follow_up.entry
-    durations, group = np.unique(lasted, return_inverse=True)
+    """For each subject, the Kaplan-Meier chance of being followed until that time, or until their end.
+
+    Somebody who is censored hands their weight to those who are followed at that moment.
+    """
+    ends, group = np.unique(follow_up.end, return_inverse=True)
     censored = np.bincount(group, np.where(follow_up.is_settled, 0.0, weights))
-    ending = np.bincount(group, weights)
-    outlasting = weights.sum() - np.cumsum(ending)
-    at_risk = outlasting + censored  # An exit comes before a censoring at the same time.
-    hazards = np.divide(censored, at_risk, out=np.zeros(len(durations)), where=censored > 0)
-    before = np.append(1.0, np.cumprod(1 - hazards))
-    return before[np.searchsorted(durations, np.minimum(lasted, time - follow_up.entry))]
+    first_ends = np.searchsorted(ends, follow_up.entry)
+    entered = np.cumsum(np.bincount(first_ends, weights, len(ends)))
+    # An exit comes before a censoring at the same time.
+    outlasting = entered - np.cumsum(np.bincount(group, weights))
+    can_hand_on = outlasting > 1e-9 * weights.sum()
+    factors = np.divide(
+        outlasting, outlasting + censored, out=np.ones(len(ends)), where=can_hand_on
+    )
+    log_before = np.append(0.0, np.cumsum(np.log(factors)))
+    last_ends = np.searchsorted(ends, np.minimum(follow_up.end, time))
+    return np.exp(log_before[last_ends] - log_before[first_ends])
 
 
 class _Observed:

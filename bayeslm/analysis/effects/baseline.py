@@ -109,10 +109,13 @@ class Baseline:
         panel = structure.panel
         if self.terms or arms.name is None:
             return []
+        offsets = [
+            name for own in structure.formulas.responses for name in own.shared.offset_columns
+        ]
         unused = [
             name
             for name in structure.formulas.covariates
-            if name not in ("S", panel.time, arms.name, *settled)
+            if name not in ("S", panel.time, arms.name, *settled, *offsets)
             and panel.constant_within(name) == "subject"
             and panel.rows[name].groupby(arms.of_subject[panel.cells.subject]).nunique().max() > 1
         ]

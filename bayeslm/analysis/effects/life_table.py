@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.analysis.effects.population import Combine, Population
+from bayeslm.data.panel.cells import Cells
 from bayeslm.forecast.forecast import Forecast
 from bayeslm.type_names.arrays import Array, Bools, Floats
 
@@ -99,7 +100,7 @@ class LifeTable(Population):
         """The factors that turn each subject's chance of being ``present`` into the fact."""
         factors = np.ones(present.shape)
         if self.forecast.panel.timeline.enters_late.any():  # The layers will be divided by this.
-            present = present / self.forecast.survival_to_entry(values)[:, None]
+            present = present / self._really.survival_to_entry(values)[:, None]
         for members in self.arms.indicators.T:
             has_anybody = (followed & (self._share > 0))[members].any(axis=0)
             for interval in range(present.shape[1]):
@@ -114,10 +115,39 @@ class LifeTable(Population):
     def occasions(self) -> pd.Index:
         return self._occasions
 
+    def _over_real_exposure(
+        self, own: Floats, gone: Floats, values: Floats
+    ) -> tuple[Floats, Floats]:
+        """In continuous time: each interval's cumulative hazards, up to a real exit within it.
+
+        The chance of an exit over the whole interval would keep the dead at their last covariates.
+        """
+        forecast = self.forecast
+        assert forecast.times is not None
+        timeline = forecast.panel.real_time
+        ends = Cells.one_each(timeline.planned - 1).numbers(forecast.lengths)
+        if self.reason is None:
+            has_left = timeline.ended
+            gone_at_end = 1 - forecast.states(values)[:, ends].sum(axis=0)
+            own_at_end = gone_at_end
+        else:
+            has_left = timeline.dropped_out
+            shares = forecast.incidence(values, ends)
+            gone_at_end = shares.sum(axis=1)
+            own_at_end = shares[:, self.reason]
+        is_followed = timeline.end_times[:, None] > np.append(-np.inf, forecast.times[:-1])
+        is_cut = has_left[:, None] & is_followed & (timeline.end_times[:, None] < forecast.times)
+        before = gone - np.diff(gone, prepend=0)
+        lost = np.where(is_cut, gone_at_end[:, None], gone) - before
+        own = np.where(is_cut, own_at_end[:, None], own) - (own - np.diff(own, prepend=0))
+        chance = np.clip(lost / np.maximum(1 - before, 1e-300), 1e-12, 1 - 1e-12)
+        to_hazard = np.where(is_followed, -np.log1p(-chance) / chance, 1.0)
+        return own * to_hazard, lost * to_hazard
+
     def _layers(self, forecast: Forecast, values: Floats) -> list[Floats]:
         """The exits of interest in each interval, all exits, those at risk, and those who entered."""
         if self.reason is None:
-            gone = self._entered - super()._layers(forecast, values)[1]
+            gone = self._entered - super()._layers(forecast, values)[2]
             own = gone
         else:
             shares = self._incidence(forecast, values)
@@ -127,6 +157,8 @@ class LifeTable(Population):
         present = 1 - gone + lost
         layers = [np.diff(own, prepend=0), lost, self._share * self._entered * present]
         if self._followed is not None and forecast is self.forecast:
+            if forecast.times is not None:
+                layers[:2] = self._over_real_exposure(own, gone, values)
             factors = self._to_real_risk_set(present, self._followed, values)
             layers = [layer * factors for layer in layers]
         return [*layers, self._entered]

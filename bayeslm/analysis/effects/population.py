@@ -13,6 +13,7 @@ from bayeslm.analysis.effects.arms import Arms, check_contrast, check_ratio
 from bayeslm.analysis.effects.baseline import Baseline
 from bayeslm.data.columns import sorted_levels
 from bayeslm.data.names import side_by_side
+from bayeslm.data.panel.cells import Cells
 from bayeslm.errors import Caution, InputError, listing
 from bayeslm.forecast.blanks import Blanks, blanks
 from bayeslm.forecast.forecast import Forecast
@@ -63,7 +64,7 @@ class Population:
 
     Means are among the living. With a ``reason``, they are its cumulative incidence instead. Where
     not everybody counts at every occasion, a mean is a ratio of the averages of two *layers*: the
-    outcome times the chance of being alive, that chance, and having entered.
+    outcome times the chance of being alive, and that chance. Survival is the ratio of two more.
     """
 
     def __init__(
@@ -85,9 +86,11 @@ class Population:
         if by in self.at:
             raise InputError(f"'{by}' forms the arms, so at cannot also set it.")
         self.arms = Arms.of(structure.panel, by)
-        self.forecast = Forecast.of(
+        # Who lived to be in the data depends on their real covariates, whatever ``at`` says.
+        self._really = Forecast.of(
             structure, times=times, given_data=False, seed=result.seed, centre=result.values
-        ).with_values(self.at)
+        )
+        self.forecast = self._really.with_values(self.at)
         self.baseline = Baseline.of(structure.prepared, adjust, self.arms)
         self._check_adjustment()
         has_terminal = structure.panel.timeline.has_terminal
@@ -145,9 +148,22 @@ class Population:
         entered = np.ones(forecast.shape)
         if forecast.times is not None:
             entered[forecast.panel.real_time.start_times[:, None] > forecast.times] = 0.0
-        if self.reason is None:
-            entered[forecast.table(self._before_first_response)] = 0.0
         return entered
+
+    def _stand_for(self, values: Floats) -> Floats:
+        """(subjects, occasions) how many each stands for in a mean, which under a lag needs a first
+        response: themselves, and those like them who died between their entry and that response.
+        """
+        really = self._really
+        is_waiting = really.table(self._before_first_response)
+        if self.reason is not None or not is_waiting.any():
+            return self._entered
+        counts = np.where(is_waiting, 0.0, self._entered)
+        if not really.can_end or really.panel.continuous:
+            return counts
+        first = np.minimum(is_waiting.sum(axis=1), really.lengths - 1)
+        alive = really.states(values)[:, Cells.one_each(first).numbers(really.lengths)].sum(axis=0)
+        return counts * (really.survival_to_entry(values) / alive)[:, None]
 
     def of_reason(self, reason: int) -> Self:
         """The same subjects, for the incidence of another reason."""
@@ -170,8 +186,14 @@ class Population:
             total = mixture.mean(self.outcome) * living
         if self.counts_everybody:
             return [forecast.table(total)]
-        entered = self._entered
-        return [forecast.table(total) * entered, forecast.table(living) * entered, entered]
+        counts = self._stand_for(values)
+        alive = forecast.table(living)
+        return [
+            forecast.table(total) * counts,
+            alive * counts,
+            alive * self._entered,
+            self._entered,
+        ]
 
     def by_subject(self, values: Floats) -> Floats:
         """(layers, 1 + arms, subjects, occasions): as they are, then as if in each arm."""
@@ -182,7 +204,7 @@ class Population:
         layers = np.array([self._layers(forecast, values) for forecast in forecasts])
         if self.forecast.panel.timeline.enters_late.any():
             # A late entrant also stands for those like them who died before they could enter.
-            layers /= self.forecast.survival_to_entry(values)[:, None]
+            layers /= self._really.survival_to_entry(values)[:, None]
         return layers.swapaxes(0, 1)
 
     def _regressions(self, layers: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -206,9 +228,9 @@ class Population:
     def _ratio(self, averages: Floats, survival: bool) -> Floats:
         if self.counts_everybody:
             return averages
-        total, living, entered = np.split(averages, 3)
+        total, counted, living, entered = np.split(averages, 4)
         with np.errstate(all="ignore"):
-            return living / entered if survival else total / living
+            return living / entered if survival else total / counted
 
     def means(self, layers: Floats, weights: Floats, survival: bool = False) -> Floats:
         """(arms, occasions)."""

@@ -87,7 +87,8 @@ def predict(
     times : list, optional
         Later occasions to go on to. In continuous time, any times.
     at : dict, optional
-        Values for covariates. It asks what the same hidden states would then give.
+        Values for covariates. It asks what the same hidden states would then give, so it leaves
+        ``survival`` as it is.
     {response}
     {category}
     {level}

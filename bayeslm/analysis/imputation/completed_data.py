@@ -1,7 +1,7 @@
 """Completed data sets, and what can be done with them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,7 @@ class Imputations:
     _move: Move | None = None
     _trial: TrialData | None = None  # where there are intercurrent events
     _events: EventPlan = NO_EVENTS
+    _references: dict[str | None, Label] = field(default_factory=dict)  # by the column of arms
     seed: int
 
     def __len__(self) -> int:
@@ -134,8 +135,9 @@ class Imputations:
             else:
                 family = trial.family
                 ys[index, rows] = trial.responses_of(drawn, self._shifts[index])[0]
-            if drawn.alive is not None:
-                alive[rows] = drawn.alive[0]
+            lives = drawn.alive if trial is None else trial.drawn_lives(drawn.alive)
+            if lives is not None:
+                alive[rows] = lives[0]
             original = structure.panel.rows[design.name]
             columns[design.name] = in_users_coding(family, ys[index], original)
             is_alone = len(structure.outcomes) == 1 and "imputed" not in columns
@@ -289,6 +291,8 @@ class Imputations:
             raise InputError("Pooling needs at least two imputations.")
         if reference is None and self._move is not None and self._move.by == by:
             reference = self._move.reference
+        elif reference is None:
+            reference = self._references.get(by)
         question = Question(
             kind=kind,
             occasion=occasion,
@@ -313,6 +317,7 @@ class Imputations:
             shift=self._shifts[trial.index][there],
         )
         completed = estimand.completed(estimand.visits, filled)
+        estimand.check_complete(completed)
         df = estimand.size_of(completed)[1]
         found = estimand.analyse(completed, trial.weights)
         warn_all(

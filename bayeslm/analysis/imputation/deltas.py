@@ -113,7 +113,8 @@ class Departures:
                     found[spelt(label)] = timeline.exits == code
         if self.events is not None:
             for position, label in enumerate(self.events.reasons):
-                found[spelt(label)] = self.events.reason == position
+                theirs = self.events.reason == position
+                found[spelt(label)] = theirs | found.get(spelt(label), False)
         return found
 
     def _is_by_reason(self, delta: Mapping[Label, object], arms: Arms) -> bool:

@@ -197,13 +197,14 @@ class Estimand:
     def fill(self, unseen: Drawn | Expected, cells: Ints, shift: Floats | float = 0.0) -> Filled:
         """The values of ``unseen``, whose cells these are, with a shift in the linear predictor."""
         shifts = np.broadcast_to(shift, len(cells))
+        alive = self.trial.drawn_lives(unseen.alive)
         if self.responder is not None and isinstance(unseen, Drawn):
-            return Filled(cells, self.trial.responses_of(unseen, shifts), unseen.alive)
+            return Filled(cells, self.trial.responses_of(unseen, shifts), alive)
         scores = self.outcome.scores[self.trial.codes_of(unseen.family)]
         values = unseen.outcomes(replace(self.outcome, scores=scores), shifts)
         if self.trial.exposure is not None:
             values = values / self.trial.exposure.ravel()[cells]
-        return Filled(cells, values, unseen.alive)
+        return Filled(cells, values, alive)
 
     def _completed_visit(self, visit: int, filled: Filled | None) -> Completed:
         trial = self.trial
@@ -219,7 +220,7 @@ class Estimand:
                 alive[:, subjects[here]] = filled.alive[:, here]
         if self.responder is not None:
             return Completed(self.responder.met(y), alive, 1.0)
-        return Completed(y, alive, 1.0 if trial.exposure is None else trial.exposure[:, visit])
+        return Completed(y, alive, 1.0 if trial.periods is None else trial.periods[:, visit])
 
     def completed(self, visits: Visits, filled: Filled | None = None) -> Completed:
         """Each subject's average over the visits. A rate is the total count over the total exposure."""
@@ -227,6 +228,15 @@ class Estimand:
         exposure = sum(own.exposure for own in each)
         y = np.sum([own.y * own.exposure for own in each], axis=0) / exposure
         return Completed(y, each[-1].alive, exposure / len(visits))
+
+    def check_complete(self, completed: Completed) -> None:
+        """After imputing, only a terminal exit may leave somebody without an endpoint."""
+        lacking = np.isnan(completed.y[0]) & (completed.alive[0] > 0)
+        if lacking.any():
+            raise InputError(
+                f"Subject {listing(self.trial.panel.subjects[lacking], 4)} has no endpoint there, as "
+                "when a response is out of 0 trials. Leave such a response and its trials empty."
+            )
 
     @staticmethod
     def counted(completed: Completed, weights: Floats) -> Floats:

@@ -3,23 +3,32 @@
 import numpy as np
 
 from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.events import Strategy
 from bayeslm.analysis.imputation.trial_data import TrialData
 from bayeslm.errors import Caution, counted
 
+_SEVERAL = 5
 
-def late_event_cautions(trial: TrialData) -> list[Caution]:
-    """A warning if most events come after the last visit, as they do in days among weeks."""
+
+def event_time_cautions(trial: TrialData) -> list[Caution]:
+    """A warning if the events fall outside the visits, as they do when their time has other units."""
     events = trial.events
-    is_timed = ~np.isnan(events.time)
-    n_late = int((is_timed & (events.since == trial.n_visits)).sum())
-    if n_late <= is_timed.sum() / 2:
+    matters = (events.reason >= 0) & ~events.have(Strategy.TREATMENT_POLICY)
+    since = events.since[matters]
+    n_late = int((since == trial.n_visits).sum())
+    n_followed = int((~np.isnan(trial.recorded[matters, 0])).sum())
+    if n_late > len(since) / 2:
+        last = trial.name_visits([trial.n_visits - 1])
+        finding = f"{n_late:,} come after {last}, and so affect no response"
+    elif (since == 0).all() and n_followed >= _SEVERAL and trial.n_visits > 1:
+        finding = f"all come by {trial.name_visits([0])}, and so affect every response"
+    else:
         return []
     sentence = (
-        f"Of {counted(int(is_timed.sum()), 'event')}, {n_late:,} come after "
-        f"{trial.name_visits([trial.n_visits - 1])}, and so affect no response. Give event_time in "
-        f"the units of '{trial.panel.time}'."
+        f"Of {counted(len(since), 'event')}, {finding}. If that is not so, give event_time, in the "
+        f"units of '{trial.panel.time}'."
     )
-    return [Caution("events_after_the_end", sentence)]
+    return [Caution("events_outside_the_visits", sentence)]
 
 
 def composite_responder_cautions(estimand: Estimand) -> list[Caution]:

@@ -237,6 +237,8 @@ def _first_affected_visits(times: pd.Series, panel: Panel) -> Ints:
     kinds = {times.dtype.kind, visits.dtype.kind}
     are_comparable = kinds <= set("iuf") or kinds in ({"M"}, {"m"})
     if are_comparable and visits.is_monotonic_increasing:
+        if "f" in kinds:  # A file may keep the same time in single precision and in double.
+            times = times.astype(float) - 1e-7 * times.astype(float).abs()
         return np.asarray(visits.searchsorted(times.array), np.int64)
     kind = f"{panel.occasion_name}, in column '{times.name}':"
     position = {time: position_among(list(visits), time, kind) for time in times.unique()}

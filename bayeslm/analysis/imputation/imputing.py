@@ -16,7 +16,7 @@ from bayeslm.analysis.imputation.assumption import Assumption
 from bayeslm.analysis.imputation.completed_data import Imputations, Move, row_shifts
 from bayeslm.analysis.imputation.copies import with_copies
 from bayeslm.analysis.imputation.deltas import Delta
-from bayeslm.analysis.imputation.event_doubts import late_event_cautions
+from bayeslm.analysis.imputation.event_doubts import event_time_cautions
 from bayeslm.analysis.imputation.events import REFERENCE_BASED, EventPlan, Strategies
 from bayeslm.analysis.imputation.from_mmrm import MMRMImputer
 from bayeslm.analysis.imputation.from_states import StateImputer
@@ -185,7 +185,7 @@ def _as_a_trial(request: _Request, events: EventPlan, mmrm: MixedModelPlan | Non
     assumption = Assumption.choose(
         trial, reference, request.after_dropout, events.event is not None
     )
-    warn_all(late_event_cautions(trial))
+    warn_all(event_time_cautions(trial))
     rules = None
     if np.isin(assumption.strategy, REFERENCE_BASED).any():
         rules = trial.events.in_words or rules_in_words(request.after_dropout)
@@ -207,6 +207,7 @@ def _as_a_trial(request: _Request, events: EventPlan, mmrm: MixedModelPlan | Non
         _move=move,
         _trial=trial,
         _events=events,
+        _references={request.by: request.reference},
         seed=request.seed,
     )
 

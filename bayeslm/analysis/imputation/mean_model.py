@@ -29,7 +29,7 @@ class MeanModel:
 
     trial: TrialData
     terms: str
-    _frame: pd.DataFrame  # the terms' columns, at the cells where they are all known
+    _frame: pd.DataFrame  # the terms' columns, with a row for each cell
     _encoder: Encoder
     design: Floats  # (subjects, visits, columns)
 
@@ -42,20 +42,37 @@ class MeanModel:
             raise InputError(f"The MMRM is not supported with {listing(unusable)} in its formula.")
         if parsed.offsets:
             raise InputError("The MMRM is not supported with an offset. Subtract it yourself.")
-        frame = frame[parsed.columns].dropna()
-        encoder, matrix, _ = Encoder.learn(parsed, frame)
-        return cls(trial, terms, frame, encoder, _as_tables(trial, frame, matrix))
+        frame = frame[parsed.columns]
+        known = frame.dropna()
+        encoder, matrix, _ = Encoder.learn(parsed, known)
+        return cls(trial, terms, frame, encoder, _as_tables(trial, known, matrix))
+
+    def _in_arm(self, frame: pd.DataFrame, arm: int) -> Floats:
+        arms = self.trial.arms
+        if arms.name in frame:
+            column = self.trial.at_every_visit[1][arms.name]
+            example = np.flatnonzero(column == arms.levels[arm])[0]
+            frame = frame.assign(
+                **{str(arms.name): column.array.take(np.full(len(frame), example))}
+            )
+        return _as_tables(self.trial, frame, self._encoder.apply(frame)[0])
 
     def in_arm(self, arm: int) -> Floats:
         """The design as it would be with everybody in that arm."""
-        arms = self.trial.arms
-        if arms.name not in self._frame:
-            return self.design
-        column = self.trial.at_every_visit[1][arms.name]
-        example = np.flatnonzero(column == arms.levels[arm])[0]
-        moved = column.array.take(np.full(len(self._frame), example))
-        matrix = self._encoder.apply(self._frame.assign(**{str(arms.name): moved}))[0]
-        return _as_tables(self.trial, self._frame, matrix)
+        return self._in_arm(self._frame.dropna(), arm)
+
+    def average_in_arm(self, arm: int, weights: Floats) -> Floats:
+        """(visits, columns) the subjects' mean row. Each column is over those for whom it is known.
+
+        So a covariate that only attenders have does not confine the baseline's mean to them.
+        """
+        design = self._in_arm(self._frame.fillna(self._frame.dropna().iloc[0]), arm)
+        means = np.empty(design.shape[1:])
+        for column, names in enumerate(self._encoder.variables):
+            is_known = self._frame[list(names)].notna().all(axis=1).to_numpy()
+            counted = is_known.reshape(design.shape[:2]) * weights[:, None]
+            means[:, column] = (counted * design[..., column]).sum(axis=0) / counted.sum(axis=0)
+        return means
 
     @cached_property
     def unknown_columns(self) -> list[str]:

@@ -14,7 +14,11 @@ from bayeslm.analysis.imputation.events import (
     Strategy,
     encoded_value,
 )
-from bayeslm.analysis.imputation.visit_grid import at_every_visit, refuse_continuous
+from bayeslm.analysis.imputation.visit_grid import (
+    at_every_visit,
+    borrowed_exposures,
+    refuse_continuous,
+)
 from bayeslm.assembly.response_design import family_of
 from bayeslm.data.columns import as_numbers
 from bayeslm.data.formulas.design import Encoder
@@ -22,7 +26,7 @@ from bayeslm.data.formulas.model_formulas import ResponseFormula
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared
 from bayeslm.data.spec import Specification
-from bayeslm.errors import InputError, check_choice, listing
+from bayeslm.errors import InputError, check_choice, listing, spelt
 from bayeslm.families.base import Family
 from bayeslm.families.categorical import Categories
 from bayeslm.forecast.unseen import Drawn
@@ -71,7 +75,8 @@ class TrialData:
         exposure = None
         if family.link == "log" and formula.shared.offsets:
             exposure = _typical_where_unknown(_exposure(prepared, panel, formula))
-        return cls(
+        found = Events.of(prepared, events, formula.name, family)
+        trial = cls(
             prepared=prepared,
             panel=panel,
             arms=Arms.of(panel, by),
@@ -80,8 +85,10 @@ class TrialData:
             recorded=_as_table(panel, encoded),
             trials=_typical_where_unknown(_as_table(panel, trials)),
             exposure=exposure,
-            events=Events.of(prepared, events, formula.name, family),
+            events=found,
         )
+        _refuse_unclear_deaths(trial)
+        return trial if formula.spec.trials is None else _with_trials_for_composites(trial)
 
     @property
     def response(self) -> str:
@@ -127,6 +134,17 @@ class TrialData:
         """The data with a row for each cell, and the specification that reads them."""
         return at_every_visit(self.prepared, self.panel)
 
+    @cached_property
+    def periods(self) -> Floats | None:
+        """How much each cell weighs in a rate: its exposure, or the usual one if that is borrowed."""
+        if self.exposure is None:
+            return None
+        exposure = self.exposure.copy()
+        for name in self.prepared.formulas.responses[self.index].shared.offset_columns:
+            if name in self.panel.rows and name != self.panel.time:
+                exposure[borrowed_exposures(self.panel, name) & np.isnan(self.recorded)] = np.nan
+        return _typical_where_unknown(exposure)
+
     def from_visit(self, first: Ints) -> Bools:
         """The table that marks each subject's visits from theirs in ``first`` on."""
         return np.arange(self.n_visits) >= first[:, None]
@@ -165,6 +183,10 @@ class TrialData:
         )
         return ~self.from_visit(lifetimes) | self.replaced
 
+    def drawn_lives(self, alive: Floats | None) -> Floats | None:
+        """An imputer's chances of survival, unless a composite strategy lets the dead count too."""
+        return None if self.replaced.any() and self.alive.all() else alive
+
     @cached_property
     def observed(self) -> Bools:
         """Where a recorded response counts: it is neither set aside nor replaced."""
@@ -185,6 +207,42 @@ class TrialData:
     def missing(self) -> Bools:
         """Where a response has to be imputed."""
         return np.isnan(self.analysed) & self.alive
+
+
+def _with_trials_for_composites(trial: TrialData) -> TrialData:
+    """A composite value is a count of successes, so its row needs that many trials, and at least 1."""
+    too_few = trial.replaced & (trial.analysed > trial.trials)
+    if too_few.any():
+        raise InputError(
+            "The composite strategy gives more successes than there are trials for subject "
+            f"{listing(trial.panel.subjects[too_few.any(axis=1)], 4)}. Give their rows that many "
+            "trials, or count the other outcome, so that the value is 0."
+        )
+    return replace(trial, trials=np.where(trial.replaced & (trial.trials == 0), 1.0, trial.trials))
+
+
+def _refuse_unclear_deaths(trial: TrialData) -> None:
+    """An event that is also a terminal reason either replaces the response, or has no strategy."""
+    timeline = trial.panel.timeline
+    if timeline.reasons is None:
+        return
+    events = list(map(spelt, trial.events.reasons))
+    for code, label in enumerate(map(spelt, timeline.reasons.labels), start=1):
+        if label not in events or not timeline.terminal[code - 1]:
+            continue
+        strategy = trial.events.strategies[events.index(label)]
+        if strategy not in (Strategy.COMPOSITE, Strategy.TREATMENT_POLICY):
+            raise InputError(
+                f"'{label}' is terminal, so no response exists for its strategy, "
+                f"{strategy.in_words}, to impute. Take it out of terminal, or out of the events."
+            )
+        unreached = (timeline.exits == code) & ~trial.alive.all(axis=1)
+        if strategy == Strategy.COMPOSITE and unreached.any():
+            raise InputError(
+                f"Subject {listing(trial.panel.subjects[unreached], 4)} left by '{label}', but does "
+                "not have that event, so its composite value would not reach them. A subject has "
+                f"one event: make it '{label}'."
+            )
 
 
 def arms_of(prepared: Prepared, by: str | None) -> Arms:

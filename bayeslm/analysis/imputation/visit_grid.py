@@ -12,6 +12,7 @@ from bayeslm.data.panel.panel import Panel
 from bayeslm.data.preparation import Prepared
 from bayeslm.data.spec import Specification
 from bayeslm.errors import InputError, listing
+from bayeslm.type_names.arrays import Bools
 
 
 def refuse_continuous(spec: Specification) -> None:
@@ -54,6 +55,22 @@ def subject_column(prepared: Prepared, name: str, role: str, advice: str) -> pd.
         elsewhere = prepared.given([name])[name].groupby(owners).first()
         values = values.fillna(elsewhere.reindex(panel.subjects))
     return values
+
+
+def borrowed_exposures(panel: Panel, name: str) -> Bools:
+    """(subjects, visits) where no row gives an exposure, and the subject's own cannot stand for it.
+
+    A leaver's last period is often cut short. Their own stands only if it is a trait: if subjects
+    with several rows each keep one value, and differ from each other.
+    """
+    values = panel.rows[name]
+    borrowed = np.ones((len(panel.subjects), len(panel.occasions)), bool)
+    borrowed[panel.cells] = values.isna()
+    has_several = (~borrowed).sum(axis=1) > 1
+    differ = values[has_several[panel.cells.subject]].nunique() > 1 or not has_several.any()
+    if panel.constant_within(name) == "subject" and differ:
+        borrowed[~borrowed.all(axis=1)] = False
+    return borrowed
 
 
 def every_cell(panel: Panel) -> Cells:

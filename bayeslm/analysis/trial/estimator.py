@@ -65,6 +65,8 @@ class Estimator:
                 completed = estimand.completed(visits, filled)
                 if visits not in sizes:
                     try:
+                        if filled is not None:
+                            estimand.check_complete(completed)
                         sizes[visits] = estimand.size_of(completed)
                     except InputError as error:
                         failures[visits] = error
@@ -100,12 +102,36 @@ class Estimator:
         )
         return Effect(columns, [*cautions, Caution("arm_without_events", sentence)])
 
+    def moved(self, anchors: Effects, unshifted: Effects, shifted: Effects) -> Effects:
+        """The ``anchors``, each changed by as much as a delta changes the imputed effect."""
+        effects: Effects = {}
+        for visits in anchors.keys() & shifted.keys():
+            parts = [each[visits] for each in (anchors, unshifted, shifted)]
+            found = [part for part in parts if isinstance(part, Effect)]
+            failures = [part for part in parts if isinstance(part, InputError)]
+            effects[visits] = failures[0] if failures else self._moved(*found)
+        return effects
+
+    def _moved(self, anchor: Effect, unshifted: Effect, shifted: Effect) -> Effect:
+        estimand = self.estimand
+        own, before, after = anchor.columns, unshifted.columns, shifted.columns
+        estimate = own["estimate"] + after["estimate"] - before["estimate"]
+        se = own["se"] * after["se"] / before["se"]
+        if estimand.is_ratio:
+            estimate = np.log(own["estimate"] * after["estimate"] / before["estimate"])
+            se = se / np.exp(estimate)
+        columns = estimand.reported(without_simulation(estimate, se, own["df"], estimand.inference))
+        for name in ("reference_mean", "arm_mean"):
+            columns[name] = own[name] + after[name] - before[name]
+            columns[f"{name}_se"] = own[f"{name}_se"] * after[f"{name}_se"] / before[f"{name}_se"]
+        return Effect(columns | {"subjects": own["subjects"]}, anchor.cautions)
+
     def of_mmrm(self, model: MixedModel) -> Effects:
         """The MMRM's own contrasts, of its means over the subjects that it was fitted to."""
         trial = self.estimand.trial
         weights = np.where(np.isnan(model.fit.y).all(axis=1), 0.0, trial.weights)
         arms = range(len(trial.arms.levels))
-        mean_rows = np.array([_mean_design(model.mean_model.in_arm(arm), weights) for arm in arms])
+        mean_rows = np.array([model.mean_model.average_in_arm(arm, weights) for arm in arms])
         effects: Effects = {}
         for visits in self.reported_visits:
             if not trial.alive[:, visits].all():
@@ -147,12 +173,6 @@ class Estimator:
             "arms' difference but not their means. Give that covariate one effect for all visits."
         )
         return Effect(columns, [Caution("means_not_identified", sentence)])
-
-
-def _mean_design(design: Floats, weights: Floats) -> Floats:
-    """(visits, coefficients): the average over the subjects whose covariates are known."""
-    counted = np.where(np.isnan(design[..., 0]), 0.0, weights[:, None])
-    return np.einsum("sv,svc->vc", counted / counted.sum(axis=0), np.nan_to_num(design))
 
 
 def mean_columns(

@@ -8,6 +8,7 @@ import numpy as np
 from bayeslm.analysis.imputation.after_dropout import rules_in_words
 from bayeslm.analysis.imputation.deltas import Growth
 from bayeslm.analysis.imputation.estimand import Estimand
+from bayeslm.analysis.imputation.events import REFERENCE_BASED, Strategy
 from bayeslm.analysis.imputation.mixed_model import MixedModel
 from bayeslm.analysis.imputation.pooling import Side
 from bayeslm.analysis.mmrm.fitting import Freedom
@@ -55,10 +56,16 @@ def _population(study: Study) -> str:
     )
 
 
-def _events(study: Study) -> str:
+def _events(study: Study, primary: str) -> str:
     trial = study.trial
     if trial.events.reasons:
-        return f"Intercurrent events: {trial.events.in_words}."
+        words = f"Intercurrent events: {trial.events.in_words}."
+        if (
+            primary != "by event"
+            and trial.events.have(*REFERENCE_BASED, Strategy.RETRIEVED_DROPOUT).any()
+        ):
+            words += f" Only the row 'by event' imputes by these rules, and not '{primary}'."
+        return words
     everybody = "everybody alive" if trial.panel.timeline.has_terminal else "everybody"
     return (
         f"Intercurrent events: none is recorded, so the effect is as if {everybody} had been "
@@ -66,20 +73,23 @@ def _events(study: Study) -> str:
     )
 
 
-def estimand_in_words(study: Study) -> list[str]:
+def estimand_in_words(study: Study, primary: str) -> list[str]:
     """The five attributes of ICH E9(R1), a sentence or two for each."""
     estimand = study.estimand
     trial = study.trial
     compared = " or ".join(map(str, estimand.compared))
     sign = "over" if estimand.is_ratio else "minus"
+    adjustment = estimand.baseline.in_words
+    if primary == "MMRM" and study.tidied.formula is not None:
+        adjustment = "from the MMRM with the terms of formula"
     return [
         f"Treatments: {trial.arms.name} = {compared}. The reference arm is "
         f"{trial.name_arm(estimand.base)}.",
         _population(study),
         f"Endpoint: the {estimand.endpoint}.",
-        _events(study),
+        _events(study, primary),
         f"Summary measure: the {estimand.question.kind}, {compared} {sign} {estimand.reference}, "
-        f"{estimand.baseline.in_words}.",
+        f"{adjustment}.",
     ]
 
 

@@ -240,6 +240,10 @@ class Rows:
         cautions = [*self.source_cautions(route), *trust.extrapolation(imputed)]
         if name == "ignorable":
             self._at_random[route.imputer] = effects
+        if name == "delta" and self.plan.primary == "MMRM":  # A delta of 0 must give that row.
+            anchors = self.estimator.of_mmrm(self.planned_mmrm)
+            moved = self.estimator.moved(anchors, self.effects_at_random("MMRM"), effects)
+            return Row(moved, cautions, route.imputer, at_random=anchors)
         return Row(effects, cautions, route.imputer)
 
     def row(self, name: str) -> Row:
@@ -258,7 +262,7 @@ class Rows:
 
     def with_at_random(self, name: str, row: Row) -> Row:
         """The row, with the effects that its imputer gives under missing at random."""
-        if name in AT_RANDOM_ROWS:
+        if name in AT_RANDOM_ROWS or row.at_random is not None:
             return row
         try:
             return row._replace(at_random=self.effects_at_random(row.imputer))

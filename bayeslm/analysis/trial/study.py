@@ -12,7 +12,7 @@ from bayeslm.analysis.imputation.deltas import Departures
 from bayeslm.analysis.imputation.estimand import Estimand, Question
 from bayeslm.analysis.imputation.event_doubts import (
     composite_responder_cautions,
-    late_event_cautions,
+    event_time_cautions,
 )
 from bayeslm.analysis.imputation.responder import responder_terms
 from bayeslm.analysis.imputation.trial_data import TrialData
@@ -63,7 +63,7 @@ class Study:
             *tidied.cautions,
             *_missing_cautions(estimand),
             *_thin_cautions(estimand),
-            *late_event_cautions(trial),
+            *event_time_cautions(trial),
             *composite_responder_cautions(estimand),
             *outlier_cautions(trial),
             *_ignored_covariate_cautions(estimand, roles),

@@ -10,6 +10,7 @@ import pandas as pd
 from bayeslm.analysis.imputation.events import NO_EVENTS, EventPlan
 from bayeslm.analysis.imputation.visit_grid import (
     at_every_visit,
+    borrowed_exposures,
     changes_within_subjects,
     every_cell,
     refuse_continuous,
@@ -18,6 +19,7 @@ from bayeslm.analysis.imputation.visit_grid import (
 )
 from bayeslm.analysis.trial.baseline_visit import count_opening_visits, opening_caution
 from bayeslm.analysis.trial.terms import columns_of, renamed, with_factor
+from bayeslm.assembly.response_design import family_of
 from bayeslm.data.columns import as_numbers, sorted_levels
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.terms import parse_terms
@@ -207,12 +209,13 @@ class _Tidying:
         return filled
 
     def _fill_exposure(self, name: str) -> None:
-        """A leaver's own last exposure is often cut short, and periods can differ in length."""
+        """With the median of each visit, since periods can differ in length."""
         panel = self.given.with_columns([name])
-        in_own_row = np.zeros((len(self.kept_subjects), len(self.kept_visits)), bool)
-        in_own_row[panel.cells] = panel.rows[name].notna()
         exposure = pd.Series(as_numbers(self.frame[name]))
-        lacking = ~self._observed.ravel() & ~(in_own_row.ravel() & (exposure > 0))
+        lacking = borrowed_exposures(panel, name).ravel()
+        if name == self.roles.exposure:
+            lacking |= (exposure <= 0).to_numpy()
+        lacking &= ~self._observed.ravel()
         if not lacking.any():
             return
         known = exposure.mask(lacking)
@@ -223,10 +226,19 @@ class _Tidying:
             f"Where a missing count has no '{name}', it is imputed for the median of that visit."
         )
 
+    def _exposures(self) -> list[str]:
+        """The plan's, and the numbers in the offsets of a model for counts."""
+        names = [] if self.roles.exposure is None else [self.roles.exposure]
+        for formula in self.given.formulas.responses:
+            if family_of(formula).link == "log":
+                names += formula.shared.offset_columns
+        reserved = ("S", self.panel.time, *self.given.formulas.feedback)
+        return [name for name in dict.fromkeys(names) if name not in reserved]
+
     def fill_changing_covariates(self) -> None:
         subjects = self.frame[self.panel.subject]
-        if self.roles.exposure is not None:
-            self._fill_exposure(self.roles.exposure)
+        for name in self._exposures():
+            self._fill_exposure(name)
         if self.roles.missing == Missing.CARRY:
             for name in self.changing:
                 self.frame[name] = self.frame[name].groupby(subjects, observed=True).ffill()
@@ -326,6 +338,16 @@ class _Tidying:
         self.frame[steps] = positions
         return occasion, steps
 
+    def arms_left_out(self, analysed: Prepared) -> pd.Series:
+        """The arm of each subject in the user's data who is not analysed, at whichever step."""
+        by = self.roles.by
+        owners = self.given.used[self.panel.subject].to_numpy()
+        arms = self.given.given([by])[by].groupby(owners).first()
+        kept = self.panel.subjects[self.kept_subjects]
+        if self.spec.weights == self.given.spec.weights:  # Copies have other ids.
+            kept = analysed.panel.subjects
+        return arms[~arms.index.isin(kept)]
+
     def prepared_with(self, terms: list[str]) -> Prepared:
         """The frame as a panel, with more terms in the model's formulas."""
         formulas = [" + ".join([own.formula, *terms]) for own in self.spec.responses]
@@ -375,14 +397,15 @@ def tidy(prepared: Prepared, roles: Roles) -> Tidied:
         terms.append(formula)
     if roles.exposure is not None:
         terms.append(f"offset(log({quoted(roles.exposure)}))")
+    analysed = tidying.prepared_with(terms)
     return Tidied(
-        prepared=tidying.prepared_with(terms),
+        prepared=analysed,
         occasion=occasion,
         steps=steps,
         formula=formula,
         opening_visits=opening_visits,
         empty_visits=empty_visits,
-        left_out=arms[~tidying.kept_subjects],
+        left_out=tidying.arms_left_out(analysed),
         cautions=tidying.cautions,
         notes=tidying.notes,
     )

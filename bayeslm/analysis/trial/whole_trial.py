@@ -379,7 +379,7 @@ def analyse_trial(
         seed=plan["seed"],
         notes=[*notes, *p_value_notes(study.estimand), UNTESTABLE, f"Seed {plan['seed']}."],
         primary=primary,
-        estimand=estimand_in_words(study),
+        estimand=estimand_in_words(study, primary),
         disposition=disposition(study),
         dropout=dropout_by_arm(study.trial),
         states=0 if further.search is None else further.search.plausible[0].states,

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from bayeslm.data.formulas.curvature import Curve
 from bayeslm.data.formulas.design import Encoder
 from bayeslm.data.formulas.expressions import FACTORS
 from bayeslm.data.formulas.terms import Terms, parse_terms
@@ -22,19 +23,17 @@ from bayeslm.limits import check_limit
 from bayeslm.type_names.arrays import Floats, Ints
 
 _CAN_JUMP = re.compile(r"[<>%]|==|!=|//|floor")
-_STEEP_AT_FIRST = re.compile(r"log|sqrt|\*\*|\^|/")  # as a Weibull hazard is
 _PIECES = 24  # over the times of the fitted data
 _PIECES_PER_COLUMN = 6  # of a spline
-_HALVINGS = 20  # of the first piece, for a term that is steep there
 _PROBES = 16
 _REFINEMENTS = 10
 _GAUSS_POINT = 0.5 - 0.5 / np.sqrt(3)
 
 
 def _alone(source: str, terms: Terms) -> Terms:
-    """One factor as a formula with numbers for its columns."""
+    """One factor as a formula with numbers for its columns. Of a spline, only its argument."""
     factor = terms.factors[source]
-    if factor.function in (*FACTORS, "offset"):
+    if factor.function in (*FACTORS, "offset", "bs", "cr", "cc"):
         return parse_terms(f"0 + I({factor.argument})", "transition")
     term = Term([Factor(source, eval_method="python")])
     return replace(terms, terms=(term,), offsets=(), factors={source: factor})
@@ -100,7 +99,7 @@ class RunningTime:
 
     stepping: list[Terms]  # the factors that can jump
     is_smooth: bool
-    is_steep_at_first: bool
+    curves: list[Curve]  # the smooth factors that can bend
     start: float
     piece: float
     breaks: Floats | None  # the user's, in place of those that would be found
@@ -112,14 +111,14 @@ class RunningTime:
         if self.breaks is not None:
             return _for_everybody(panel, self.breaks)
         found = [_jumps(terms, panel)[:2] for terms in self.stepping]
-        knots = np.empty(0)
         if self.is_smooth:
             reach = (panel.real_time.times.max() - self.start) / self.piece
             check_limit("occasions", int(reach), "The forecast")
-            knots = np.arange(1, reach)
-        if self.is_smooth and self.is_steep_at_first:
-            knots = np.append(knots, 0.5 ** np.arange(1, _HALVINGS))
-        found.append(_for_everybody(panel, self.start + self.piece * knots))
+            found.append(_for_everybody(panel, self.start + self.piece * np.arange(1, reach)))
+        for curve in self.curves:
+            owners, ends = curve.further_ends(panel, self.start, self.piece)
+            found.append(_for_everybody(panel, ends[owners < 0]))
+            found.append((owners[owners >= 0], ends[owners >= 0]))
         subjects, times = zip(*found, strict=True)
         return np.concatenate(subjects), np.concatenate(times)
 
@@ -178,17 +177,25 @@ def running_time(
         return None
     plain = {source: re.sub(r"`[^`]*`", "x", source) for source in factors}
     plain[panel.time] = "x"
-    stepping = [_alone(s, terms) for s, terms in factors.items() if _CAN_JUMP.search(plain[s])]
-    is_smooth = len(stepping) < len(factors) or any(_jumps(terms, panel)[2] for terms in stepping)
+    stepping = []
+    smooth = []
+    for source, terms in factors.items():
+        if _CAN_JUMP.search(plain[source]):
+            stepping.append(_alone(source, terms))
+            if not _jumps(stepping[-1], panel)[2]:
+                continue
+        smooth.append(source)
     end = float(timeline.times[timeline.cells.occasion < span[timeline.cells.subject]].max())
     start = float(timeline.times.min())
     count = max(_PIECES, _PIECES_PER_COLUMN * max(factor.basis_size for factor in used))
+    piece = (end - start or float(np.ptp(timeline.times))) / count
+    bending = [_alone(source, factors[source]) for source in smooth if plain[source] != "x"]
     pace = RunningTime(
         stepping=stepping,
-        is_smooth=is_smooth,
-        is_steep_at_first=any(_STEEP_AT_FIRST.search(text) for text in plain.values()),
+        is_smooth=bool(smooth),
+        curves=[Curve.of(terms, panel, start, piece) for terms in bending],
         start=start,
-        piece=(end - start or float(np.ptp(timeline.times))) / count,
+        piece=piece,
         breaks=None if breaks is None else np.array(breaks, float),
     )
     if not any("bs" in factor.calls for factor in used):

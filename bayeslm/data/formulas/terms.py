@@ -64,6 +64,11 @@ class Terms:
         terms = self.terms + tuple(term for term in other.terms if term not in self.terms)
         return replace(self, terms=terms, factors=self.factors | other.factors)
 
+    @property
+    def offset_columns(self) -> list[str]:
+        factors = [self.factors[factor.expr] for term in self.offsets for factor in term.factors]
+        return list(dict.fromkeys(name for factor in factors for name in factor.columns))
+
     def without_intercept(self) -> "Terms":
         return replace(self, terms=tuple(term for term in self.terms if term.degree))
 

@@ -1,9 +1,11 @@
 """Completing a panel's timeline: when each subject entered, and how their follow-up ended."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
+from bayeslm.data.panel.cells import Cells
 from bayeslm.data.panel.exits import (
     exit_numbers,
     exit_times,
@@ -24,6 +26,7 @@ from bayeslm.type_names.arrays import Bools, Ints
 _MANY = 0.1  # as a share of the subjects
 _SOME = 0.03
 _TOO_MANY_TO_MISS = 7  # expected exits, of which to see none has a chance of 1 in 1,000
+_FAR_FEWER = 5  # expected exits for each that is seen
 
 
 def _exits(
@@ -43,7 +46,8 @@ def _exits(
     idle = int(np.count_nonzero(given.notna().to_numpy() & ~left))
     if idle:
         panel.notes.append(
-            f"The exit reason of {counted(idle, 'subject')} seen at the last occasion plays no part."
+            f"The exit reason of {counted(idle, 'subject')} seen at the last occasion plays no "
+            "part in the fit."
         )
     return exit_numbers(given, left, reasons), reasons
 
@@ -150,6 +154,13 @@ def _first_rows_are_visits(panel: Panel, entry: Ints, opening: int) -> bool:
     return bool(np.mean(_first_responses(panel)[responders] == entry[responders]) > 0.5)
 
 
+def _die_after_the_end(panel: Panel, spec: Specification, seen_at_the_end: Bools) -> Bools | None:
+    if spec.exit_reason is None:
+        return None
+    reasons = given_reasons(panel, spec).astype(object).map(spelt, na_action="ignore")
+    return seen_at_the_end & reasons.isin(list(map(spelt, spec.terminal))).to_numpy()
+
+
 def _on_grid(
     panel: Panel, spec: Specification, fitted: Panel | None, hazard_uses_response: bool
 ) -> Panel:
@@ -164,6 +175,7 @@ def _on_grid(
         exits=exits,
         reasons=reasons,
         n_occasions=len(panel.occasions),
+        die_after_the_end=_die_after_the_end(panel, spec, visited >= planned),
     )
     if spec.edition < 3 or spec.hazard is None:
         return replace(panel, timeline=timeline)
@@ -196,17 +208,38 @@ def _on_grid(
     return replace(panel, timeline=timeline)
 
 
-def _only_responders_were_kept(panel: Panel) -> bool:
-    """Whether nobody left before their first response, although many should have."""
+def _expected_before_responding(panel: Panel) -> float:
+    """How many would have died before their first response, at the rate of those who had one."""
     timeline = panel.real_time
-    if (timeline.visited == 0).any():
-        return False
-    responding = timeline.times[
-        np.cumsum(timeline.sizes) - timeline.sizes + _first_responses(panel)
-    ]
+    first = timeline.times_at(Cells.one_each(_first_responses(panel)))
+    responding = np.where(timeline.visited > 0, first, timeline.end_times)
     waiting = panel.weights @ (responding - timeline.start_times)
     followed = panel.weights @ (timeline.end_times - responding)
-    return bool(waiting * (panel.weights @ timeline.ended) > _TOO_MANY_TO_MISS * followed)
+    deaths = panel.weights @ (timeline.ended & (timeline.visited > 0))
+    return float(waiting * deaths / followed) if followed > 0 else 0.0
+
+
+def _only_responders_were_kept(panel: Panel, spec: Specification) -> bool:
+    """Whether nobody left before their first response, although many should have.
+
+    If a few did, that may be a low early risk, so it gets only a warning.
+    """
+    timeline = panel.real_time
+    expected = _expected_before_responding(panel)
+    is_early = timeline.visited == 0
+    if not (is_early & timeline.dropped_out).any():
+        return expected > _TOO_MANY_TO_MISS
+    died = panel.weights @ (is_early & timeline.ended)
+    has_time = re.search(rf"(?<!\w){re.escape(panel.time)}(?!\w)", str(spec.hazard))
+    if expected > _TOO_MANY_TO_MISS + _FAR_FEWER * died and not has_time:
+        sentence = (
+            f"Of the terminal exits, {died:.0f} came before a first response, where about "
+            f"{expected:.0f} should have. If most such subjects are not in the data, the hazard is "
+            "too low: remove the others too, and all rows before a first response. If the early "
+            f"risk really was low, put '{panel.time}' in hazard."
+        )
+        panel.warnings.append(Caution("few_early_exits", sentence))
+    return False
 
 
 def _origin(panel: Panel, spec: Specification, fitted: Panel | None) -> float | None:
@@ -250,11 +283,13 @@ def _in_real_time(panel: Panel, spec: Specification, fitted: Panel | None) -> Pa
     if fitted is None:
         start = float(panel.real_time.start_times.min())
         panel.warnings.extend(unit_warnings(ends, last_visits, start, spec))
-        from_response = spec.hazard is not None and _only_responders_were_kept(panel)
+        from_response = spec.hazard is not None and _only_responders_were_kept(panel, spec)
     else:
         from_response = fitted.real_time.enters_at_response
     if from_response:
         entry = _first_responses(panel)
+        if fitted is None:  # Those with no response are there only because they lived.
+            entry = np.where(panel.lengths > 0, entry, panel.real_time.planned - 1)
         timeline = replace(
             panel.real_time, entry=entry, conditions_on_entry=True, enters_at_response=True
         )

@@ -28,6 +28,8 @@ class Visits(Timeline):
     skipping: Skipping | None = None
     # The censored subjects whose follow-up may have gone on through visits that they skipped.
     undated: Bools | None = None
+    # Those with a terminal reason who were seen at the last occasion. Only a forecast needs to know.
+    die_after_the_end: Bools | None = None
 
     @property
     def horizon(self) -> Ints:
@@ -38,6 +40,12 @@ class Visits(Timeline):
         if not self.early_exits:
             return self.visited
         return np.maximum(self.visited, self.first_planned)
+
+    @property
+    def lifetimes(self) -> Ints:
+        if self.die_after_the_end is None:
+            return super().lifetimes
+        return np.where(self.die_after_the_end, self.visited, super().lifetimes)
 
     @property
     def first_planned(self) -> Ints:
@@ -117,7 +125,8 @@ class Visits(Timeline):
 
     def take(self, subjects: Ints) -> Self:
         undated = None if self.undated is None else self.undated[subjects]
-        return replace(super().take(subjects), undated=undated)
+        die = None if self.die_after_the_end is None else self.die_after_the_end[subjects]
+        return replace(super().take(subjects), undated=undated, die_after_the_end=die)
 
 
 def with_occasions(timeline: Timeline, count: int) -> Timeline:

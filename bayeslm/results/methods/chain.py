@@ -174,7 +174,8 @@ class ChainMethods(EstimateMethods):
             The time or the occasion at which to stop. By default there is no limit.
         {at}
         since : float or label, optional
-            Count from this time, among those who are then alive. By default, from each first row.
+            Count from this time, among those who are then alive. By default it counts from
+            ``origin``, or from the first occasion of a grid, or else from each subject's first row.
         start : int, optional
             The state in which everybody begins. By default, the model says where they are.
         {level}
@@ -215,7 +216,8 @@ class ChainMethods(EstimateMethods):
             The time or the occasion at which to stop, for a restricted mean.
         {at}
         since : float or label, optional
-            Count from this time, among those who are then alive. By default, from each first row.
+            Count from this time, among those who are then alive. By default it counts from
+            ``origin``, or from the first occasion of a grid, or else from each subject's first row.
         start : int, optional
             The state in which everybody begins. By default, the model says where they are.
         {level}
