@@ -417,7 +417,7 @@ class LatentMarkov(HidesInternals):
         >>> model.posterior(draws).coef.index.tolist()
         ['arm[T.drug]', 'base']
         """
-        sample = sample_from(self._graph_structure, idata, relabel)
+        sample = sample_from(self._graph_structure, self.priors.custom, idata, relabel)
         chains, draws = sample.theta.shape[:2]
         provenance = Provenance(
             method="nuts",
@@ -687,6 +687,7 @@ class LatentMarkov(HidesInternals):
         )
         settings.check(self.n_params)
         self._priors.refuse_flat(everywhere=False)
+        self._priors.refuse_censored()
         if self._structure.spec.sampling_weights:
             raise InputError(
                 "sample is not supported with sampling_weights: a weighted likelihood gives no "

@@ -132,5 +132,6 @@ WARNING_CODES: dict[str, str] = {
     "loo_unavailable": "LOO cannot be computed from these draws. Use more draws and tune.",
     "own_variables_not_relabelled": "The states were renumbered, and your own PyMC variables were not. Read the states from estimates(), or pass relabel=False.",
     "failed_after_sampling": "A step that follows the sampling failed. The draws are kept: save them, and check them with ArviZ.",
+    "prior_not_as_reported": "A prior of yours is not on the parameters that are reported, and cannot hold them where it says. Give each state or class its own.",
     "priors_ignored": "The model has priors of yours, which this method does not use. Use method='map' or sample().",
 }

@@ -1,7 +1,9 @@
 """Priors with PyMC distributions in them. Only their small graph is compiled, never the likelihood's."""
 
+import math
 import threading
 from functools import cached_property
+from itertools import permutations, product
 
 import numpy as np
 import pymc as pm
@@ -18,6 +20,14 @@ from bayeslm.bayes.priors import DEFAULT_SD
 from bayeslm.bayes.pymc_model import prior_values
 from bayeslm.type_names.aliases import CustomPriors, Dataset
 from bayeslm.type_names.arrays import Floats, Ints
+
+_MOST_STARTS = 120  # of each kind, for the modes that the priors make
+_QUANTILES = (0.02, 0.25, 0.5, 0.75, 0.98)
+# PyMC's names of common priors whose log density is concave, and so adds no mode to a likelihood's.
+_WITHOUT_HUMPS = (
+    *("normal", "halfnormal", "truncated_normal", "lognormal", "multivariate_normal", "laplace"),
+    *("logistic", "exponential", "gamma", "uniform", "flat", "half_flat"),
+)
 
 
 def _generating_orders(count: int) -> Ints:
@@ -155,6 +165,49 @@ class CustomPrior:
             if not in_range or not np.allclose(densities, densities[0], rtol=1e-9):
                 return False
         return True
+
+    def _other_numberings(self, values: Floats, rng: np.random.Generator) -> list[Floats]:
+        """Under priors that tell the states apart, each numbering of a maximum is a mode of its own."""
+        parameters = self.parameters
+        if self.exchangeable or not parameters.exchangeable:
+            return []
+        space = parameters.space
+        if math.factorial(space.n_states) * math.factorial(space.n_classes) <= _MOST_STARTS:
+            every = product(
+                permutations(range(space.n_states)), permutations(range(space.n_classes))
+            )
+            states, classes = map(np.array, zip(*every, strict=True))
+        else:
+            states = rng.random((_MOST_STARTS, space.n_states)).argsort()
+            classes = rng.random((_MOST_STARTS, space.n_classes)).argsort()
+        copies = renumber(parameters, np.tile(values, (len(states), 1)), states, classes)
+        return [copy for copy in copies if not np.array_equal(copy, values)]
+
+    @cached_property
+    def _humps(self) -> list[tuple[int, float]]:
+        """Positions in ``values``, each with a quantile of a prior that can make a second mode."""
+        humps: list[tuple[int, float]] = []
+        for part, rv in zip(self.parts, self.model.free_RVs, strict=True):
+            if part.key is None or self.custom[part.key].owner.op.name in _WITHOUT_HUMPS:
+                continue
+            try:
+                draws = pm.draw(rv, 200, random_seed=0, mode="FAST_COMPILE")
+            except NotImplementedError:  # A CustomDist may have only a density.
+                continue
+            for quantile in np.quantile(draws, _QUANTILES, axis=0, method="nearest"):
+                held = np.ravel(part.block.held(quantile))
+                humps += zip(part.positions.ravel(), held, strict=True)
+        return humps
+
+    def other_starts(self, values: Floats, rng: np.random.Generator) -> list[Floats]:
+        starts = self._other_numberings(values, rng)
+        scale = self._prior_scale
+        for index in rng.permutation(len(self._humps))[:_MOST_STARTS]:
+            position, quantile = self._humps[index]
+            given = scale(values).copy()
+            given[position] = quantile
+            starts.append(scale.shift + scale.inverse @ (given - scale.shift))
+        return starts
 
     def random_variables(self, values: Floats) -> dict[str, Floats]:
         """``values`` as the model's random variables, which is what ``initvals`` takes."""

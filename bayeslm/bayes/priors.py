@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.assembly.parameters import Block, Parameterisation
-from bayeslm.bayes.prior_parts import PriorPart, columns_named, prior_parts
+from bayeslm.bayes.prior_doubts import check_equal, check_meaning
+from bayeslm.bayes.prior_parts import PriorPart, columns_named, prior_parts, users_positions
 from bayeslm.bayes.prior_text import describe
 from bayeslm.errors import InputError
 from bayeslm.help_text import HidesInternals, documented
@@ -57,7 +58,11 @@ def _check_distribution(part: PriorPart, dist: Tensor) -> None:
     from pymc import logp
     from pymc.pytensorf import rvs_in_graph
 
-    if rvs_in_graph(logp(dist, dist.type(), warn_rvs=False)):
+    try:
+        density = logp(dist, dist.type(), warn_rvs=False)
+    except NotImplementedError as error:
+        raise InputError(f"PyMC has no density for the prior of {part.key}: {error}") from None
+    if rvs_in_graph(density):
         raise InputError(
             f"The prior for {part.key} has a random variable among its parameters, which priors "
             "does not take. For a hierarchical prior, build it in a pm.Model of your own, and call "
@@ -86,7 +91,7 @@ class Priors(HidesInternals):
         The distributions that replace defaults, by the name of their block or term.
     """
 
-    _internal = ("refuse_flat", "applicable_to", "known_to")
+    _internal = ("refuse_flat", "refuse_censored", "applicable_to", "known_to")
 
     def __init__(self, parameters: Parameterisation, custom: CustomPriors | None = None) -> None:
         if custom is not None and not isinstance(custom, Mapping):
@@ -99,6 +104,8 @@ class Priors(HidesInternals):
         for part in self._parts:
             if part.key is not None:
                 _check_distribution(part, self._custom[part.key])
+        check_equal(parameters, self._parts)
+        check_meaning(parameters, self._parts, self._custom)
 
     @property
     def custom(self) -> dict[str, Tensor]:
@@ -121,6 +128,14 @@ class Priors(HidesInternals):
                 f"The flat prior for {part.key} {why}. Use a wide normal, or fit('map')."
             )
 
+    def refuse_censored(self) -> None:
+        """A censored prior has a mass at its limit, which a sampler never lands on."""
+        for key, dist in self._custom.items():
+            if "censored" in type(dist.owner.op).__name__.lower():
+                raise InputError(
+                    f"The prior for {key} is censored, which cannot be sampled. Use pm.Truncated."
+                )
+
     def known_to(self, other: Parameterisation) -> dict[str, Tensor]:
         """The custom priors of the blocks and terms that another model has too."""
         return {
@@ -138,20 +153,39 @@ class Priors(HidesInternals):
             if key not in blocks or other.blocks[key].labels == blocks[key].labels
         }
 
-    def _default_rows(self, part: PriorPart, sds: Floats) -> list[tuple[str, str, str]]:
-        parameters = self._parameters
+    def _default_rows(self, part: PriorPart, texts: list[str]) -> list[tuple[str, str, str]]:
+        """A row for each term of the part. ``texts`` has the arguments of every parameter's normal."""
         block = part.block
         by_term = [labels for dim, labels in part.coords.items() if dim not in ("state", "class")]
         terms = by_term[-1] if by_term else [block.name]
         positions = part.positions
-        space = parameters.space
+        space = self._parameters.space
         if block.name == "transition_coef" and space.continuous and space.moves.any():
             positions = positions[space.moves]
         family = {"identity": "Normal", "log": "LogNormal", "atanh": "tanh of Normal"}[block.link]
         # The first state's positions come first, and they stand for every state.
         return [
-            (block.name, term, f"{family}({parameters.layout.shift[at]:.4g}, {sds[at]:.4g})")
+            (block.name, term, family + texts[at])
             for term, at in zip(terms, positions.ravel(), strict=False)
+        ]
+
+    def _default_texts(self) -> list[str]:
+        """The mean and the sd of each parameter's default prior.
+
+        A main effect is its value at mean covariates, less a multiple of each interaction. Where an
+        interaction has a prior of the user's, only the first of those has the default.
+        """
+        parameters = self._parameters
+        one_sd_each = np.diag(parameters.layout.scale * default_sd(parameters))
+        contributions = parameters.with_own_slopes(one_sd_each)
+        is_users = np.zeros(parameters.layout.size, bool)
+        for positions in users_positions(self._parts):
+            is_users[positions] = True
+        sds = np.linalg.norm(contributions[~is_users], axis=0)
+        is_moved = np.linalg.norm(contributions[is_users], axis=0) > 1e-9 * sds
+        return [
+            f"({mean:.4g}, {sd:.4g})" + (", at mean covariates" if moved else "")
+            for mean, sd, moved in zip(parameters.layout.shift, sds, is_moved, strict=True)
         ]
 
     def to_frame(self) -> pd.DataFrame:
@@ -168,13 +202,11 @@ class Priors(HidesInternals):
         {example model}
         >>> table = model.priors.to_frame()
         """
-        parameters = self._parameters
-        one_sd_each = np.diag(parameters.layout.scale * default_sd(parameters))
-        sds = np.linalg.norm(parameters.with_own_slopes(one_sd_each), axis=0)
+        texts = self._default_texts()
         rows = []
         for part in self._parts:
             if part.key is None:
-                rows += self._default_rows(part, sds)
+                rows += self._default_rows(part, texts)
             else:
                 text = describe(self._custom[part.key])
                 rows += [(part.block.name, term, text) for term in part.terms or ["all"]]

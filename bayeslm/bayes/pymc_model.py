@@ -78,14 +78,20 @@ def _constrained(
 ) -> tuple[Floats, Floats]:
     """The map to ``values``, followed by the projection that meets the model's constraints.
 
-    It turns normal priors into those same priors given the constraints, as ``sample`` has them.
+    It turns the default priors into those same priors given the constraints, as ``sample`` has them.
     The variables keep their shapes, and the directions that are projected away never meet the data.
     """
     sizes = [part.positions.size for part in parts]
     sd = np.repeat([DEFAULT_SD[part.block.kind] for part in parts], sizes)
     is_default = np.repeat([part.key is None for part in parts], sizes)
+    # Of equal parameters with a prior of the user's, the first keeps it, and the others follow.
+    joined = np.concatenate([part.positions.ravel() for part in parts])
+    gives_way = is_default.copy()
+    for group in parameters.equal:
+        members = np.flatnonzero(np.isin(joined, parameters.free[group]) & ~is_default)
+        gives_way[members[1:]] = True
     constraints = parameters.constraints()
-    correction = constraints.correction(matrix.T * sd, is_default)
+    correction = constraints.correction(matrix.T * sd, gives_way)
     projection = np.eye(len(offset)) - correction @ constraints.matrix
     return matrix @ projection.T, projection @ offset + correction @ constraints.targets
 

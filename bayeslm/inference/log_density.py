@@ -52,6 +52,9 @@ class Prior(Protocol):
     def add(self, point: Floats, loglik: float, gradient: Floats) -> tuple[float, Floats]:
         """The log posterior and its gradient at ``point``, given the likelihood's in ``values``."""
 
+    def other_starts(self, values: Floats, rng: np.random.Generator) -> list[Floats]:
+        """From a maximum's ``values``, starts for the further modes that the prior itself may make."""
+
     def bounds(self) -> Floats | None:
         """The least and the greatest value of each coordinate, (size, 2), if any is limited."""
 
@@ -84,6 +87,9 @@ class NormalPrior:
 
     def log_density(self, point: Floats) -> float:
         return -0.5 * float(self.precision @ point**2)
+
+    def other_starts(self, values: Floats, rng: np.random.Generator) -> list[Floats]:
+        return []
 
     def bounds(self) -> Floats | None:
         return self._bounds

@@ -293,7 +293,7 @@ def paths(result: Result, subjects: int = 500) -> Figure:
     chosen = np.argsort(panel.lengths, kind="stable")[evenly_spaced]
     part = result.structure.problem.take(chosen)
     cells = panel.take(chosen).in_study
-    path = part.space.state_of[recursions.viterbi(logspace.trellis(part, result.values))]
+    path = part.space.state_of[recursions.viterbi(logspace.trellis(part, result.one_point))]
     image = np.full((len(chosen), len(panel.occasions)), -1)
     visits = panel.take(chosen).visit_numbers(cells)
     image[cells.subject, visits] = path[part.starts[cells.subject] + cells.occasion]

@@ -125,7 +125,7 @@ class Posterior(Result):
         return np.vstack([draws, modes])[np.nanargmax(heights)]
 
     @property
-    def _one_point(self) -> Floats:
+    def one_point(self) -> Floats:
         return self.values if self._point_off_the_mean is None else self._point_off_the_mean
 
     def _loglik_words(self) -> str:

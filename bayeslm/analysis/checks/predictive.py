@@ -12,6 +12,7 @@ from bayeslm.assembly.structure import Structure
 from bayeslm.data.panel.cells import Cells
 from bayeslm.errors import InputError, check_count, check_kind, check_level
 from bayeslm.families.categorical import Categorical
+from bayeslm.families.numbering import users_numbers
 from bayeslm.families.sample import quantile
 from bayeslm.families.state import State
 from bayeslm.forecast.replicas import Replicator, last_visits
@@ -67,11 +68,15 @@ class _Statistics:
         self.groups, self.labels = dropout_groups(self.panel)
         # A joint model's replicates have dropout times of their own.
         self.group_starts = pd.Series(self.panel.dropout_time).groupby(self.groups).min().to_numpy()
-        self.binary = self.discrete and y.max() <= 1 and len(self.panel.occasions) <= _MOST_TOTALS
+        self.binary = (
+            self.discrete and np.isin(y, (0, 1)).all() and len(self.panel.occasions) <= _MOST_TOTALS
+        )
 
     def values(self, problem: Problem) -> Floats:
-        y = problem.outcomes[self.index].y
-        return y if self.category is None else (y == self.category).astype(float)
+        response = problem.outcomes[self.index]
+        if self.category is None:
+            return users_numbers(response.family, response.y)
+        return (response.y == self.category).astype(float)
 
     def _dropout_groups(self, problem: Problem, origin: Ints) -> tuple[Ints, Array]:
         """Each subject's group of S, and the groups' labels."""

@@ -26,7 +26,7 @@ _STARTS_OF_A_REFIT = 8
 _BY_EVENT = "(intercurrent event)"  # a reason for leaving
 
 
-def _reasons_as_shown(trial: TrialData, reasons: pd.Series, is_cut_short: Bools) -> pd.Series:
+def _reasons_as_shown(trial: TrialData, reasons: pd.Series, hidden: Bools) -> pd.Series:
     """A model puts an exit just after the last response that it sees, which is too early for a death.
 
     So those whose later responses are hidden leave by their event, as they do with no reasons, and
@@ -35,7 +35,7 @@ def _reasons_as_shown(trial: TrialData, reasons: pd.Series, is_cut_short: Bools)
     timeline = trial.panel.timeline
     reasons = reasons.astype(object).map(spelt, na_action="ignore")
     reasons = reasons.mask(trial.outlive_responses.repeat(trial.n_visits))
-    by_event = is_cut_short & (timeline.ended | ~timeline.dropped_out)
+    by_event = hidden.any(axis=1) & (timeline.ended | ~timeline.dropped_out)
     return reasons.astype(object).mask(by_event.repeat(trial.n_visits), _BY_EVENT)
 
 
@@ -47,7 +47,7 @@ def showing(trial: TrialData, shown: Bools, training: Training) -> pd.DataFrame:
         names = trial.prepared.formulas.response_names
         frame = frame.assign(**{name: frame[name].mask(hidden.ravel()) for name in names})
     if spec.exit_reason is not None and (hidden.any() or trial.outlive_responses.any()):
-        reasons = _reasons_as_shown(trial, frame[spec.exit_reason], hidden.any(axis=1))
+        reasons = _reasons_as_shown(trial, frame[spec.exit_reason], hidden)
         frame = frame.assign(**{spec.exit_reason: reasons})
     return with_periods("1", frame, training)[1]
 

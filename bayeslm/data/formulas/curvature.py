@@ -93,7 +93,7 @@ class Curve:
     def further_ends(self, panel: Panel, start: float, piece: float) -> tuple[Ints, Floats]:
         """The subjects, or -1 for all, and the times at which the usual pieces must be cut again."""
         stretches = _Stretches.of(self.terms, panel, start, piece)
-        subjects = [np.empty(0, np.int64)]
+        subjects: list[Ints] = [np.empty(0, np.int64)]
         times = [np.empty(0)]
         while len(stretches.starts):
             lengths = stretches.ends - stretches.starts

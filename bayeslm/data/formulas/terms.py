@@ -153,7 +153,14 @@ def _parse(text: str, role: str, edition: int) -> Formula:
         return Formula(plain)
     except InputError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, IndexError) as error:
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        RecursionError,
+        IndexError,
+        TypeError,
+    ) as error:
         raise InputError(f"{role} '{text}' cannot be read: {_reason(text, error)}") from None
 
 

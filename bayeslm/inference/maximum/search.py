@@ -45,6 +45,9 @@ _MOST_SHAKEN = 4  # of the best maxima, whose chains give further starts
 _MOST_FREED = 3  # of the best maxima, which are climbed again from inside the boundary
 _REACHES = (5.0, 2.5)  # how far inside, as the widest gap left between logits
 _CLOSE_BEHIND = 2.5  # A short run this near the leader may end at a rival within 1.92.
+_MOST_NUDGED = 10  # of the close rivals, which are climbed again from just inside the boundary
+_NUDGE = 8.0  # the widest gap then left between logits
+_SAME_HILL = 0.5  # the most height that such a move may lose
 _MOST_OUTSIDERS = 3
 _OUTSIDER_GAP = 8.0  # A short run further below the leader is unlikely to become a rival.
 
@@ -227,6 +230,26 @@ def _freed(parameters: Parameterisation, target: Target, optimum: Optimum) -> Op
     return None if best is optimum else best
 
 
+def _without_stranded_rivals(
+    parameters: Parameterisation, target: Target, optima: list[Optimum]
+) -> list[Optimum]:
+    """The maxima, where each close rival on the boundary has climbed on from just inside it.
+
+    A probability of 0 has no slope in its logit, even if a small one would fit better.
+    """
+    best, *rivals = optima
+    for position, rival in enumerate(rivals[:_MOST_NUDGED]):
+        inside = beside_fixed_logits(parameters, off_the_boundary(parameters, rival.values, _NUDGE))
+        if rival.height < best.height - _CLOSE_BEHIND or np.allclose(inside, rival.values):
+            continue
+        is_same_hill = target(target.prior.point(inside))[0] > rival.height - _SAME_HILL
+        if is_same_hill:
+            summit = climb(target, inside)
+            if summit.height > rival.height + SAME_HEIGHT:
+                rivals[position] = _as_optimum(parameters, target, summit, rival)
+    return distinct(parameters, target, [best, *rivals])
+
+
 def _shaken_starts(
     parameters: Parameterisation,
     target: Target,
@@ -263,11 +286,16 @@ def _direct_search(
 
     shaken = _shaken_starts(parameters, target, optima, n_shaken, settings)
     optima = distinct(parameters, target, optima + climbed_from(shaken))
+    rng = stream(settings.seed, Stream.PERTURBED_STARTS, settings.starts)
+    for leader in optima[:_MOST_FREED]:
+        of_the_prior = climbed_from(target.prior.other_starts(leader.values, rng))
+        optima = distinct(parameters, target, optima + of_the_prior) if of_the_prior else optima
     if settings.starts <= 1 or settings.rough:
         return optima
 
     freed = [_freed(parameters, target, optimum) for optimum in optima[:_MOST_FREED]]
-    return distinct(parameters, target, optima + [each for each in freed if each is not None])
+    optima = distinct(parameters, target, optima + [each for each in freed if each is not None])
+    return _without_stranded_rivals(parameters, target, optima)
 
 
 def _em_search(parameters: Parameterisation, target: Target, settings: Settings) -> list[Optimum]:

@@ -101,8 +101,9 @@ def symmetries(parameters: Parameterisation, prior: Prior, values: Floats) -> In
     orders = np.array(
         [np.abs(prior.point(other)[:, None] - point).argmin(axis=1) for other in moved]
     )
-    is_permutation = (np.sort(orders) == identity).all(axis=1)
-    return orders[is_permutation]
+    orders = orders[(np.sort(orders) == identity).all(axis=1)]
+    # A coordinate that a constraint overrides cannot be followed in this way.
+    return orders if len(orders) else identity[None]
 
 
 def _symmetric_root(covariance: Floats) -> Floats:

@@ -6,12 +6,13 @@ from bayeslm import compat
 from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.assembly.structure import Structure
 from bayeslm.bayes import THETA, THETA_DIM
+from bayeslm.bayes.prior_parts import prior_parts
 from bayeslm.errors import Caution, InputError, listing
 from bayeslm.inference.sampling.labels import relabel
 from bayeslm.inference.sampling.nuts import sampler_statistics
 from bayeslm.inference.sampling.sample import OwnVariable, Sample, keeping_the_draws
 from bayeslm.running.parallel import one_blas_thread
-from bayeslm.type_names.aliases import Dataset, InferenceData
+from bayeslm.type_names.aliases import CustomPriors, Dataset, InferenceData
 from bayeslm.type_names.arrays import Floats
 
 
@@ -71,18 +72,31 @@ def _own_prefix(structure: Structure, idata: InferenceData) -> str:
     return prefixes[0]
 
 
-def _added_by_observe(parameters: Parameterisation, draws: Dataset, prefix: str) -> set[str]:
+def _check_constraints(parameters: Parameterisation, theta: Floats) -> None:
+    pairs: list[tuple[int, Floats | float]] = list(parameters.fixed.items())
+    pairs += [(at, theta[..., group[0]]) for group in parameters.equal for at in group[1:]]
+    for at, value in pairs:
+        if not np.allclose(theta[..., at], value, atol=1e-6):
+            raise InputError(
+                f"These draws are of another model: '{parameters.labels[at]}' is free in them, and "
+                "this one has it in fixed or in equal."
+            )
+
+
+def _added_by_observe(
+    parameters: Parameterisation, custom: CustomPriors, draws: Dataset, prefix: str
+) -> set[str]:
     """The names of the variables that ``observe`` made, for this panel or another."""
     names = [str(name) for name in draws.data_vars]
-    added = set()
+    added = {prefix + part.variable_name for part in prior_parts(parameters, custom)}
     for panel in _panel_prefixes(draws):
         added.add(panel + THETA)
         for block_name in parameters.blocks:
             stem = panel + block_name
-            free = [name for name in names if name.startswith(f"{stem}_")]
-            added.update(name for name in free if name.endswith(("_standard", "_prior")))
-            if panel != prefix:
-                added.add(stem)
+            added.add(f"{stem}_standard")
+            if panel != prefix:  # Its priors are not known here.
+                free = [name for name in names if name.startswith(f"{stem}_")]
+                added.update([stem, *(name for name in free if name.endswith("_prior"))])
 
     # A variable with a block's name is the user's if it is not that block as we report it.
     theta = draws[prefix + THETA].transpose("chain", "draw", ...).to_numpy()
@@ -96,8 +110,10 @@ def _added_by_observe(parameters: Parameterisation, draws: Dataset, prefix: str)
     return added
 
 
-def _own_variables(parameters: Parameterisation, draws: Dataset, prefix: str) -> list[OwnVariable]:
-    added = _added_by_observe(parameters, draws, prefix)
+def _own_variables(
+    parameters: Parameterisation, custom: CustomPriors, draws: Dataset, prefix: str
+) -> list[OwnVariable]:
+    added = _added_by_observe(parameters, custom, draws, prefix)
     variables = []
     for name, array in draws.data_vars.items():
         is_transformed = str(name).endswith("__")
@@ -107,6 +123,8 @@ def _own_variables(parameters: Parameterisation, draws: Dataset, prefix: str) ->
         coords = {}
         for dim in array.dims[2:]:
             labels = array[dim].to_numpy()
+            if len(set(labels)) < len(labels):  # Each element needs a name of its own.
+                labels = np.array([f"{label} ({place})" for place, label in enumerate(labels)])
             coords[str(dim)] = (
                 labels.tolist() if labels.dtype.kind in "biuf" else list(map(str, labels))
             )
@@ -139,7 +157,9 @@ def _relabelling_doubts(
     return [Caution("own_variables_not_relabelled", sentence)]
 
 
-def sample_from(structure: Structure, idata: InferenceData, relabelled: bool) -> Sample:
+def sample_from(
+    structure: Structure, custom: CustomPriors, idata: InferenceData, relabelled: bool
+) -> Sample:
     """The draws of this model's parameters in ``idata``, with the user's own variables beside them."""
     if not hasattr(idata, "posterior"):
         raise InputError(f"idata must be what pm.sample returns, not {type(idata).__name__}.")
@@ -147,7 +167,8 @@ def sample_from(structure: Structure, idata: InferenceData, relabelled: bool) ->
     posterior = compat.group(idata, "posterior")
     prefix = _own_prefix(structure, idata)
     theta = posterior[prefix + THETA].transpose("chain", "draw", ...).to_numpy()
-    own = _own_variables(parameters, posterior, prefix)
+    _check_constraints(parameters, theta)
+    own = _own_variables(parameters, custom, posterior, prefix)
 
     draws = parameters.values(theta).reshape(-1, parameters.layout.size)
     labelling = "Labels are as sampled."

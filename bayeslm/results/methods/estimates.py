@@ -27,6 +27,7 @@ class EstimateMethods(HidesInternals):
     _internal: ClassVar[tuple[str, ...]] = (
         "decoding_values",
         "interval",
+        "one_point",
         "plausible_values",
         "provenance",
         "reported",
@@ -104,7 +105,7 @@ class EstimateMethods(HidesInternals):
         return pd.Series(parameters.reported(self.values)[parameters.free], index=parameters.labels)
 
     @property
-    def _one_point(self) -> Floats:
+    def one_point(self) -> Floats:
         """The ``values`` that stand for the result where one point must: for a fit, the estimate."""
         return self.values
 
@@ -112,7 +113,7 @@ class EstimateMethods(HidesInternals):
     def _loglik_and_index(self) -> tuple[float, float]:
         likelihood = FusedLikelihood(self.structure.problem)
         visited = decoding.in_study(self.structure.panel, self.structure.problem)
-        loglik = likelihood(self._one_point)[0]
+        loglik = likelihood(self.one_point)[0]
         return loglik, classification_index(likelihood, self.decoding_values(), visited)
 
     @property

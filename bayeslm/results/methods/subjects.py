@@ -48,7 +48,7 @@ class SubjectMethods(EstimateMethods):
         structure = self.structure
         panel = structure.panel if data is None else structure.prepared.other_subjects(data)
         return decoding.decode(
-            structure, panel, self.decoding_values(), self._one_point, method, times
+            structure, panel, self.decoding_values(), self.one_point, method, times
         )
 
     def classification(self, level: float = 0.95, *, of: str = "states") -> Classification:
