@@ -192,8 +192,8 @@ class CustomPrior:
                 continue
             try:
                 draws = pm.draw(rv, 200, random_seed=0, mode="FAST_COMPILE")
-            except NotImplementedError:  # A CustomDist may have only a density.
-                continue
+            except (ArithmeticError, RuntimeError, ValueError):
+                continue  # PyMC has a density, but no draws, for some truncated and custom ones.
             for quantile in np.quantile(draws, _QUANTILES, axis=0, method="nearest"):
                 held = np.ravel(part.block.held(quantile))
                 humps += zip(part.positions.ravel(), held, strict=True)

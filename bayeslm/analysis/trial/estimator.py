@@ -114,7 +114,9 @@ class Estimator:
 
     def _moved(self, anchor: Effect, unshifted: Effect, shifted: Effect) -> Effect:
         estimand = self.estimand
-        own, before, after = anchor.columns, unshifted.columns, shifted.columns
+        own = anchor.columns
+        before = unshifted.columns
+        after = shifted.columns
         estimate = own["estimate"] + after["estimate"] - before["estimate"]
         se = own["se"] * after["se"] / before["se"]
         if estimand.is_ratio:
