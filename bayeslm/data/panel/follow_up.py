@@ -1,11 +1,9 @@
 """Completing a panel's timeline: when each subject entered, and how their follow-up ended."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
-from bayeslm.data.panel.cells import Cells
 from bayeslm.data.panel.exits import (
     exit_numbers,
     exit_times,
@@ -15,6 +13,7 @@ from bayeslm.data.panel.exits import (
     unit_warnings,
 )
 from bayeslm.data.panel.further_times import laid_out, until
+from bayeslm.data.panel.immortal_time import first_responses, only_responders_were_kept
 from bayeslm.data.panel.panel import Panel
 from bayeslm.data.panel.skipping import estimate_skipping
 from bayeslm.data.panel.timeline import ExitReasons
@@ -25,8 +24,6 @@ from bayeslm.type_names.arrays import Bools, Ints
 
 _MANY = 0.1  # as a share of the subjects
 _SOME = 0.03
-_TOO_MANY_TO_MISS = 7  # expected exits, of which to see none has a chance of 1 in 1,000
-_FAR_FEWER = 5  # expected exits for each that is seen
 
 
 def _exits(
@@ -50,15 +47,6 @@ def _exits(
             "part in the fit."
         )
     return exit_numbers(given, left, reasons), reasons
-
-
-def _first_responses(panel: Panel) -> Ints:
-    """The occasion of each subject's first response, or of their first row if they have none."""
-    visits = panel.visits
-    first = visits.first_of_each(len(panel.subjects))
-    occasions = panel.cells.occasion[panel.first_rows].astype(np.int64)
-    occasions[first >= 0] = visits.occasion[first[first >= 0]]
-    return occasions
 
 
 def _dated_censoring(panel: Panel, spec: Specification, timeline: Visits) -> Visits:
@@ -95,7 +83,7 @@ def _grid_warnings(panel: Panel, spec: Specification, timeline: Visits) -> list[
                 f"them are taken to have been followed for longer. {advice}, with exit_reason."
             )
             warnings.append(Caution("undated_censoring", sentence))
-    waiting = int(np.count_nonzero(_first_responses(panel) > timeline.entry + 1))
+    waiting = int(np.count_nonzero(first_responses(panel) > timeline.entry + 1))
     if timeline.early_exits and timeline.has_terminal and waiting > _MANY * count:
         sentence = (
             f"Some subjects left before any response, so everybody is followed from their first "
@@ -151,7 +139,7 @@ def _first_rows_are_visits(panel: Panel, entry: Ints, opening: int) -> bool:
     responders = is_late & (panel.lengths > 0)
     if not (is_late & ~responders).any() or not responders.any():
         return False
-    return bool(np.mean(_first_responses(panel)[responders] == entry[responders]) > 0.5)
+    return bool(np.mean(first_responses(panel)[responders] == entry[responders]) > 0.5)
 
 
 def _die_after_the_end(panel: Panel, spec: Specification, seen_at_the_end: Bools) -> Bools | None:
@@ -169,7 +157,7 @@ def _on_grid(
     exits, reasons = _exits(panel, spec, visited < planned, fitted)
     censored = (exits == 0) & (visited < planned)
     timeline = Visits(
-        entry=_first_responses(panel),
+        entry=first_responses(panel),
         visited=visited,
         planned=np.where(censored, visited, planned),
         exits=exits,
@@ -206,40 +194,6 @@ def _on_grid(
     timeline = replace(timeline, skipping=estimate_skipping(timeline, panel.visits, panel.weights))
     panel.warnings.extend(_grid_warnings(panel, spec, timeline))
     return replace(panel, timeline=timeline)
-
-
-def _expected_before_responding(panel: Panel) -> float:
-    """How many would have died before their first response, at the rate of those who had one."""
-    timeline = panel.real_time
-    first = timeline.times_at(Cells.one_each(_first_responses(panel)))
-    responding = np.where(timeline.visited > 0, first, timeline.end_times)
-    waiting = panel.weights @ (responding - timeline.start_times)
-    followed = panel.weights @ (timeline.end_times - responding)
-    deaths = panel.weights @ (timeline.ended & (timeline.visited > 0))
-    return float(waiting * deaths / followed) if followed > 0 else 0.0
-
-
-def _only_responders_were_kept(panel: Panel, spec: Specification) -> bool:
-    """Whether nobody left before their first response, although many should have.
-
-    If a few did, that may be a low early risk, so it gets only a warning.
-    """
-    timeline = panel.real_time
-    expected = _expected_before_responding(panel)
-    is_early = timeline.visited == 0
-    if not (is_early & timeline.dropped_out).any():
-        return expected > _TOO_MANY_TO_MISS
-    died = panel.weights @ (is_early & timeline.ended)
-    has_time = re.search(rf"(?<!\w){re.escape(panel.time)}(?!\w)", str(spec.hazard))
-    if expected > _TOO_MANY_TO_MISS + _FAR_FEWER * died and not has_time:
-        sentence = (
-            f"Of the terminal exits, {died:.0f} came before a first response, where about "
-            f"{expected:.0f} should have. If most such subjects are not in the data, the hazard is "
-            "too low: remove the others too, and all rows before a first response. If the early "
-            f"risk really was low, put '{panel.time}' in hazard."
-        )
-        panel.warnings.append(Caution("few_early_exits", sentence))
-    return False
 
 
 def _origin(panel: Panel, spec: Specification, fitted: Panel | None) -> float | None:
@@ -283,11 +237,11 @@ def _in_real_time(panel: Panel, spec: Specification, fitted: Panel | None) -> Pa
     if fitted is None:
         start = float(panel.real_time.start_times.min())
         panel.warnings.extend(unit_warnings(ends, last_visits, start, spec))
-        from_response = spec.hazard is not None and _only_responders_were_kept(panel, spec)
+        from_response = spec.hazard is not None and only_responders_were_kept(panel, spec)
     else:
         from_response = fitted.real_time.enters_at_response
     if from_response:
-        entry = _first_responses(panel)
+        entry = first_responses(panel)
         if fitted is None:  # Those with no response are there only because they lived.
             entry = np.where(panel.lengths > 0, entry, panel.real_time.planned - 1)
         timeline = replace(

@@ -15,6 +15,7 @@ from bayeslm.likelihood.fused.engine import FusedLikelihood
 from bayeslm.type_names.arrays import Floats
 
 SAME_HEIGHT = 0.01
+CLOSE_BEHIND = 2.5  # A short run this near the leader may end at a rival within 1.92.
 # Two runs that stop within SAME_HEIGHT of one maximum have a ``disagreement`` of at most 0.08.
 _SAME_FIT = 0.2
 
@@ -156,6 +157,13 @@ class _Leader:
             return False
         relabelled = align(self.parameters, self.target.problem, other.values, self.optimum.values)
         return self._is_level_up_to(relabelled, other.height) or self._lies_on_ridge()
+
+
+def as_optimum(
+    parameters: Parameterisation, target: Target, summit: Summit, earlier: Optimum
+) -> Optimum:
+    """The end of a further climb from an earlier maximum, which keeps its count of runs."""
+    return judged(parameters, target, [summit])[0]._replace(starts=earlier.starts)
 
 
 def _rank(optimum: Optimum) -> tuple[bool, bool, float]:

@@ -11,10 +11,13 @@ from bayeslm.assembly.parameters import Parameterisation
 from bayeslm.bayes.priors import default_sd
 from bayeslm.inference.log_density import NormalPrior, Target
 from bayeslm.inference.maximum import em
+from bayeslm.inference.maximum.freeing import freed_from_the_boundary
 from bayeslm.inference.maximum.optima import (
+    CLOSE_BEHIND,
     SAME_HEIGHT,
     Flaw,
     Optimum,
+    as_optimum,
     collapsed,
     disagreement,
     distinct,
@@ -24,7 +27,6 @@ from bayeslm.inference.maximum.optima import (
 from bayeslm.inference.maximum.optimise import Summit, climb, finish
 from bayeslm.inference.maximum.starts import (
     beside_fixed_logits,
-    off_the_boundary,
     random_start,
     redraw_chain,
     starts_in_order,
@@ -42,12 +44,7 @@ _STARTS_PER_TASK = 5
 _MOST_STEPS = 2000
 _FEWEST_FINISHED = 4
 _MOST_SHAKEN = 4  # of the best maxima, whose chains give further starts
-_MOST_FREED = 3  # of the best maxima, which are climbed again from inside the boundary
-_REACHES = (5.0, 2.5)  # how far inside, as the widest gap left between logits
-_CLOSE_BEHIND = 2.5  # A short run this near the leader may end at a rival within 1.92.
-_MOST_NUDGED = 10  # of the close rivals, which are climbed again from just inside the boundary
-_NUDGE = 8.0  # the widest gap then left between logits
-_SAME_HILL = 0.5  # the most height that such a move may lose
+_MOST_VARIED = 3  # of the best maxima, from which a user's priors give further starts
 _MOST_OUTSIDERS = 3
 _OUTSIDER_GAP = 8.0  # A short run further below the leader is unlikely to become a rival.
 
@@ -110,13 +107,6 @@ def _run(
     label = f"Climbing from {len(starts)} starts" if settings.progress else None
     task = partial(_climb_all, target, em_tolerance, steps=steps, rough=settings.rough)
     return [summit for batch in run_all(task, tasks, workers, label) for summit in batch]
-
-
-def _as_optimum(
-    parameters: Parameterisation, target: Target, summit: Summit, earlier: Optimum
-) -> Optimum:
-    """The end of a further climb from an earlier maximum, which keeps its count of runs."""
-    return judged(parameters, target, [summit])[0]._replace(starts=earlier.starts)
 
 
 def pilot_values(parameters: Parameterisation, target: Target) -> Floats:
@@ -186,8 +176,8 @@ def _outsiders(target: Target, chosen: list[Summit], others: list[Summit]) -> li
 def _possible_rivals(target: Target, chosen: list[Summit], dropped: list[Summit]) -> list[Summit]:
     """The runs that a race would drop, but that may end at a maximum which the data cannot reject."""
     top = chosen[0].height
-    close = [run for run in dropped if SAME_HEIGHT < top - run.height < _CLOSE_BEHIND]
-    others = [run for run in dropped if not SAME_HEIGHT < top - run.height < _CLOSE_BEHIND]
+    close = [run for run in dropped if SAME_HEIGHT < top - run.height < CLOSE_BEHIND]
+    others = [run for run in dropped if not SAME_HEIGHT < top - run.height < CLOSE_BEHIND]
     return close + _outsiders(target, chosen + close, others)
 
 
@@ -212,42 +202,6 @@ def _promising(
             chosen += _possible_rivals(target, chosen, sound[count - 1 :])
         starts = [run.values for run in chosen]
     return starts
-
-
-def _freed(parameters: Parameterisation, target: Target, optimum: Optimum) -> Optimum | None:
-    """A higher maximum that is reached from inside the boundary, if there is one.
-
-    A climb can strand a probability at 0, where it has no slope.
-    """
-    best = optimum
-    for reach in _REACHES:
-        inside = beside_fixed_logits(parameters, off_the_boundary(parameters, best.values, reach))
-        if np.allclose(inside, best.values):
-            continue
-        (found,) = judged(parameters, target, [climb(target, inside)])
-        if found.flaw == best.flaw and found.height > best.height + SAME_HEIGHT:
-            best = found
-    return None if best is optimum else best
-
-
-def _without_stranded_rivals(
-    parameters: Parameterisation, target: Target, optima: list[Optimum]
-) -> list[Optimum]:
-    """The maxima, where each close rival on the boundary has climbed on from just inside it.
-
-    A probability of 0 has no slope in its logit, even if a small one would fit better.
-    """
-    best, *rivals = optima
-    for position, rival in enumerate(rivals[:_MOST_NUDGED]):
-        inside = beside_fixed_logits(parameters, off_the_boundary(parameters, rival.values, _NUDGE))
-        if rival.height < best.height - _CLOSE_BEHIND or np.allclose(inside, rival.values):
-            continue
-        is_same_hill = target(target.prior.point(inside))[0] > rival.height - _SAME_HILL
-        if is_same_hill:
-            summit = climb(target, inside)
-            if summit.height > rival.height + SAME_HEIGHT:
-                rivals[position] = _as_optimum(parameters, target, summit, rival)
-    return distinct(parameters, target, [best, *rivals])
 
 
 def _shaken_starts(
@@ -287,15 +241,13 @@ def _direct_search(
     shaken = _shaken_starts(parameters, target, optima, n_shaken, settings)
     optima = distinct(parameters, target, optima + climbed_from(shaken))
     rng = stream(settings.seed, Stream.PERTURBED_STARTS, settings.starts)
-    for leader in optima[:_MOST_FREED]:
+    for leader in optima[:_MOST_VARIED]:
         of_the_prior = climbed_from(target.prior.other_starts(leader.values, rng))
         optima = distinct(parameters, target, optima + of_the_prior) if of_the_prior else optima
     if settings.starts <= 1 or settings.rough:
         return optima
 
-    freed = [_freed(parameters, target, optimum) for optimum in optima[:_MOST_FREED]]
-    optima = distinct(parameters, target, optima + [each for each in freed if each is not None])
-    return _without_stranded_rivals(parameters, target, optima)
+    return freed_from_the_boundary(parameters, target, optima)
 
 
 def _em_search(parameters: Parameterisation, target: Target, settings: Settings) -> list[Optimum]:
@@ -352,7 +304,7 @@ def _explore_subsample(
     em_tolerance = None if settings.finish else settings.tolerance
     summits = _climb_all(target, em_tolerance, [leader.values for leader in leaders])
     found = [
-        _as_optimum(parameters, target, summit, leader)
+        as_optimum(parameters, target, summit, leader)
         for summit, leader in zip(summits, leaders, strict=True)
     ]
     return distinct(parameters, target, found)
@@ -368,7 +320,7 @@ def search(parameters: Parameterisation, target: Target, settings: Settings) -> 
         return optima
     leader, *others = optima
     summit = climb(target, leader.values) if settings.rough else finish(target, leader.values)
-    best = _as_optimum(parameters, target, summit, leader)._replace(trace=leader.trace)
+    best = as_optimum(parameters, target, summit, leader)._replace(trace=leader.trace)
     return distinct(parameters, target, [best, *others])
 
 
@@ -377,11 +329,11 @@ def refined(
 ) -> list[Optimum]:
     """The maxima of a nearly equal target, moved to this one's."""
     if len(optima) == 1 and not rough:
-        return [_as_optimum(parameters, target, finish(target, optima[0].values), optima[0])]
+        return [as_optimum(parameters, target, finish(target, optima[0].values), optima[0])]
     summits = _climb_all(target, None, [each.values for each in optima], rough=rough)
-    moved = [_as_optimum(parameters, target, *pair) for pair in zip(summits, optima, strict=True)]
+    moved = [as_optimum(parameters, target, *pair) for pair in zip(summits, optima, strict=True)]
     leader, *others = distinct(parameters, target, moved)
     if rough:
         return [leader, *others]
-    best = _as_optimum(parameters, target, finish(target, leader.values), leader)
+    best = as_optimum(parameters, target, finish(target, leader.values), leader)
     return distinct(parameters, target, [best, *others])
