@@ -16,8 +16,6 @@ import pandas as pd
 
 import bayeslm as blm
 from benchmarks import peers
-from benchmarks.release import ROOT, _in_r, _released
-from benchmarks.timing import ratio, row
 
 EVEN_GRID_RELEASE = "803a4fb"
 
@@ -48,22 +46,28 @@ def fev():
     return {"cpu": seconds, "loglik": loglik}
 
 
-def _run(name, folder=ROOT):
+def _run(name, folder):
     command = [sys.executable, "-m", "benchmarks.random_effects", name]
     return json.loads(subprocess.check_output(command, cwd=folder, stderr=subprocess.DEVNULL))
 
 
 def random_slope():
+    from benchmarks.release import ROOT, _in_r  # Here, since the old release cannot import them.
+    from benchmarks.timing import ratio, row
+
     theirs = _in_r("lme4", "cd4")
     if theirs is None:
         return row("lme4", "skipped: R or lme4 was not found")
-    ours = _run("cd4")
+    ours = _run("cd4", ROOT)
     work = f"a random slope on cd4: {ours['loglik']:.4f}, against lme4's {theirs[1]:.4f}"
     return ratio(work, ours["cpu"], theirs[0])
 
 
 def random_with_exits():
-    ours = _run("fev")
+    from benchmarks.release import ROOT, _released
+    from benchmarks.timing import ratio
+
+    ours = _run("fev", ROOT)
     with _released(EVEN_GRID_RELEASE) as folder:
         theirs = _run("fev", folder)
     work = f"a random intercept on fev: {ours['loglik']:.3f}, against {theirs['loglik']:.3f}"
