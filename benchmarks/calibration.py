@@ -180,7 +180,7 @@ def plot(found, path):
     style.save_figure(figure, path)
 
 
-def main(replicates="300", with_modes="200", folder="docs/figures", workers=None):
+def main(replicates="400", with_modes="300", folder="docs/figures", workers=None):
     from functools import partial
 
     from benchmarks import calibration  # Workers cannot import __main__.
